@@ -1,0 +1,51 @@
+"""Evolution strategies as pure-functional JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxes import analysis, problems, strategies
+    from jaxes.core.result import Result, load
+    from jaxes.core.space import Space
+    from jaxes.core.strategy import Strategy
+    from jaxes.runners.minimize import minimize
+    from jaxes.runners.objective import noisy
+    from jaxes.runners.sweep import sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "Result",
+    "Space",
+    "Strategy",
+    "analysis",
+    "load",
+    "minimize",
+    "noisy",
+    "problems",
+    "strategies",
+    "sweep",
+]
+
+# Names are imported on first use, so that `jaxes --help` does not wait for JAX.
+_HOMES = {
+    "Result": "core.result",
+    "Space": "core.space",
+    "Strategy": "core.strategy",
+    "load": "core.result",
+    "minimize": "runners.minimize",
+    "noisy": "runners.objective",
+    "sweep": "runners.sweep",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'jaxes' has no attribute {name!r}")
+        module = importlib.import_module(f"jaxes.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The strategy protocol, search space, ranking, stopping and results."""

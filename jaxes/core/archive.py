@@ -1,0 +1,98 @@
+"""The stored format: a .npz archive with a JSON header and no pickle. docs/results.md specifies it."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.core.files import replacing
+from jaxes.core.layout import Layout
+
+
+def write(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+    header = {"format": f"jaxes-{kind}", "version": version, "content": _encode(content, "", arrays)}
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
+
+
+def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                header = json.loads(str(arrays["header"]))
+                found = header["format"], header["version"]
+                if found == (f"jaxes-{kind}", version):
+                    return dict(_decode(header["content"], arrays))
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged, or is not a jaxes {kind} ({error}).") from error
+    if found[0] != f"jaxes-{kind}":
+        raise ValueError(f"{path} is a {found[0]} file, not a jaxes {kind}.")
+    raise ValueError(f"{path} has format version {found[1]}, and this jaxes reads {version}; upgrade jaxes.")
+
+
+# What zipfile, NumPy and json raise on a cut or altered file.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError)
+
+
+def _children(node: Any) -> dict[str, Any]:
+    """The fields of any pytree container, by name."""
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
+
+
+def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
+    if isinstance(node, np.ndarray | np.generic):
+        member = name if name not in arrays else f"{name}~{len(arrays)}"
+        arrays[member] = node
+        return {"scalar" if isinstance(node, np.generic) else "array": member}
+    if node is None or isinstance(node, bool | int | float | str):
+        return {"value": node}
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_encode(item, f"{name}.{i}", arrays) for i, item in enumerate(node)]}
+    if jax.tree_util.all_leaves([node]):
+        return {"value": repr(node)}
+    plain = type(node) is dict and all(isinstance(key, str | int | float) for key in node)
+    items = (node if plain else _children(node)).items()
+    prefix = f"{name}." if name else ""
+    return {"dict": [[key, _encode(item, f"{prefix}{_safe(key)}", arrays)] for key, item in items]}
+
+
+def _safe(key: Any) -> str:
+    return "".join(letter if letter.isalnum() else "_" for letter in str(key))
+
+
+def _decode(node: Any, arrays: Any) -> Any:
+    ((tag, body),) = dict(node).items()
+    match tag:
+        case "value":
+            return body
+        case "array":
+            return arrays[body]
+        case "scalar":
+            return arrays[body][()]
+        case "list":
+            return [_decode(item, arrays) for item in body]
+        case "tuple":
+            return tuple(_decode(item, arrays) for item in body)
+        case "dict":
+            return {key: _decode(item, arrays) for key, item in body}
+    raise ValueError(f"unknown entry {tag!r}")
+
+
+def restructure(stored: Any, like: Any) -> Any:
+    """Put a stored pytree's arrays into the containers of `like`, matching them by name."""
+    layout = Layout.of("like", like)
+
+    def by_path(tree: Any) -> dict[str, Any]:
+        pairs = jax.tree.leaves_with_path(tree)
+        return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in pairs}
+
+    have, want = by_path(stored), by_path(layout.tree.unflatten(range(len(layout.shapes))))
+    if have.keys() != want.keys():
+        raise ValueError(f"like has the fields {sorted(want)}, but the stored x has {sorted(have)}.")
+    return layout.tree.unflatten([have[path] for path in want])

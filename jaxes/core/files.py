@@ -1,0 +1,29 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` once the block has succeeded."""
+    if os.path.exists(path) and not os.path.isfile(path):  # A pipe or a device, such as /dev/stdout.
+        yield Path(path)
+        return
+    final = Path(path).resolve()
+    if not final.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {final.parent} does not exist.")
+    temporary = final.with_name(f".{uuid.uuid4().hex}{final.suffix}")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        if final.exists():
+            shutil.copymode(final, temporary)
+        temporary.replace(final)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,45 @@
+"""Frozen dataclasses that are JAX pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, dataclass_transform
+
+import jax
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field that decides shapes or code paths: a new value compiles again."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def register(cls: type) -> None:
+    """Make a dataclass a pytree whose unflattening skips `__init__`.
+
+    JAX rebuilds pytrees around tracers and placeholders, which a validating constructor would reject.
+    """
+    fields = dataclasses.fields(cls)
+    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+    traced = tuple(field.name for field in fields if not field.metadata.get("static"))
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, values = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), values
+
+    def unflatten(values: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        node: Any = object.__new__(cls)
+        node.__dict__.update(zip(fixed + traced, (*values, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+class Pytree:
+    """Subclasses are frozen, keyword-only dataclasses whose fields are leaves unless `static`."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        register(dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls))

@@ -1,0 +1,254 @@
+"""The search space: where runs start, each variable's scale, and the bounds.
+
+Strategies search a flat, unbounded vector of the free variables in which the initial step size is 1.
+The space scales but does not shift, so an optimum at zero keeps its full relative precision.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core import bounds, checks, random
+from jaxes.core.layout import Layout, is_scalar
+from jaxes.core.pytree import register, static
+
+
+class Region(NamedTuple):
+    """All that a strategy knows about the space, in search coordinates."""
+
+    low: Array
+    high: Array  # Runs start between `low` and `high`, which are equal when x0 was given.
+    max_step: Array | None  # Per variable, the standard deviation past which the box is sampled blindly.
+
+    @property
+    def dim(self) -> int:
+        return self.low.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.low.dtype
+
+    def sample(self, key: Array) -> Array:
+        return self.low + (self.high - self.low) * random.uniform(key, (self.dim,), self.dtype)
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Space:
+    """A search space, for `Strategy.init`. The arguments mean what they do in `minimize`.
+
+    `start_range` is a pair (low, high) to start in when there is no `x0`, without being bound by it.
+    `dtype` defaults to JAX's current float type.
+    """
+
+    _region: Region
+    _scale: Array
+    _box: tuple[Array, Array] | None  # The bounds in search coordinates.
+    _limits: tuple[Array, Array]  # The bounds in the user's coordinates, for every variable.
+    _source: Array | None  # Where some variables are fixed: each variable's search coordinate.
+    _layout: Layout = static()
+
+    def __init__(
+        self,
+        x0: Any = None,
+        *,
+        sigma0: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        start_range: tuple[Any, Any] | None = None,
+        dtype: Any = None,
+    ) -> None:
+        dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
+        layout = _find_layout(x0, sigma0, lower, upper, start_range)
+        lower, upper = _read_bounds(layout, lower, upper)
+        low, high = _read_start(layout, x0, lower, upper, start_range, dtype)
+        scale = _read_scale(layout, sigma0, lower, upper, low, high, start_range, dtype)
+
+        free = lower < upper
+        source = None if free.all() else np.maximum(np.cumsum(free) - 1, 0).astype(np.int32)
+        limits = bounds.representable(lower, upper, dtype)
+        if free.any():
+            lower, upper, low, high, scale = (array[free] for array in (lower, upper, low, high, scale))
+        else:  # Strategies need a coordinate to move; `limits` keeps it from having an effect.
+            lower, upper, low, high, scale = np.array([[-np.inf], [np.inf], [0.0], [0.0], [1.0]])
+
+        with np.errstate(over="ignore"):
+            lower, upper, low, high = (array / scale for array in (lower, upper, low, high))
+            if x0 is not None:
+                low = high = bounds.unfold(low, lower, upper)
+            bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
+            max_step = ((upper - lower) / 2).astype(dtype) if bounded else None
+            self.__dict__.update(
+                _region=Region(low.astype(dtype), high.astype(dtype), max_step),
+                _scale=scale.astype(dtype),
+                _box=(lower.astype(dtype), upper.astype(dtype)) if bounded else None,
+                _limits=limits,
+                _source=source,
+                _layout=layout,
+            )
+
+    def __repr__(self) -> str:
+        return f"Space(dim={self.dim})"
+
+    @property
+    def dim(self) -> int:
+        """The number of variables, fixed ones included."""
+        return self._layout.size
+
+    def unflatten(self, x: Any) -> Any:
+        """Give a row of `candidates.x`, or all of them, the structure of `x0`."""
+        return self._layout.unflatten(x)
+
+    def _decode(self, points: Array) -> Array:
+        """Map rows of search coordinates to finite points within the bounds."""
+        points = jnp.where(jnp.isnan(points), self._region.low[None], points)
+        if self._box is not None:
+            points = bounds.fold(points, self._box[0][None], self._box[1][None])
+        x = points * self._scale[None]
+        if self._source is not None:
+            x = x[:, self._source]
+        lower, upper = self._limits[0][None], self._limits[1][None]
+        return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))
+
+
+register(Space)
+
+
+def _refuse(layout: Layout, wrong: np.ndarray, describe: Callable[[str, int], str]) -> None:
+    if wrong.any():
+        index = int(np.argmax(wrong))
+        raise ValueError(describe(layout.label(index), index))
+
+
+def _find_layout(x0: Any, sigma0: Any, lower: Any, upper: Any, start_range: Any) -> Layout:
+    if start_range is not None:
+        if not isinstance(start_range, tuple | list) or len(start_range) != 2:
+            raise TypeError(f"start_range must be a pair (low, high), not {start_range!r}.")
+        if not is_scalar(start_range[0]):
+            return Layout.of("start_range", start_range[0])
+    if x0 is not None:
+        return Layout.of("x0", x0)
+    given = {"lower": lower, "upper": upper, "sigma0": sigma0}
+    layouts = [Layout.of(name, v) for name, v in given.items() if v is not None and not is_scalar(v)]
+    if not layouts:
+        raise ValueError(
+            "the number of variables is unknown; give x0, or lower and upper with one value per variable."
+        )
+    return max(layouts, key=lambda layout: layout.size)
+
+
+def _read_bounds(layout: Layout, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    low = layout.flatten("lower", -np.inf if lower is None else lower)
+    high = layout.flatten("upper", np.inf if upper is None else upper)
+    _refuse(layout, ~(low < np.inf), lambda at, i: f"lower{at} is {low[i]}; use -inf for no bound.")
+    _refuse(layout, ~(high > -np.inf), lambda at, i: f"upper{at} is {high[i]}; use inf for no bound.")
+    _refuse(
+        layout,
+        low > high,
+        lambda at, i: (
+            f"lower{at} = {low[i]} is above upper{at} = {high[i]}; "
+            "swap them, or make them equal to fix that variable."
+        ),
+    )
+    return low, high
+
+
+def _read_start(
+    layout: Layout, x0: Any, lower: np.ndarray, upper: np.ndarray, start_range: Any, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    if x0 is not None:
+        x = layout.flatten("x0", x0)
+        _refuse(
+            layout,
+            ~(np.abs(x) <= np.finfo(dtype).max),
+            lambda at, i: f"x0{at} is {x[i]}; it must be a finite {dtype} number.",
+        )
+        # A float32 x0 on a bound can miss the bound's float64 value by rounding.
+        slack = np.abs(x) * np.finfo(np.float32).eps
+        _refuse(
+            layout,
+            (x < lower - slack) | (x > upper + slack),
+            lambda at, i: (
+                f"x0{at} = {x[i]} is outside its bounds [{lower[i]}, {upper[i]}]; "
+                "move it inside, or widen lower and upper."
+            ),
+        )
+        x = np.clip(x, lower, upper)
+        return x, x
+
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    if start_range is None:
+        _refuse(
+            layout,
+            ~boxed,
+            lambda at, i: f"x{at} has nowhere to start; give x0, or finite values for both lower and upper.",
+        )
+        return lower, upper
+    low, high = _read_range(layout, start_range)
+    # A range that crosses a one-sided bound slides inside it.
+    slide = np.maximum(lower - low, 0) - np.maximum(high - upper, 0)
+    return np.where(boxed, lower, low + slide), np.where(boxed, upper, high + slide)
+
+
+def _read_range(layout: Layout, start_range: Any) -> tuple[np.ndarray, np.ndarray]:
+    low, high = (layout.flatten("start_range", side) for side in start_range)
+    _refuse(
+        layout,
+        ~(np.isfinite(low) & np.isfinite(high) & (low < high)),
+        lambda at, i: f"start_range for x{at} is ({low[i]}, {high[i]}); give finite numbers, low first.",
+    )
+    return low, high
+
+
+def _read_scale(
+    layout: Layout,
+    sigma0: Any,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    start_range: Any,
+    dtype: np.dtype,
+) -> np.ndarray:
+    half_width = upper / 2 - lower / 2
+    free = lower < upper
+    limits = np.finfo(dtype)
+    if sigma0 is not None:
+        scale = layout.flatten("sigma0", sigma0)
+        _refuse(
+            layout,
+            ~(np.isfinite(scale) & ((scale > 0) | (~free & (scale == 0)))),
+            lambda at, i: (
+                f"sigma0{at} is {scale[i]}; it must be positive and finite "
+                "(to fix a variable, make lower and upper equal)."
+            ),
+        )
+    elif start_range is not None:
+        first, last = _read_range(layout, start_range)
+        scale = np.where(np.isfinite(half_width), half_width / 2, (last - first) / 4)
+    else:
+        scale = np.where(np.isfinite(half_width), half_width / 2, np.abs(low).max() / 4 or 1.0)
+    # A step near the width of the box would only sample it blindly.
+    scale = np.minimum(scale, half_width)
+    size = np.maximum(np.abs(low), np.abs(high))
+    _refuse(
+        layout,
+        free & (scale > limits.max),
+        lambda at, i: f"sigma0{at} = {scale[i]} does not fit {dtype}; lower it, or use dtype='float64'.",
+    )
+    _refuse(
+        layout,
+        free & (scale < np.maximum(size * limits.eps / 4, limits.tiny)) & (scale < half_width / 2),
+        lambda at, i: f"sigma0{at} = {scale[i]} is too small to move x{at} = {size[i]} in {dtype}; raise it.",
+    )
+    return np.maximum(scale, limits.tiny)
+
+
+def check_precision(space: Space) -> None:
+    dtype = space._region.dtype
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError("a float64 space needs 64-bit JAX; work inside `with jax.enable_x64():`.")

@@ -1,0 +1,129 @@
+"""Hansen's stop criteria, restated so that none assumes a scale for x or for the fitness.
+
+A step only updates two extremes. The criteria are judged every few steps, and those on the fitness
+at the end of each window of 10λ + 30n evaluations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Spread
+
+_TOLERANCE = 1e-12
+
+
+class Window(NamedTuple):
+    start: Array  # In evaluations.
+    best_before: Array
+    low: Array  # The extremes of each step's best fitness.
+    high: Array
+    varied: Array  # Whether any earlier window saw two values.
+
+
+class Epoch(NamedTuple):
+    """A stretch of windows, long enough to judge stagnation."""
+
+    start: Array
+    best_before: Array
+    level_before: Array
+    level: Array  # The mean of its windows' `low`.
+    windows: Array
+
+
+class Watch(NamedTuple):
+    window: Window
+    epoch: Epoch
+
+
+def start_watch(dtype: Any) -> Watch:
+    inf, zero, count = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.zeros((), int)
+    return Watch(Window(count, inf, inf, -inf, jnp.zeros((), bool)), Epoch(count, inf, inf, zero, zero))
+
+
+def observe(watch: Watch, step_best: Array) -> Watch:
+    window = watch.window
+    low, high = jnp.minimum(window.low, step_best), jnp.maximum(window.high, step_best)
+    return watch._replace(window=window._replace(low=low, high=high))
+
+
+def window_length(batch_size: int, dim: int) -> int:
+    return 10 * batch_size + 30 * dim
+
+
+def first_of(*criteria: tuple[Any, Any]) -> Array:
+    """The reason of the first criterion that holds."""
+    stop = jnp.int32(Stop.RUNNING)
+    for holds, reason in reversed(criteria):
+        stop = jnp.where(holds, jnp.int32(reason), stop)
+    return stop
+
+
+def judge_spread(spread: Spread, target: Array) -> Array:
+    """TolX and TolXUp. Lengths are in units of sigma0; with a target, only rounding limits them."""
+    size, deviation = jnp.abs(spread.center), spread.deviation
+    limits = jnp.finfo(size.dtype)
+    floor = jnp.where(jnp.isfinite(target), limits.tiny / limits.eps, _TOLERANCE).astype(size.dtype)
+    negligible = jnp.all(deviation < jnp.maximum(size * (limits.eps / 4), floor))
+    bounded = jnp.all(size + deviation < limits.eps**-2)  # False for NaN too.
+    return first_of((~bounded, Stop.DIVERGED), (negligible, Stop.XTOL))
+
+
+def judge_axes(spread: Spread, conditional: Array) -> Array:
+    """NoEffectCoord, NoEffectAxis and ConditionCov, from the pivots of the covariance."""
+    eps = jnp.finfo(conditional.dtype).eps
+    return first_of(
+        (jnp.any(conditional < jnp.abs(spread.center) * (eps / 4)), Stop.NO_EFFECT),
+        (jnp.any(conditional < spread.deviation * (16 * eps)), Stop.CONDITION),
+    )
+
+
+def judge_fitness(
+    watch: Watch, nfev: Array, best: Array, target: Array, length: int, patience: int | None
+) -> tuple[Watch, Array, Array]:
+    """TolFun, EqualFunValues and Stagnation.
+
+    Returns the next watch, a reason, and whether a window has just ended without a new best.
+    """
+    window, epoch = watch
+    due = nfev - window.start >= length
+    stalled = due & (best >= window.best_before)
+
+    eps = jnp.finfo(best.dtype).eps
+    # Once progress has ceased, what is left of the range may be the objective's own rounding error.
+    rounding = jnp.where(stalled, eps**0.75, 4 * eps).astype(best.dtype) * jnp.abs(window.low)
+    gap = jnp.where(jnp.isfinite(target), window.low - target, 0)
+    settled = due & (window.high - window.low <= jnp.maximum(rounding, _TOLERANCE * gap))
+    varied = window.varied | (window.high > best)
+    hopeless = jnp.isinf(best) & (nfev >= 10 * length)
+
+    stagnant = jnp.zeros((), bool)
+    if patience is not None:
+        epoch, stagnant = _advance_epoch(epoch, due, nfev, best, window.low, patience)
+    stop = first_of(
+        (hopeless, Stop.ALL_FAILED),
+        (settled & varied, Stop.FTOL),
+        (settled, Stop.FLAT),
+        (stagnant, Stop.STAGNATION),
+    )
+    fresh = Window(nfev, best, jnp.full_like(best, jnp.inf), jnp.full_like(best, -jnp.inf), varied)
+    return Watch(_either(due, fresh, window), epoch), stop, stalled
+
+
+def _advance_epoch(
+    epoch: Epoch, due: Array, nfev: Array, best: Array, low: Array, patience: int
+) -> tuple[Epoch, Array]:
+    """An epoch is stagnant if neither its best nor its typical fitness beats the epoch before."""
+    windows = epoch.windows + 1
+    level = epoch.level * (epoch.windows / windows) + low / windows
+    ended = nfev - epoch.start >= jnp.maximum(patience, nfev // 5)
+    stagnant = due & ended & (best >= epoch.best_before) & (level >= epoch.level_before)
+    zero = jnp.zeros_like(level)
+    following = _either(ended, Epoch(nfev, best, level, zero, zero), epoch._replace(level=level, windows=windows))
+    return _either(due, following, epoch), stagnant
+
+
+def _either(condition: Array, first: Any, second: Any) -> Any:
+    return type(first)(*(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True)))

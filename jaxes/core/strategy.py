@@ -1,0 +1,133 @@
+"""The strategy protocol."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import checks
+from jaxes.core.pytree import Pytree
+from jaxes.core.ranking import demote_failures
+from jaxes.core.space import Region, Space, check_precision
+
+
+class Candidates(NamedTuple):
+    """Points to evaluate. Every leaf has one row per candidate."""
+
+    x: Array  # Shape (n, dim), in the user's units and within the bounds.
+    memo: Any  # What `tell` needs to know about each candidate.
+
+
+class State(NamedTuple):
+    space: Space
+    search: Any  # The strategy's own state.
+
+
+class Spread(NamedTuple):
+    """Where a search stands and how far it steps, per search coordinate."""
+
+    center: Array
+    deviation: Array
+
+
+class Strategy(Pytree, abc.ABC):
+    """An evolution strategy: a frozen pytree of options with pure `init`, `ask` and `tell`.
+
+    A subclass implements the underscored methods. They minimise in the unbounded coordinates of a
+    `Region`, and see a failed evaluation as +inf. Bounds, the best point so far, budgets and
+    stopping are not their concern.
+    """
+
+    name: ClassVar[str] = "custom"
+
+    def init(self, key: Array, space: Space) -> State:
+        """The state of a new run. Nothing is evaluated: the first asks deliver the first population."""
+        if not isinstance(space, Space):
+            raise TypeError(f"space must be a jaxes.Space, not {type(space).__name__}; try jaxes.Space(x0).")
+        check_precision(space)
+        space = jax.tree.map(jnp.asarray, space)
+        return State(space, self._cast(space)._start(key, space._region))
+
+    def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
+        """The next points to evaluate."""
+        space = state.space
+        points, memo, search = self._cast(space)._propose(key, state.search, space._region)
+        return Candidates(space._decode(points), memo), State(space, search)
+
+    def tell(self, key: Array, state: State, candidates: Candidates, fitness: Any) -> State:
+        """Learn from one value per candidate. Lower is better; NaN and infinities rank last."""
+        space = state.space
+        fitness = jnp.asarray(fitness, space._region.dtype)
+        if fitness.shape != candidates.x.shape[:1]:
+            raise ValueError(
+                f"fitness has shape {fitness.shape}; give one number for each of the "
+                f"{len(candidates.x)} candidates."
+            )
+        search = self._cast(space)._update(
+            key, state.search, space._region, candidates.memo, demote_failures(fitness)
+        )
+        return State(space, search)
+
+    @abc.abstractmethod
+    def _batch_size(self, dim: int) -> int:
+        """The number of candidates per `ask`."""
+
+    @abc.abstractmethod
+    def _start(self, key: Array, region: Region) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def _propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Any, Any]:
+        """New points, their memo and the next state."""
+
+    @abc.abstractmethod
+    def _update(self, key: Array, state: Any, region: Region, memo: Any, fitness: Array) -> Any:
+        """The state after selection."""
+
+    @abc.abstractmethod
+    def _spread(self, state: Any) -> Spread:
+        """Read every few steps by the stop criteria."""
+
+    @abc.abstractmethod
+    def _metrics(self, state: Any) -> dict[str, Array]:
+        """Scalars for the history, read at every step. "sigma" is the step size."""
+
+    def _patience(self, dim: int) -> int | None:
+        """Evaluations without progress after which a run stagnates; None to never give up."""
+        return None
+
+    def _conditional_deviation(self, state: Any) -> Array | None:
+        """For correlated steps: each coordinate's deviation given those before it. May be costly."""
+        return None
+
+    def _cast(self, space: Space) -> Self:
+        """Numeric options in the run's dtype, so that they promote nothing."""
+
+        def cast(leaf: Any) -> Any:
+            floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return jnp.asarray(leaf, space._region.dtype) if floating else leaf
+
+        return jax.tree.map(cast, self)
+
+    def _normalize(self, **values: Any) -> None:
+        """Store checked options, from `__post_init__`."""
+        self.__dict__.update(values)
+
+
+def options_of(strategy: Strategy) -> dict[str, Any]:
+    return {field.name: getattr(strategy, field.name) for field in dataclasses.fields(strategy) if field.init}
+
+
+def with_options(strategy: Strategy, options: dict[str, Any]) -> Strategy:
+    checks.options(f"strategy {strategy.name!r}", options, options_of(strategy))
+    return dataclasses.replace(strategy, **options)
+
+
+def describe(strategy: Strategy) -> str:
+    """The name, with the options that differ from their defaults."""
+    defaults = {field.name: field.default for field in dataclasses.fields(strategy)}
+    changed = [f"{k}={v}" for k, v in options_of(strategy).items() if str(v) != str(defaults[k])]
+    return f"{strategy.name}({', '.join(changed)})" if changed else strategy.name

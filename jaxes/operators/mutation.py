@@ -1,0 +1,181 @@
+"""Mutation operators, each with its own control of the step size.
+
+Every array has one row per individual. `vary` makes offspring; `settle` completes those that
+survive, so that costly updates are not spent on the rest. `rate` scales how fast step sizes adapt.
+"""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import random
+from jaxes.core.space import Region
+from jaxes.operators.linalg import matmul
+from jaxes.operators.step_size import expected_norm, keep_finite
+
+
+class Traits(NamedTuple):
+    """What an individual inherits beside its point."""
+
+    sigma: Array  # One step size, or one per variable. Takes part in recombination.
+    memory: Any  # Comes whole from one parent.
+
+
+class Mutation(abc.ABC):
+    per_variable = False
+
+    def start(self, count: int, region: Region) -> Traits:
+        return Traits(jnp.ones((count, region.dim if self.per_variable else 1), region.dtype), ())
+
+    @abc.abstractmethod
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        """Steps and offspring traits, from the parents' traits and standard normal draws `z`."""
+
+    def settle(self, traits: Traits) -> Traits:
+        """Finish the traits of offspring. Settled traits pass unchanged."""
+        return traits
+
+    def react(self, traits: Traits, successes: Array, trials: Array, dim: int, rate: Any) -> Traits:
+        """Adapt the parents to how many offspring were at least as good as their own parent."""
+        return traits
+
+    def deviation(self, traits: Traits) -> Array:
+        """The standard deviation of a step, for all variables at once or for each."""
+        return traits.sigma
+
+    def limit(self, traits: Traits, region: Region) -> Traits:
+        """Keep step sizes within what the bounds can use."""
+        sigma = keep_finite(traits.sigma)
+        if region.max_step is not None:
+            sigma = jnp.minimum(sigma, region.max_step[None] if self.per_variable else region.max_step.max())
+        return traits._replace(sigma=sigma)
+
+
+class OneFifth(Mutation):
+    """Rechenberg's rule: grow the step while more than a fifth of the offspring succeed."""
+
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        return traits.sigma * z, traits
+
+    def react(self, traits: Traits, successes: Array, trials: Array, dim: int, rate: Any) -> Traits:
+        # The share of successes among many trials is less noisy, and earns a larger change.
+        change = (successes - trials / 5) / jnp.sqrt(jnp.maximum(trials, 1) * (dim + trials))
+        return traits._replace(sigma=traits.sigma * jnp.exp(rate * change))
+
+
+def _half_and_half(key: Array, like: Array) -> Array:
+    """A column of alternating +1 and -1 that starts with either."""
+    index = jnp.arange(len(like), dtype=jnp.int32) + random.integers(key, (), 2)
+    return (1 - 2 * (index & 1)).astype(like.dtype)[:, None]
+
+
+class Rechenberg(Mutation):
+    """Half of the offspring multiply the step size by 1.5, and half divide it."""
+
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        sigma = traits.sigma * jnp.exp(rate * math.log(1.5) * _half_and_half(key, z))
+        return sigma * z, traits._replace(sigma=sigma)
+
+
+class LogNormal(Mutation):
+    """Schwefel's self-adaptation of one step size, with τ = 1/√n."""
+
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        count, dim = z.shape
+        sigma = traits.sigma * jnp.exp(rate / math.sqrt(dim) * random.normal(key, (count, 1), z.dtype))
+        return sigma * z, traits._replace(sigma=sigma)
+
+
+class LogNormalPerVariable(Mutation):
+    """Schwefel's self-adaptation of n step sizes, with τ₀ = 1/√(2n) and τ = 1/√(2√n)."""
+
+    per_variable = True
+
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        count, dim = z.shape
+        draws = random.normal(key, (count, dim + 1), z.dtype)
+        change = draws[:, :1] / math.sqrt(2 * dim) + draws[:, 1:] / math.sqrt(2 * math.sqrt(dim))
+        sigma = traits.sigma * jnp.exp(rate * change)
+        return sigma * z, traits._replace(sigma=sigma)
+
+
+class Derandomized(Mutation):
+    """Ostermeier, Gawelczyk and Hansen: n step sizes that inherit a damped share of the step taken."""
+
+    per_variable = True
+
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        dim = z.shape[1]
+        trial = math.log(1.4) * _half_and_half(key, z)
+        change = trial / math.sqrt(dim) + (jnp.abs(z) - expected_norm(1)) / dim
+        return traits.sigma * jnp.exp(trial) * z, traits._replace(sigma=traits.sigma * jnp.exp(rate * change))
+
+
+class Shape(NamedTuple):
+    """An individual's covariance C = factorᵀ·factor, kept at a mean variance of 1."""
+
+    factor: Array
+    path: Array
+    white_path: Array  # path = white_path·factor
+    sigma_path: Array
+    pending: Array  # Whether the factor has yet to learn from the path.
+
+
+class Covariance(Mutation):
+    """Hansen and Ostermeier's 1996 CMA: each individual has its own covariance and two paths.
+
+    Cumulation is 1/√n, the covariance rate 2/n² and the step-size damping n. The rank-one update is
+    applied to a factor in closed form, so an offspring costs O(n²) and no decomposition.
+    """
+
+    def start(self, count: int, region: Region) -> Traits:
+        dim, dtype = region.dim, region.dtype
+        factor = jnp.broadcast_to(jnp.eye(dim, dtype=dtype), (count, dim, dim))
+        zero = jnp.zeros((count, dim), dtype)
+        return Traits(jnp.ones((count, 1), dtype), Shape(factor, zero, zero, zero, jnp.zeros(count, bool)))
+
+    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+        shape, dim = traits.memory, z.shape[1]
+        y = matmul(z[:, None, :], shape.factor)[:, 0]
+        cumulation = 1 / math.sqrt(dim)
+        keep, gain = 1 - cumulation, math.sqrt(cumulation * (2 - cumulation))
+        shape = shape._replace(
+            path=keep * shape.path + gain * y,
+            white_path=keep * shape.white_path + gain * z,
+            sigma_path=keep * shape.sigma_path + gain * z,
+            pending=jnp.ones_like(shape.pending),
+        )
+        excess = jnp.linalg.norm(shape.sigma_path, axis=1, keepdims=True) - expected_norm(dim)
+        return traits.sigma * y, Traits(traits.sigma * jnp.exp(rate * excess / dim), shape)
+
+    def settle(self, traits: Traits) -> Traits:
+        shape = traits.memory
+        dim = shape.path.shape[1]
+        # 2/n² would discard the whole covariance in one dimension, and half of it in two.
+        learning = shape.pending.astype(shape.path.dtype)[:, None] * min(2 / dim**2, 0.25)
+        keep = jnp.sqrt(1 - learning)
+        stretch = jnp.sqrt(1 - learning + learning * jnp.sum(jnp.square(shape.white_path), 1, keepdims=True))
+        # The trace of the new covariance moves into sigma.
+        size = jnp.sqrt(1 - learning + learning * jnp.mean(jnp.square(shape.path), 1, keepdims=True))
+        column = learning / (keep + stretch) / size * shape.white_path
+        factor = (keep / size)[:, :, None] * shape.factor + column[:, :, None] * shape.path[:, None, :]
+        settled = Shape(
+            factor, shape.path / size, shape.white_path / stretch, shape.sigma_path, jnp.zeros_like(shape.pending)
+        )
+        return Traits(traits.sigma * size, settled)
+
+    def deviation(self, traits: Traits) -> Array:
+        return traits.sigma * jnp.linalg.norm(traits.memory.factor, axis=1)
+
+
+MUTATIONS: dict[str, Mutation] = {
+    "one-fifth": OneFifth(),
+    "rechenberg": Rechenberg(),
+    "log-normal": LogNormal(),
+    "log-normal-n": LogNormalPerVariable(),
+    "derandomized": Derandomized(),
+    "covariance": Covariance(),
+}

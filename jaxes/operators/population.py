@@ -1,0 +1,57 @@
+"""Populations of individuals that carry their own step sizes, and how they breed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import random
+from jaxes.core.space import Region
+from jaxes.core.strategy import Spread
+from jaxes.operators.mutation import Mutation, Traits
+from jaxes.operators.recombination import choose_mates, recombine
+
+
+class Individuals(NamedTuple):
+    point: Array
+    traits: Traits
+    fitness: Array  # +inf until evaluated. Offspring hold their first parent's until they are told.
+
+
+def take(tree: Any, index: Array) -> Any:
+    """Rows `index` of every leaf."""
+    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
+
+
+def founders(key: Array, count: int, region: Region, mutation: Mutation) -> Individuals:
+    """`count` unevaluated copies of the start point."""
+    point = jnp.broadcast_to(region.sample(key), (count, region.dim))
+    return Individuals(point, mutation.start(count, region), jnp.full(count, jnp.inf, region.dtype))
+
+
+class Breeding(NamedTuple):
+    """How offspring are made."""
+
+    mutation: Mutation
+    rate: Any
+    mates: int
+    recombination: str
+    step_recombination: str
+
+    def offspring(self, key: Array, parents: Individuals, count: int) -> Individuals:
+        size, dim = parents.point.shape
+        mates = choose_mates(random.fold(key, 0), count, size, self.mates)
+        point = recombine(self.recombination, random.fold(key, 1), parents.point, mates)
+        sigma = recombine(self.step_recombination, random.fold(key, 2), parents.traits.sigma, mates)
+        memory, fitness = take((parents.traits.memory, parents.fitness), mates[:, 0])
+        z = random.normal(random.fold(key, 3), (count, dim), point.dtype)
+        step, traits = self.mutation.vary(random.fold(key, 4), Traits(sigma, memory), z, self.rate)
+        return Individuals(point + step, traits, fitness)
+
+
+def spread(population: Individuals, mutation: Mutation) -> Spread:
+    """A population has converged when its steps and its extent both have."""
+    point = population.point
+    deviation = jnp.maximum(mutation.deviation(population.traits), jnp.abs(point - point[:1]))
+    return Spread(point[0], deviation.max(axis=0))

@@ -1,0 +1,6 @@
+"""Test problems, by name."""
+
+from jaxes.problems.problem import Problem
+from jaxes.problems.registry import get, names
+
+__all__ = ["Problem", "get", "names"]

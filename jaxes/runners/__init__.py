@@ -1,0 +1,1 @@
+"""The drivers, which run a strategy on an objective."""

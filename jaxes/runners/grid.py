@@ -1,0 +1,73 @@
+"""A sweep's seeds and its grid of options."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxes.core import checks
+from jaxes.core.space import Space
+from jaxes.core.strategy import Strategy, options_of, with_options
+from jaxes.runners.setup import read_seed
+
+
+class Group(NamedTuple):
+    """Cells of the grid that differ only in numeric options, and so can share a block."""
+
+    space: Space
+    cells: list[int]
+    strategies: list[Strategy]
+
+
+def _is_sequence(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.ndim > 0
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def read_seeds(seeds: Any) -> Sequence[int]:
+    if not _is_sequence(seeds):
+        if isinstance(seeds, Iterable) and not hasattr(seeds, "shape"):
+            raise TypeError(f"seeds must be a count or a sequence of seeds, not {type(seeds).__name__}.")
+        return range(read_seed("seeds", checks.whole("seeds", seeds)))
+    if len(seeds) == 0:
+        raise ValueError("seeds is empty; give a count or at least one seed.")
+    if isinstance(seeds, range):
+        for seed in (seeds[0], seeds[-1]):
+            read_seed("each of seeds", seed)
+        return seeds
+    return [read_seed("each of seeds", seed) for seed in (seeds.tolist() if hasattr(seeds, "shape") else seeds)]
+
+
+def read_grid(grid: Any, strategy: Strategy) -> dict[str, list[Any]]:
+    if grid is None:
+        return {}
+    if not isinstance(grid, Mapping):
+        raise TypeError(f"grid must be a dict such as {{'popsize': [10, 20]}}, not {type(grid).__name__}.")
+    checks.options(f"grid: strategy {strategy.name!r}", grid, [*options_of(strategy), "sigma0"])
+    for name, values in grid.items():
+        if not _is_sequence(values):
+            raise TypeError(f"grid[{name!r}] must be a list of values, such as [{values!r}].")
+        if len(values) == 0:
+            raise ValueError(f"grid[{name!r}] is empty; give it at least one value.")
+    return {
+        name: [value.tolist() if hasattr(value, "tolist") else value for value in values]
+        for name, values in grid.items()
+    }
+
+
+def groups(grid: dict[str, list[Any]], strategy: Strategy, space_for: Callable[[Any], Space]) -> list[Group]:
+    """`space_for` makes the space for a value of sigma0, or for the call's own when given None."""
+    spaces = [space_for(sigma0) for sigma0 in grid.get("sigma0", [None])]
+    axes = {name: spaces if name == "sigma0" else values for name, values in grid.items()}
+    found: dict[Any, Group] = {}
+    for cell, values in enumerate(itertools.product(*axes.values())):
+        options = dict(zip(axes, values, strict=True))
+        space = options.pop("sigma0", spaces[0])
+        setting = with_options(strategy, options)
+        group = found.setdefault((id(space), jax.tree.structure(setting)), Group(space, [], []))
+        group.cells.append(cell)
+        group.strategies.append(setting)
+    return list(found.values())

@@ -1,0 +1,38 @@
+"""A history of fixed size, on evaluation counts that all runs of a job share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+LENGTH = 128
+
+
+class History(NamedTuple):
+    values: Array  # Row k holds the last step that ended within `marks[k]` evaluations.
+    row: Array
+
+
+def marks(max_evals: int, batch_size: int) -> np.ndarray:
+    """LENGTH counts, geometrically spaced but at least a batch apart; `max_evals` fills any left over."""
+    batches = max_evals / batch_size
+    steps = [1]
+    for left in range(LENGTH - 1, 0, -1):
+        steps.append(max(steps[-1] + 1, round(steps[-1] * (batches / steps[-1]) ** (1 / left))))
+    return np.array([min(step * batch_size, max_evals) for step in steps[:-1]] + [max_evals])
+
+
+def start(columns: int, dtype: np.dtype) -> History:
+    return History(jnp.zeros((LENGTH, columns), dtype), jnp.int32(0))
+
+
+def record(history: History, marks: Array, nfev: Array, values: Array, running: Array) -> History:
+    row = history.row + (nfev > marks.at[history.row].get(mode="promise_in_bounds"))
+    return History(history.values.at[jnp.where(running, row, LENGTH)].set(values, mode="drop"), row)
+
+
+def filled(history: History) -> np.ndarray:
+    """On the host: the values of some runs, each holding its last row to the end."""
+    values, row = np.asarray(history.values), np.asarray(history.row)
+    return np.take_along_axis(values, np.minimum(np.arange(LENGTH), row[..., None])[..., None], axis=-2)

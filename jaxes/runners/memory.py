@@ -1,0 +1,96 @@
+"""What a job will need, estimated from its trace before anything is allocated."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+import psutil
+
+from jaxes.core.strategy import Strategy
+from jaxes.runners import run as one
+from jaxes.runners.loop import jitted, platform
+from jaxes.runners.objective import Traced
+from jaxes.runners.run import Job
+
+# On CPU these call LAPACK.
+_DECOMPOSITIONS = frozenset(
+    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "
+    "triangular_solve tridiagonal tridiagonal_solve".split()
+)
+
+
+class Footprint(NamedTuple):
+    state: int  # Bytes that a run keeps between steps.
+    scratch: int  # Bytes of its largest intermediate array.
+    decomposes: bool
+
+    @property
+    def peak(self) -> int:
+        """Allows for the state before and after a step, and a few large intermediates at once."""
+        return 2 * self.state + 4 * self.scratch
+
+
+def _first_step(job: Job, objective: Traced | None, strategy: Strategy, seed: jax.Array) -> Any:
+    candidates, _, run = one.ask(job, strategy, one.begin(job, strategy, seed))
+    key = one.evaluation_key(run)
+    return run, jnp.zeros(()) if objective is None else objective.rows(job.space, candidates.x, key)
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(getattr(array, "shape", ())) * getattr(getattr(array, "dtype", None), "itemsize", 8)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            inner = getattr(inner, "jaxpr", inner)
+            if isinstance(inner, jax.extend.core.Jaxpr):
+                yield from _equations(inner)
+
+
+def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
+    step = jitted(_first_step, objective and objective.function, platform())
+    traced = step.trace(job, objective, strategy, np.zeros(2, np.uint32))
+    equations = list(_equations(traced.jaxpr.jaxpr))
+    return Footprint(
+        state=sum(map(_bytes, traced.jaxpr.out_avals)),
+        scratch=max(_bytes(result.aval) for equation in equations for result in equation.outvars),
+        decomposes=any(equation.primitive.name in _DECOMPOSITIONS for equation in equations),
+    )
+
+
+def host_available() -> int:
+    """Free bytes, within a container's limit if there is one."""
+    available = int(psutil.virtual_memory().available)
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            available = min(available, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
+    return available
+
+
+def device_available() -> int:
+    stats = jax.device_put(0).device.memory_stats() or {}
+    if platform() == "cpu" or "bytes_limit" not in stats:
+        return host_available()
+    return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
+
+
+def require(needed: int, available: int, what: str, mend: str) -> None:
+    if needed > available:
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"are free; {mend}."
+        )
+
+
+def require_one_run(size: Footprint, strategy: Strategy, job: Job) -> None:
+    what = f"one run of {strategy.name} in {job.space.dim:,} variables"
+    mend = "lower popsize, or choose a strategy that keeps no covariance matrix, such as 'es'"
+    require(size.peak, device_available(), what, mend)

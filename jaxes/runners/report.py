@@ -1,0 +1,84 @@
+"""From the tallies of runs to a `Result`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.core.reasons import CONVERGED, Stop
+from jaxes.core.result import Result
+from jaxes.core.space import Space
+from jaxes.core.strategy import Strategy
+from jaxes.runners import history
+from jaxes.runners import run as one
+from jaxes.runners.run import Job, Tally
+
+_NAMES = np.array([reason.name.lower() for reason in Stop])
+
+
+def metric_names(job: Job, strategy: Strategy) -> list[str]:
+    seed = np.zeros(2, np.uint32)
+    return sorted(_metrics.eval_shape(job, strategy, seed))
+
+
+@jax.jit
+def _metrics(job: Job, strategy: Strategy, seed: jax.Array) -> dict[str, jax.Array]:
+    return strategy._metrics(one.begin(job, strategy, seed).search)
+
+
+class Report:
+    """Host arrays that collect the outcome of `count` runs."""
+
+    def __init__(self, job: Job, count: int, metrics: list[str]) -> None:
+        self._job, self._metrics = job, metrics
+        dtype = job.sign.dtype
+        self._x = np.empty((count, job.space.dim), job.space._region.dtype)
+        self._best = np.empty(count, dtype)
+        self._counts = np.empty((4, count), np.int64)
+        self._history = np.empty((1 + len(metrics), count, history.LENGTH), dtype)
+
+    @staticmethod
+    def bytes_per_run(job: Job, metrics: list[str]) -> int:
+        # The last term is for the counts, the seed and the name of the stop reason.
+        return job.sign.dtype.itemsize * (job.space.dim + (1 + len(metrics)) * history.LENGTH) + 160
+
+    def store(self, index: Any, tally: Tally, space: Space) -> None:
+        """Keep the tallies of the runs at `index`, which searched `space`."""
+        self._x[index], self._best[index] = tally.x, tally.best
+        self._counts[:, index] = tally.nfev, tally.failures, tally.evals_to_target, tally.stop
+        values = history.filled(tally.history)
+        values[..., 0] = self._raw(values[..., 0])
+        if "sigma" in self._metrics:
+            with np.errstate(over="ignore"):
+                values[..., 1 + self._metrics.index("sigma")] *= np.mean(space._scale)
+        self._history[:, index] = np.moveaxis(values, -1, 0)
+
+    def _raw(self, signed: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(signed), self._job.sign * signed, np.nan)
+
+    def result(self, shape: tuple[int, ...], target: Any, **description: Any) -> Result:
+        job = self._job
+        nfev, failures, hit, stop = self._counts
+        stop = np.where((failures == nfev) & (stop != Stop.RUNNING), Stop.ALL_FAILED, stop)
+        success = np.isin(stop, CONVERGED) if target is None else hit > 0
+
+        def shaped(values: np.ndarray) -> Any:
+            return values.reshape(shape + values.shape[1:])[()]
+
+        rows = 1 + int(np.searchsorted(job.marks, nfev.max()))
+        marks = np.minimum(job.marks[:rows], nfev.max()).astype(np.int64)
+        columns = zip(["fun", *self._metrics], self._history, strict=True)
+        return Result(
+            x=jax.tree.map(lambda leaf: leaf[()], job.space.unflatten(shaped(self._x))),
+            fun=shaped(self._raw(self._best)),
+            nfev=shaped(nfev),
+            success=shaped(success),
+            stop=shaped(_NAMES[stop]),
+            failures=shaped(failures),
+            evals_to_target=shaped(np.where(hit > 0, hit, np.nan)),
+            history={"nfev": np.broadcast_to(marks, (*shape, rows))}
+            | {name: shaped(values[:, :rows]) for name, values in columns},
+            target=None if target is None else float(target),
+            maximize=bool(job.sign < 0),
+            **description,
+        )

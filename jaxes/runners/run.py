@@ -1,0 +1,141 @@
+"""One run as pure functions: the best point, the budget and stopping, for every strategy and driver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core import random, stopping
+from jaxes.core.ranking import demote_failures
+from jaxes.core.reasons import Stop
+from jaxes.core.space import Space
+from jaxes.core.strategy import Candidates, State, Strategy
+from jaxes.runners import history
+
+_INIT, _ASK, _EVALUATE, _TELL = range(4)
+
+
+class Job(NamedTuple):
+    """What the runs of one call share. Its numbers are traced, so new ones reuse the compiled code."""
+
+    space: Space
+    max_evals: Any
+    sign: Any  # -1 to maximise. Its dtype is that of the fitness.
+    target: Any  # Signed; -inf for none.
+    marks: Any
+
+
+class Tally(NamedTuple):
+    """What a run reports. It is frozen once `stop` is set."""
+
+    x: Array
+    best: Array  # Signed; +inf until an evaluation succeeds.
+    nfev: Array
+    failures: Array
+    evals_to_target: Array  # 0 until reached.
+    stop: Array
+    history: history.History
+
+
+class Run(NamedTuple):
+    """The strategy's state may move on after `tally.stop`: selecting over all of it would be slow."""
+
+    words: Array  # The seed's key.
+    step: Array
+    search: Any
+    watch: stopping.Watch
+    tally: Tally
+
+
+def review_period(strategy: Strategy, space: Space) -> int:
+    """The number of steps between two looks at the convergence criteria."""
+    return max(10, 100 // strategy._batch_size(space._region.dim))
+
+
+def _key(words: Array, purpose: int, step: Array | int) -> Array:
+    return random.fold(random.fold(random.from_words(words), purpose), step)
+
+
+def evaluation_key(run: Run) -> Array:
+    return _key(run.words, _EVALUATE, run.step)
+
+
+def begin(job: Job, strategy: Strategy, seed: Array) -> Run:
+    """A new run, from a seed given as two 32-bit words."""
+    words = jnp.concatenate(random.bits(random.from_words(seed), 1))
+    search = strategy.init(_key(words, _INIT, 0), job.space).search
+    dtype, zero = job.sign.dtype, jnp.zeros((), int)
+    tally = Tally(
+        x=jnp.zeros(job.space.dim, job.space._region.dtype),
+        best=jnp.full((), jnp.inf, dtype),
+        nfev=zero,
+        failures=zero,
+        evals_to_target=zero,
+        stop=jnp.int32(Stop.RUNNING),
+        history=history.start(1 + len(strategy._metrics(search)), dtype),
+    )
+    return Run(words, jnp.uint32(0), search, stopping.start_watch(dtype), tally)
+
+
+def ask(job: Job, strategy: Strategy, run: Run) -> tuple[Candidates, Array, Run]:
+    """The next candidates, and how many of them the budget allows."""
+    candidates, state = strategy.ask(_key(run.words, _ASK, run.step), State(job.space, run.search))
+    left = jnp.minimum(job.max_evals - run.tally.nfev, len(candidates.x))
+    count = jnp.where(run.tally.stop == Stop.RUNNING, left, 0)
+    # The barrier gives the objective and the tally the very same bits.
+    candidates = candidates._replace(x=lax.optimization_barrier(candidates.x))
+    return candidates, count, run._replace(search=state.search)
+
+
+def tell(job: Job, strategy: Strategy, run: Run, candidates: Candidates, count: Array, values: Array) -> Run:
+    """Account for the first `count` of the raw `values`, and let the strategy learn from them."""
+    index = jnp.arange(len(values))
+    fitness = jnp.where(index < count, demote_failures(job.sign * values), jnp.inf)
+    state = State(job.space, run.search)
+    search = strategy.tell(_key(run.words, _TELL, run.step), state, candidates, fitness).search
+
+    tally, running = run.tally, count > 0
+    step_best = fitness.min()
+    improved = running & ((step_best < tally.best) | (tally.nfev == 0))
+    best = jnp.minimum(step_best, tally.best)
+    winner = jnp.where(fitness == step_best, index, len(values) - 1).min()
+    nfev = tally.nfev + count
+    reached = running & (step_best <= job.target)
+    first_hit = jnp.where(fitness <= job.target, index, len(values)).min()
+    stop = stopping.first_of(
+        (~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)
+    )
+    metrics = strategy._metrics(search)
+    row = jnp.stack([best, *(metrics[name].astype(best.dtype) for name in sorted(metrics))])
+    tally = Tally(
+        x=jnp.where(improved, candidates.x.at[winner].get(mode="promise_in_bounds"), tally.x),
+        best=best,
+        nfev=nfev,
+        failures=nfev - (tally.nfev - tally.failures) - jnp.sum(fitness < jnp.inf),
+        evals_to_target=jnp.where(reached, tally.nfev + first_hit + 1, tally.evals_to_target),
+        stop=stop,
+        history=history.record(tally.history, job.marks, nfev, row, running),
+    )
+    return Run(run.words, run.step + 1, search, stopping.observe(run.watch, step_best), tally)
+
+
+def review(job: Job, strategy: Strategy, run: Run, anywhere: Callable[[Array], Array] = jnp.any) -> Run:
+    """Apply the convergence criteria. `anywhere` tells whether a flag is set in any run of the batch."""
+    tally, dim = run.tally, job.space._region.dim
+    running = tally.stop == Stop.RUNNING
+    spread = strategy._spread(run.search)
+    length = stopping.window_length(strategy._batch_size(dim), dim)
+    watch, by_fitness, stalled = stopping.judge_fitness(
+        run.watch, tally.nfev, tally.best, job.target, length, strategy._patience(dim)
+    )
+
+    # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
+    def judge_axes() -> Array:
+        conditional = strategy._conditional_deviation(run.search)
+        return jnp.int32(Stop.RUNNING) if conditional is None else stopping.judge_axes(spread, conditional)
+
+    by_axes = lax.cond(anywhere(running & stalled), judge_axes, lambda: jnp.int32(Stop.RUNNING))
+    reasons = (tally.stop, stopping.judge_spread(spread, job.target), by_fitness, by_axes * stalled)
+    stop = stopping.first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
+    return run._replace(watch=watch, tally=tally._replace(stop=stop))

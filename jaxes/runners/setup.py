@@ -1,0 +1,62 @@
+"""The arguments that both drivers share, checked before any work."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxes.core import checks
+from jaxes.core.bounds import round_down
+from jaxes.core.space import Space
+from jaxes.problems.problem import Problem
+from jaxes.runners import history
+from jaxes.runners.loop import platform
+from jaxes.runners.objective import unwrap
+from jaxes.runners.run import Job
+
+EVALS_PER_VARIABLE = 10_000
+
+
+def read_dtype(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(np.float32 if platform() == "tpu" else np.float64)
+    return checks.float_dtype(dtype)
+
+
+def read_space(objective: Any, x0: Any, sigma0: Any, lower: Any, upper: Any, dtype: np.dtype) -> Space:
+    function = unwrap(objective)[0]
+    start_range = function.start_range if isinstance(function, Problem) else None
+    return Space(x0, sigma0=sigma0, lower=lower, upper=upper, start_range=start_range, dtype=dtype)
+
+
+def read_job(
+    space: Space, batch_size: int, max_evals: Any, target: Any, maximize: Any, fitness_dtype: np.dtype
+) -> Job:
+    counter = np.dtype(np.int64 if fitness_dtype == np.float64 else np.int32)
+    most = int(np.iinfo(counter).max)
+    if max_evals is None:
+        max_evals = min(EVALS_PER_VARIABLE * space._region.dim, most)
+    max_evals = checks.whole("max_evals", max_evals)
+    if max_evals > most:
+        raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
+    sign = -1.0 if checks.flag("maximize", maximize) else 1.0
+    signed = -np.inf if target is None else sign * checks.number("target", target)
+    return Job(
+        space=space,
+        max_evals=np.asarray(max_evals, counter),
+        sign=np.asarray(sign, fitness_dtype),
+        target=round_down(min(signed, float(np.finfo(fitness_dtype).max)), fitness_dtype),
+        marks=history.marks(max_evals, batch_size).astype(counter),
+    )
+
+
+def read_seed(name: str, seed: Any) -> int:
+    seed = checks.whole(name, seed, 0)
+    if seed >= 2**63:
+        raise ValueError(f"{name} must be below 2**63, not {seed}.")
+    return int(seed)
+
+
+def seed_words(seeds: Any) -> np.ndarray:
+    """Each seed as two 32-bit words, on a new last axis."""
+    seeds = np.asarray(seeds, np.int64)
+    return np.stack([seeds >> 32, seeds & 0xFFFFFFFF], axis=-1).astype(np.uint32)

@@ -1,0 +1,65 @@
+"""One run that returns to Python at every step, for plain functions and callbacks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxes.core import random
+from jaxes.core.strategy import Candidates, Strategy
+from jaxes.runners import run as one
+from jaxes.runners.loop import jitted, platform
+from jaxes.runners.objective import Traced, call_rows, unwrap
+from jaxes.runners.run import Job, Run, Tally
+
+Asked = tuple[Candidates, Array, Run]
+
+
+def _first(job: Job, strategy: Strategy, seed: Array) -> Asked:
+    return one.ask(job, strategy, one.begin(job, strategy, seed))
+
+
+def _next(job: Job, strategy: Strategy, asked: Asked, values: Array) -> Asked:
+    candidates, count, run = asked
+    run = one.tell(job, strategy, run, candidates, count, values)
+    due = run.step % one.review_period(strategy, job.space) == 0
+    run = lax.cond(due, lambda: one.review(job, strategy, run), lambda: run)
+    return one.ask(job, strategy, run)
+
+
+def _evaluate(job: Job, objective: Traced, asked: Asked) -> Array:
+    candidates, count, run = asked
+    return objective.rows(job.space, candidates.x, one.evaluation_key(run), count)
+
+
+def _keys(asked: Asked) -> list[Array]:
+    candidates, _, run = asked
+    return list(jax.vmap(random.fold, (None, 0))(one.evaluation_key(run), jnp.arange(len(candidates.x))))
+
+
+def steps(job: Job, objective: Any, strategy: Strategy, seed: np.ndarray) -> Iterator[Tally]:
+    """The tally after each step, to the end of the run.
+
+    A Python objective, like the caller between steps, runs under the caller's own JAX settings.
+    """
+    x64, backend, space = job.sign.dtype == np.float64, platform(), job.space
+    advance = jitted(_next, None, backend, donate=2)
+    with jax.enable_x64(x64):
+        job, strategy = jax.device_put((job, strategy))
+        asked = jitted(_first, None, backend)(job, strategy, seed)
+    while count := int(asked[1]):
+        if isinstance(objective, Traced):
+            with jax.enable_x64(x64):
+                values = jitted(_evaluate, objective.function, backend)(job, objective, asked)
+        else:
+            with jax.enable_x64(x64):
+                keys = jitted(_keys, None, backend)(asked) if unwrap(objective)[1] else None
+            x = np.array(asked[0].x)
+            values = np.full(len(x), np.nan)
+            values[:count] = call_rows(objective, space, x[:count], keys)
+        with jax.enable_x64(x64):
+            asked = advance(job, strategy, asked, values)
+        yield asked[2].tally

@@ -1,0 +1,91 @@
+"""Many independent runs at once."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.core.result import Result
+from jaxes.core.strategy import Strategy, describe
+from jaxes.runners import blocks, memory, setup
+from jaxes.runners import progress as bars
+from jaxes.runners.grid import Group, groups, read_grid, read_seeds
+from jaxes.runners.objective import Traced, trace
+from jaxes.runners.report import Report, metric_names
+from jaxes.runners.run import Job, Tally
+from jaxes.strategies.registry import resolve
+
+_INSTEAD = "write it with jax.numpy, or call jaxes.minimize for each seed, which takes any Python function."
+
+
+def sweep(
+    objective: Callable[..., Any],
+    x0: Any = None,
+    *,
+    sigma0: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    strategy: str | Strategy = "cmaes",
+    max_evals: int | None = None,
+    target: float | None = None,
+    maximize: bool = False,
+    dtype: Any = None,
+    progress: bool | None = None,
+    seeds: int | Sequence[int] | np.ndarray = 100,
+    grid: Mapping[str, Any] | None = None,
+) -> Result:
+    """Run a strategy once for each seed and each combination of options, on all cores.
+
+    The objective is always traced, so it must be written with `jax.numpy`. The arguments up to
+    `progress` are those of `minimize`.
+
+    Args:
+        seeds: A count n, for seeds 0 … n-1, or a sequence of seeds.
+        grid: Values to try for options of the strategy or for "sigma0", by name.
+
+    Returns:
+        A result whose arrays have one leading axis for each entry of `grid`, then one for the seeds.
+    """
+    strategy, dtype, shown = resolve(strategy), setup.read_dtype(dtype), bars.wanted(progress)
+    seed_list, axes = read_seeds(seeds), read_grid(grid, strategy)
+    shape = (*map(len, axes.values()), len(seed_list))
+    count = math.prod(shape)
+
+    def space_for(swept: Any) -> Any:
+        return setup.read_space(objective, x0, sigma0 if swept is None else swept, lower, upper, dtype)
+
+    with jax.enable_x64(dtype == np.float64):
+        space = space_for(axes.get("sigma0", [None])[0])
+        job = setup.read_job(space, 1, max_evals, target, maximize, dtype)
+        traced = trace(objective, space, _INSTEAD)
+        metrics = metric_names(job, strategy)
+        needed = count * Report.bytes_per_run(job, metrics)
+        memory.require(needed, memory.host_available(), f"the results of {count:,} runs", "use fewer seeds")
+
+        parts = groups(axes, strategy, space_for)
+        largest = max(part.strategies[0]._batch_size(space._region.dim) for part in parts)
+        job = setup.read_job(space, largest, max_evals, target, maximize, dtype)
+        sizes = [memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts]
+        memory.require_one_run(max(sizes, key=lambda size: size.peak), strategy, job)
+
+        report, seed_array = Report(job, count, metrics), np.array(seed_list, np.int64)
+        with bars.bar(shown, strategy.name, count * int(job.max_evals)) as bar:
+            for part, size in zip(parts, sizes, strict=True):
+                _run_group(job._replace(space=part.space), traced, part, size, seed_array, report, bar)
+    return report.result(shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes)
+
+
+def _run_group(
+    job: Job, objective: Traced, group: Group, size: memory.Footprint, seeds: np.ndarray, report: Report, bar: Any
+) -> None:
+    cells = np.array(group.cells)
+
+    def store(runs: np.ndarray, tally: Tally) -> None:
+        setting, seed = np.divmod(runs, len(seeds))
+        report.store(cells[setting] * len(seeds) + seed, tally, job.space)
+
+    strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *group.strategies)
+    queue = blocks.Queue(strategies, setup.seed_words(seeds), len(cells) * len(seeds))
+    blocks.run_all(job, objective, queue, blocks.plan(queue.count, size), store, bar.update)
