@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -43,7 +44,11 @@ def flag(name: str, value: Any) -> bool:
 def _real(name: str, value: Any, kind: str) -> Any:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be known before compiling; pass it as a Python number, not traced.")
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+    if (
+        isinstance(value, np.ndarray | jax.Array)
+        and value.ndim == 0
+        and jnp.issubdtype(value.dtype, np.number)
+    ):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be {kind}, not {value!r}.")

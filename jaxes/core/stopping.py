@@ -121,7 +121,9 @@ def _advance_epoch(
     ended = nfev - epoch.start >= jnp.maximum(patience, nfev // 5)
     stagnant = due & ended & (best >= epoch.best_before) & (level >= epoch.level_before)
     zero = jnp.zeros_like(level)
-    following = _either(ended, Epoch(nfev, best, level, zero, zero), epoch._replace(level=level, windows=windows))
+    following = _either(
+        ended, Epoch(nfev, best, level, zero, zero), epoch._replace(level=level, windows=windows)
+    )
     return _either(due, following, epoch), stagnant
 
 

@@ -9,9 +9,9 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxes.core import random
 from jaxes.core.space import Region
 from jaxes.operators.linalg import matmul
 from jaxes.operators.step_size import expected_norm, keep_finite
@@ -30,9 +30,13 @@ class Mutation(abc.ABC):
     def start(self, count: int, region: Region) -> Traits:
         return Traits(jnp.ones((count, region.dim if self.per_variable else 1), region.dtype), ())
 
+    def noise_size(self, dim: int) -> int:
+        """How many normal draws an offspring needs beside its step. One call draws both."""
+        return 1
+
     @abc.abstractmethod
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
-        """Steps and offspring traits, from the parents' traits and standard normal draws `z`."""
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
+        """Steps and offspring traits, from the parents' traits and standard normal `z` and `noise`."""
 
     def settle(self, traits: Traits) -> Traits:
         """Finish the traits of offspring. Settled traits pass unchanged."""
@@ -57,7 +61,10 @@ class Mutation(abc.ABC):
 class OneFifth(Mutation):
     """Rechenberg's rule: grow the step while more than a fifth of the offspring succeed."""
 
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+    def noise_size(self, dim: int) -> int:
+        return 0
+
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
         return traits.sigma * z, traits
 
     def react(self, traits: Traits, successes: Array, trials: Array, dim: int, rate: Any) -> Traits:
@@ -66,26 +73,25 @@ class OneFifth(Mutation):
         return traits._replace(sigma=traits.sigma * jnp.exp(rate * change))
 
 
-def _half_and_half(key: Array, like: Array) -> Array:
+def _half_and_half(noise: Array) -> Array:
     """A column of alternating +1 and -1 that starts with either."""
-    index = jnp.arange(len(like), dtype=jnp.int32) + random.integers(key, (), 2)
-    return (1 - 2 * (index & 1)).astype(like.dtype)[:, None]
+    signs = np.resize(np.array([1, -1], noise.dtype), (len(noise), 1))
+    return jnp.where(noise[0, 0] < 0, -signs, signs)
 
 
 class Rechenberg(Mutation):
     """Half of the offspring multiply the step size by 1.5, and half divide it."""
 
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
-        sigma = traits.sigma * jnp.exp(rate * math.log(1.5) * _half_and_half(key, z))
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
+        sigma = traits.sigma * jnp.exp(rate * math.log(1.5) * _half_and_half(noise))
         return sigma * z, traits._replace(sigma=sigma)
 
 
 class LogNormal(Mutation):
     """Schwefel's self-adaptation of one step size, with τ = 1/√n."""
 
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
-        count, dim = z.shape
-        sigma = traits.sigma * jnp.exp(rate / math.sqrt(dim) * random.normal(key, (count, 1), z.dtype))
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
+        sigma = traits.sigma * jnp.exp(rate / math.sqrt(z.shape[1]) * noise)
         return sigma * z, traits._replace(sigma=sigma)
 
 
@@ -94,10 +100,12 @@ class LogNormalPerVariable(Mutation):
 
     per_variable = True
 
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
-        count, dim = z.shape
-        draws = random.normal(key, (count, dim + 1), z.dtype)
-        change = draws[:, :1] / math.sqrt(2 * dim) + draws[:, 1:] / math.sqrt(2 * math.sqrt(dim))
+    def noise_size(self, dim: int) -> int:
+        return dim + 1
+
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
+        dim = z.shape[1]
+        change = noise[:, :1] / math.sqrt(2 * dim) + noise[:, 1:] / math.sqrt(2 * math.sqrt(dim))
         sigma = traits.sigma * jnp.exp(rate * change)
         return sigma * z, traits._replace(sigma=sigma)
 
@@ -107,9 +115,9 @@ class Derandomized(Mutation):
 
     per_variable = True
 
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
         dim = z.shape[1]
-        trial = math.log(1.4) * _half_and_half(key, z)
+        trial = math.log(1.4) * _half_and_half(noise)
         change = trial / math.sqrt(dim) + (jnp.abs(z) - expected_norm(1)) / dim
         return traits.sigma * jnp.exp(trial) * z, traits._replace(sigma=traits.sigma * jnp.exp(rate * change))
 
@@ -131,13 +139,16 @@ class Covariance(Mutation):
     applied to a factor in closed form, so an offspring costs O(n²) and no decomposition.
     """
 
+    def noise_size(self, dim: int) -> int:
+        return 0
+
     def start(self, count: int, region: Region) -> Traits:
         dim, dtype = region.dim, region.dtype
         factor = jnp.broadcast_to(jnp.eye(dim, dtype=dtype), (count, dim, dim))
         zero = jnp.zeros((count, dim), dtype)
         return Traits(jnp.ones((count, 1), dtype), Shape(factor, zero, zero, zero, jnp.zeros(count, bool)))
 
-    def vary(self, key: Array, traits: Traits, z: Array, rate: Any) -> tuple[Array, Traits]:
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
         shape, dim = traits.memory, z.shape[1]
         y = matmul(z[:, None, :], shape.factor)[:, 0]
         cumulation = 1 / math.sqrt(dim)
@@ -163,7 +174,11 @@ class Covariance(Mutation):
         column = learning / (keep + stretch) / size * shape.white_path
         factor = (keep / size)[:, :, None] * shape.factor + column[:, :, None] * shape.path[:, None, :]
         settled = Shape(
-            factor, shape.path / size, shape.white_path / stretch, shape.sigma_path, jnp.zeros_like(shape.pending)
+            factor,
+            shape.path / size,
+            shape.white_path / stretch,
+            shape.sigma_path,
+            jnp.zeros_like(shape.pending),
         )
         return Traits(traits.sigma * size, settled)
 

@@ -45,8 +45,11 @@ class Breeding(NamedTuple):
         point = recombine(self.recombination, random.fold(key, 1), parents.point, mates)
         sigma = recombine(self.step_recombination, random.fold(key, 2), parents.traits.sigma, mates)
         memory, fitness = take((parents.traits.memory, parents.fitness), mates[:, 0])
-        z = random.normal(random.fold(key, 3), (count, dim), point.dtype)
-        step, traits = self.mutation.vary(random.fold(key, 4), Traits(sigma, memory), z, self.rate)
+        draws = random.normal(
+            random.fold(key, 3), (count * (dim + self.mutation.noise_size(dim)),), point.dtype
+        )
+        z, noise = (part.reshape(count, part.size // count) for part in jnp.split(draws, [count * dim]))
+        step, traits = self.mutation.vary(Traits(sigma, memory), z, noise, self.rate)
         return Individuals(point + step, traits, fitness)
 
 

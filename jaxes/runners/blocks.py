@@ -71,7 +71,9 @@ def run_all(
     job, objective = jax.device_put((job, objective))
     first = jax.tree.map(lambda leaf: leaf[0], queue.strategies)
     shapes = loop.jitted(one.begin, None, loop.platform()).eval_shape(job, first, queue.seeds[0])
-    lanes = [_Lanes(queue, range(i, queue.count, layout.threads), layout.lanes) for i in range(layout.threads)]
+    lanes = [
+        _Lanes(queue, range(i, queue.count, layout.threads), layout.lanes) for i in range(layout.threads)
+    ]
 
     def empty() -> Any:
         return jax.tree.map(lambda leaf: np.zeros((layout.lanes, *leaf.shape), leaf.dtype), shapes)

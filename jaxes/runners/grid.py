@@ -38,7 +38,9 @@ def read_seeds(seeds: Any) -> Sequence[int]:
         for seed in (seeds[0], seeds[-1]):
             read_seed("each of seeds", seed)
         return seeds
-    return [read_seed("each of seeds", seed) for seed in (seeds.tolist() if hasattr(seeds, "shape") else seeds)]
+    return [
+        read_seed("each of seeds", seed) for seed in (seeds.tolist() if hasattr(seeds, "shape") else seeds)
+    ]
 
 
 def read_grid(grid: Any, strategy: Strategy) -> dict[str, list[Any]]:

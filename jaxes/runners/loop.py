@@ -76,10 +76,23 @@ def platform() -> str:
     return str(jax.device_put(0).device.platform)
 
 
+@functools.cache
+def _compiler_options(backend: str) -> dict[str, Any]:
+    if backend != "cpu":
+        return {}
+    # XLA keeps to 256-bit vectors unless told otherwise; a CPU without wider ones ignores this.
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA drops options without notice.
+        return {}
+    return options
+
+
 @functools.lru_cache(maxsize=4 * KEPT)
 def jitted(function: Callable[..., Any], objective: Any, backend: str, donate: int | None = None) -> Any:
     """`function` under jit. Each objective has its own, so that dropping one frees its code and data."""
-    # XLA keeps to 256-bit vectors unless told otherwise; a CPU without wider ones ignores this.
-    options = {"xla_cpu_prefer_vector_width": 512} if backend == "cpu" else None
     donated = () if donate is None else donate
-    return jax.jit(functools.partial(function), donate_argnums=donated, compiler_options=options)
+    return jax.jit(
+        functools.partial(function), donate_argnums=donated, compiler_options=_compiler_options(backend)
+    )

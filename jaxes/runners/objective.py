@@ -138,7 +138,9 @@ def _needs_values(error: BaseException) -> bool:
     """Whether an error arose because the function was given a tracer in place of an array."""
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return True
-    return "JAX arrays are immutable" in str(error) or bool(error.__cause__ and _needs_values(error.__cause__))
+    return "JAX arrays are immutable" in str(error) or bool(
+        error.__cause__ and _needs_values(error.__cause__)
+    )
 
 
 def call_rows(objective: Any, space: Space, x: np.ndarray, keys: Any) -> np.ndarray:

@@ -67,7 +67,9 @@ def sweep(
         parts = groups(axes, strategy, space_for)
         largest = max(part.strategies[0]._batch_size(space._region.dim) for part in parts)
         job = setup.read_job(space, largest, max_evals, target, maximize, dtype)
-        sizes = [memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts]
+        sizes = [
+            memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts
+        ]
         memory.require_one_run(max(sizes, key=lambda size: size.peak), strategy, job)
 
         report, seed_array = Report(job, count, metrics), np.array(seed_list, np.int64)
@@ -78,7 +80,13 @@ def sweep(
 
 
 def _run_group(
-    job: Job, objective: Traced, group: Group, size: memory.Footprint, seeds: np.ndarray, report: Report, bar: Any
+    job: Job,
+    objective: Traced,
+    group: Group,
+    size: memory.Footprint,
+    seeds: np.ndarray,
+    report: Report,
+    bar: Any,
 ) -> None:
     cells = np.array(group.cells)
 

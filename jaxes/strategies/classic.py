@@ -48,7 +48,9 @@ class _Generational(Strategy):
         parents = population.founders(key, self._parent_count(region.dim), region, MUTATIONS[self.mutation])
         return Generation(parents, jnp.zeros((), bool))
 
-    def _propose(self, key: Array, state: Generation, region: Region) -> tuple[Array, Individuals, Generation]:
+    def _propose(
+        self, key: Array, state: Generation, region: Region
+    ) -> tuple[Array, Individuals, Generation]:
         count = self._batch_size(region.dim)
         offspring = self._breeding(region.dim).offspring(key, state.parents, count)
         # The start point goes out as it is, so that no result is worse than x0.
@@ -70,7 +72,9 @@ class _Generational(Strategy):
         tried = jnp.isfinite(memo.fitness)
         successes = jnp.sum(tried & (fitness <= memo.fitness), dtype=region.dtype)
         trials = jnp.sum(tried, dtype=region.dtype)
-        traits = mutation.react(mutation.settle(parents.traits), successes, trials, region.dim, self.adaptation)
+        traits = mutation.react(
+            mutation.settle(parents.traits), successes, trials, region.dim, self.adaptation
+        )
         return state._replace(parents=parents._replace(traits=mutation.limit(traits, region)))
 
     def _spread(self, state: Generation) -> Spread:

@@ -34,7 +34,7 @@ class Constants(NamedTuple):
 
 
 def constants(dim: int, popsize: int, parents: int, active: bool) -> Constants:
-    """The defaults (49) to (58), with the step-size cumulation that pycma uses."""
+    """The defaults (48) to (58), with the step-size cumulation that pycma uses."""
     middle = (popsize + 1) / 2 if parents == popsize // 2 else parents + 0.5
     raw = math.log(middle) - np.log(np.arange(1, popsize + 1))
     good, bad = raw[:parents], np.minimum(raw[parents:], 0)
@@ -101,7 +101,7 @@ class CMAES(Strategy):
             )
 
     def _batch_size(self, dim: int) -> int:
-        return self.popsize or max(4 + int(3 * math.log(dim)), 2 * (self.parents or 0))  # (48)
+        return self.popsize or max(4 + int(3 * math.log(dim)), 2 * (self.parents or 0))
 
     def _constants(self, dim: int) -> Constants:
         popsize = self._batch_size(dim)

@@ -31,5 +31,7 @@ def resolve(strategy: Any) -> Strategy:
         raise TypeError(f"strategy must be a name or come from jaxes.strategies.get, not {strategy!r}.")
     for option, value in options_of(strategy).items():
         if isinstance(value, np.ndarray | jax.Array) and value.ndim:
-            raise ValueError(f"{option} holds several values; pass them to sweep as grid={{{option!r}: ...}}.")
+            raise ValueError(
+                f"{option} holds several values; pass them to sweep as grid={{{option!r}: ...}}."
+            )
     return strategy

@@ -1,0 +1,3 @@
+from jaxes.cli.app import main
+
+main()

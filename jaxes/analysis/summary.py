@@ -1,0 +1,114 @@
+"""Success rates, quantiles and expected running times."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import rich.box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxes.analysis.cells import Cell, Results, cells, quantiles
+from jaxes.core import checks
+
+_QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.75, "fun_max": 1.0}
+_RESAMPLES = 1999
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """One row per result and grid cell; docs/results.md lists the keys. It prints as a table."""
+
+    rows: list[dict[str, Any]]
+    confidence: float
+
+    def __repr__(self) -> str:
+        options = list(dict.fromkeys(option for row in self.rows for option in row["options"]))
+        level = f"{self.confidence * 100:g}%"
+        columns = {
+            "strategy": lambda row: row["strategy"],
+            **{option: lambda row, key=option: str(row["options"].get(key, "")) for option in options},
+            "success": lambda row: f"{row['successes']}/{row['runs']}",
+            "best value [quartiles]": lambda row: "{fun_median:.4g} [{fun_q25:.4g}, {fun_q75:.4g}]".format(
+                **row
+            ),
+            "evals": lambda row: f"{row['nfev_median']:,.0f}",
+            f"ERT [{level} interval]": _format_ert,
+            "stopped by": lambda row: ", ".join(f"{name} {count}" for name, count in row["stops"].items()),
+        }
+        if all(math.isnan(row["ert"]) for row in self.rows):
+            del columns[f"ERT [{level} interval]"]
+        if any(row["failures"] for row in self.rows):
+            columns["failed evals"] = lambda row: f"{row['failures']:,}"
+        table = Table(*columns, box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for row in self.rows:
+            table.add_row(*(Text(text(row)) for text in columns.values()))  # type: ignore[operator]
+        console = Console(width=1000, color_system=None, force_jupyter=False)
+        with console.capture() as captured:
+            console.print(table)
+        return "\n".join(line.rstrip() for line in captured.get().splitlines())
+
+
+def _format_ert(row: dict[str, Any]) -> str:
+    if math.isnan(row["ert_low"]):
+        return "" if math.isnan(row["ert"]) else f"{row['ert']:,.0f}"
+    return "{ert:,.0f} [{ert_low:,.0f}, {ert_high:,.0f}]".format(**row)
+
+
+def summarize(results: Results, *, confidence: float = 0.95) -> Summary:
+    """Statistics over the seeds of a result, a list of results, or a dict of them by label."""
+    if not 0 < checks.number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    return Summary([_row(cell, confidence) for cell in cells(results)], confidence)
+
+
+def _row(cell: Cell, confidence: float) -> dict[str, Any]:
+    import scipy.stats  # It takes a second to import.
+
+    result = cell.result
+    success, nfev = cell.runs(result.success), cell.runs(result.nfev)
+    rate = scipy.stats.binomtest(int(success.sum()), success.size).proportion_ci(confidence, "wilson")
+    values = quantiles(cell.runs(result.fun), list(_QUANTILES.values()), result.maximize)
+    hits = cell.runs(result.evals_to_target)
+    ert = (math.nan,) * 3 if result.target is None else _ert(hits, nfev, confidence, rate.high)
+    reasons, counts = np.unique(cell.runs(result.stop), return_counts=True)
+    return {
+        "strategy": cell.name,
+        "options": cell.options,
+        "runs": success.size,
+        "successes": int(success.sum()),
+        "success_rate": float(success.mean()),
+        "success_low": float(rate.low),
+        "success_high": float(rate.high),
+        **dict(zip(_QUANTILES, values.tolist(), strict=True)),
+        "nfev_median": float(np.median(nfev)),
+        **dict(zip(("ert", "ert_low", "ert_high"), map(float, ert), strict=True)),
+        "failures": int(cell.runs(result.failures).sum()),
+        "stops": {str(reasons[i]): int(counts[i]) for i in np.argsort(-counts, kind="stable")},
+    }
+
+
+def _ert(hits: np.ndarray, nfev: np.ndarray, confidence: float, best_rate: float) -> tuple[float, ...]:
+    """Expected running time: all evaluations spent, over the number of successes. With its interval."""
+    import scipy.stats
+
+    reached = np.isfinite(hits)
+    cost = np.where(reached, hits, nfev)
+    if not reached.any():  # Resampling says nothing here, but the highest plausible success rate does.
+        return math.inf, cost.mean() / best_rate, math.inf
+    if len(cost) == 1:
+        return cost[0], math.nan, math.nan
+    # The reciprocal stays finite in a resample that has no success.
+    interval = scipy.stats.bootstrap(
+        (reached, cost),
+        lambda reached, cost, axis: reached.sum(axis) / cost.sum(axis),
+        paired=True,
+        n_resamples=_RESAMPLES,
+        batch=max(1, 2**22 // len(cost)),
+        confidence_level=confidence,
+        method="percentile",
+        rng=np.random.default_rng(0),
+    ).confidence_interval
+    return cost.sum() / reached.sum(), 1 / interval.high, 1 / interval.low if interval.low else math.inf

@@ -1,0 +1,147 @@
+"""The command line's options, and its handling of errors."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxes
+
+app = typer.Typer(
+    help="Evolution strategies in JAX: one run, or thousands at once.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Objective = Annotated[
+    str, Argument(help="A built-in problem such as rosenbrock or ellipsoid:rotate=true, or file.py:function.")
+]
+Dim = Annotated[int | None, Option(help="The number of variables.")]
+Start = Annotated[str | None, Option("--x0", help="The start: one number, or one per variable with commas.")]
+Sigma = Annotated[str | None, Option("--sigma0", help="The initial step size, in the form of --x0.")]
+Lower = Annotated[str | None, Option(help="Lower bounds, in the form of --x0.")]
+Upper = Annotated[str | None, Option(help="Upper bounds, in the form of --x0.")]
+Strategies = Annotated[
+    list[str] | None,
+    Option("--strategy", "-s", help="Such as cmaes (the default) or es:popsize=40. Give several to compare."),
+]
+Budget = Annotated[str | None, Option(help="Evaluations per run; 10000 per variable by default.")]
+Target = Annotated[float | None, Option(help="Stop a run once it finds a value this good.")]
+Maximize = Annotated[bool, Option("--maximize", help="Look for the largest value.")]
+Dtype = Annotated[str | None, Option(help="float64 or float32.")]
+Progress = Annotated[bool | None, Option("--progress/--no-progress", help="By default, on a terminal.")]
+Json = Annotated[Path | None, Option(help="Write what is printed as JSON.")]
+Csv = Annotated[Path | None, Option(help="Write a line for each run.")]
+Plot = Annotated[Path | None, Option(help="Write a convergence plot: .png, .svg or .pdf.")]
+Save = Annotated[Path | None, Option(help="Save the result for jaxes.load; numbered for several strategies.")]
+Traceback = Annotated[bool, Option("--traceback", help="Show the whole traceback of an error.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxes {jaxes.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def sweep(
+    objective: Objective,
+    dim: Dim = None,
+    x0: Start = None,
+    sigma0: Sigma = None,
+    lower: Lower = None,
+    upper: Upper = None,
+    strategy: Strategies = None,
+    seeds: Annotated[str, Option(help="A count, a list such as 3,5,8, or a range such as 100:200.")] = "100",
+    grid: Annotated[
+        list[str] | None, Option(help="Values to try, as in popsize=10,20. May be repeated.")
+    ] = None,
+    max_evals: Budget = None,
+    target: Target = None,
+    maximize: Maximize = False,
+    dtype: Dtype = None,
+    progress: Progress = None,
+    json: Json = None,
+    csv: Csv = None,
+    plot: Plot = None,
+    save: Save = None,
+    traceback: Traceback = False,
+) -> None:
+    """Run many seeds at once, and print their statistics. A function must be written with jax.numpy."""
+    _dispatch("sweep", locals())
+
+
+@app.command()
+def minimize(
+    objective: Objective,
+    dim: Dim = None,
+    x0: Start = None,
+    sigma0: Sigma = None,
+    lower: Lower = None,
+    upper: Upper = None,
+    strategy: Strategies = None,
+    seed: Annotated[int, Option(help="Decides all random draws.")] = 0,
+    jit: Annotated[
+        bool | None, Option("--jit/--no-jit", help="Compile a function written with jax.numpy.")
+    ] = None,
+    max_evals: Budget = None,
+    target: Target = None,
+    maximize: Maximize = False,
+    dtype: Dtype = None,
+    progress: Progress = None,
+    json: Json = None,
+    csv: Csv = None,
+    plot: Plot = None,
+    save: Save = None,
+    traceback: Traceback = False,
+) -> None:
+    """Run once, and print the best point. Any Python function will do."""
+    _dispatch("minimize", locals())
+
+
+@app.command("list")
+def list_names() -> None:
+    """List the strategies and the built-in problems."""
+    _dispatch("list_names", {})
+
+
+def _complain(message: str) -> None:
+    print("error:", " ".join(message.split()), file=sys.stderr)
+
+
+def _dispatch(command: str, given: dict[str, Any]) -> None:
+    from jaxes.cli import commands, objectives
+
+    try:
+        getattr(commands, command)(given)
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        located = objectives.blame(error, given.get("objective", ""))
+        if given.get("traceback") or not (located or isinstance(error, ValueError | TypeError | OSError)):
+            raise
+        _complain(located or str(error))
+        raise typer.Exit(1 if located else 2) from None
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal has μ and λ.
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        sys.exit(app(arguments or ["--help"], prog_name="jaxes", standalone_mode=False))
+    except typer.TyperException as error:
+        _complain(error.format_message())
+        sys.exit(2)

@@ -1,0 +1,97 @@
+"""What the commands print and write."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxes
+from jaxes.analysis.plots import save_figure
+from jaxes.core import checks
+from jaxes.core.files import replacing
+from jaxes.core.result import Result
+
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".webp")
+
+
+class Files(NamedTuple):
+    json: Path | None
+    csv: Path | None
+    plot: Path | None
+    save: Path | None
+
+    def check(self, strategies: int, source: Path | None) -> None:
+        """Refuse now what would fail after the runs."""
+        taken = {source.resolve(): "the objective"} if source else {}
+        wanted = [(option, path) for option, path in self._asdict().items() if path and option != "save"]
+        for option, path in wanted + [("save", path) for path in self._saved(strategies)]:
+            if path.is_dir():
+                raise ValueError(f"--{option} {path} is a folder; name a file.")
+            if not path.parent.is_dir():
+                raise ValueError(f"--{option} {path}: the folder {path.parent} does not exist.")
+            if not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise ValueError(f"--{option} {path} cannot be written; check its permissions.")
+            if path.resolve() in taken:
+                raise ValueError(
+                    f"--{option} {path} would overwrite {taken[path.resolve()]}; name another file."
+                )
+            taken[path.resolve()] = f"the file of --{option}"
+        if self.plot:
+            checks.choice("--plot suffix", self.plot.suffix.lower(), _PICTURES)
+
+    def _saved(self, count: int) -> list[Path]:
+        """One file per strategy, numbered if there are several."""
+        if self.save is None or count == 1 or self.save.is_dir():
+            return [self.save] if self.save else []
+        return [self.save.with_stem(f"{self.save.stem}-{number + 1}") for number in range(count)]
+
+    def write(self, results: list[Result], report: dict[str, Any], optimum: float | None) -> None:
+        saved = self._saved(len(results))
+        for result, path in zip(results, saved, strict=False):
+            result.save(path)
+        if self.json:
+            with replacing(self.json) as temporary:
+                temporary.write_text(json.dumps(_plain(report), indent=2) + "\n", encoding="utf-8")
+        if self.csv:
+            jaxes.analysis.write_csv(results, self.csv)
+        if self.plot:
+            from matplotlib.figure import Figure
+
+            ax = Figure(figsize=(7.5, 4.5), layout="constrained").subplots()
+            ax.set_title(report["objective"], parse_math=False)
+            save_figure(jaxes.analysis.plot_convergence(results, optimum=optimum, ax=ax), self.plot)
+        written = [*saved, *filter(None, (self.json, self.csv, self.plot))]
+        if written:
+            print(f"\nWrote {', '.join(map(str, written))}")
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON, in which NaN and infinity are null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def outcome(result: Result) -> dict[str, Any]:
+    """A single run, for JSON."""
+    names = ("strategy", "x", "fun", "nfev", "success", "stop", "message", "failures", "evals_to_target")
+    return {name: getattr(result, name) for name in names}
+
+
+def describe_run(result: Result) -> str:
+    lines = {
+        "strategy": result.strategy,
+        "best value": result.fun,
+        "best point": ", ".join(map(str, np.ravel(result.x))),
+        "evaluations": f"{result.nfev:,}" + f" ({result.failures:,} failed)" * bool(result.failures),
+        "success": "yes" if result.success else "no",
+        "stopped by": f"{result.stop}. {result.message}",
+    }
+    return "\n".join(f"{name:<12} {text}" for name, text in lines.items())

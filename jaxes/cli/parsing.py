@@ -1,0 +1,76 @@
+"""The values of command-line options."""
+
+import re
+from typing import Any
+
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def value(text: str) -> Any:
+    """A whole number, a number, true, false or none; anything else stays a name."""
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    for kind in (int, float):
+        try:
+            return kind(text.replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            continue
+    return text
+
+
+def _items(text: str) -> list[Any]:
+    return [value(item) for item in re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip())]
+
+
+def numbers(option: str, text: str | None) -> Any:
+    """One number, or a list of them separated by commas."""
+    if text is None:
+        return None
+    items = _items(text)
+    if not all(type(item) in (int, float) for item in items):
+        raise ValueError(f"{option} takes a number, or numbers separated by commas, not {text!r}.")
+    return float(items[0]) if len(items) == 1 else [float(item) for item in items]
+
+
+def _assignments(option: str, pairs: list[str], example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for pair in pairs:
+        name, _, text = (part.strip() for part in pair.partition("="))
+        if not name or not text:
+            raise ValueError(f"{option} takes name=value, as in {example}, not {pair!r}.")
+        name = name.replace("-", "_")
+        if name in found:
+            raise ValueError(f"{option} sets {name} twice; keep one.")
+        found[name] = text
+    return found
+
+
+def named(option: str, text: str, example: str) -> tuple[str, dict[str, Any]]:
+    """`name` or `name:option=value,option=value`."""
+    name, _, rest = text.partition(":")
+    pairs = _assignments(option, rest.split(",") if rest else [], example)
+    return name.strip(), {key: value(item) for key, item in pairs.items()}
+
+
+def strategies(texts: list[str]) -> list[tuple[str, dict[str, Any]]]:
+    """Each text may list several strategies; a comma starts a new one unless an option follows it."""
+    parts = [part for text in texts for part in re.split(r",(?![^,:]*=)", text)]
+    return [named("--strategy", part, "es:popsize=40,parents=10") for part in parts]
+
+
+def grid(texts: list[str]) -> dict[str, list[Any]]:
+    return {name: _items(text) for name, text in _assignments("--grid", texts, "popsize=10,20,40").items()}
+
+
+def seeds(text: str) -> Any:
+    """A count, a list such as 3,5,8, or a range such as 100:200."""
+    first, colon, last = (value(part) for part in text.partition(":"))
+    if colon:
+        if type(first) is not int or type(last) is not int:
+            raise ValueError(f"--seeds takes a count, a list or a range such as 100:200, not {text!r}.")
+        return range(first, last)
+    if re.fullmatch(r"\d{1,3}(,000)+", text.strip()):
+        raise ValueError(f"--seeds {text} would be a list; write the count as {text.replace(',', '')}.")
+    items = _items(text)
+    return items if len(items) > 1 else items[0]

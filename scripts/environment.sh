@@ -1,0 +1,30 @@
+# Sourced by the scripts beside it. Sets $root, and $venv to a virtual environment that holds jaxes
+# and the extras named in $1, installing whatever is missing.
+#
+# PYTHON picks the interpreter for a new environment, and JAXES_VENV its folder.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=${JAXES_VENV:-$root/.venv}
+
+if [ ! -x "$venv/bin/pip" ]; then
+  python=
+  for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
+    if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+      python=$candidate
+      break
+    fi
+  done
+  if [ -z "$python" ]; then
+    echo "error: jaxes needs Python 3.11 or later; install it, or name it in PYTHON." >&2
+    exit 1
+  fi
+  "$python" -m venv "$venv"
+fi
+
+stamp=$venv/installed-${1:-base}
+wanted="$root $(cksum <"$root/pyproject.toml")"
+if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+  echo "Installing jaxes${1:+[$1]} into $venv; this happens once and takes a few minutes." >&2
+  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root${1:+[$1]}" >&2
+  echo "$wanted" >"$stamp"
+fi

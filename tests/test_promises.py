@@ -1,0 +1,344 @@
+"""Every registered strategy is held to the nine promises of docs/promises.md.
+
+Compilation is most of the cost, so one objective serves nearly all tests. A fixed variable, "kind",
+picks its landscape, and another, "unit", its scale.
+"""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes.core.strategy import options_of
+from jaxes.runners import blocks, history, loop, memory, setup
+from jaxes.runners import run as one
+from jaxes.runners.objective import trace
+
+BOWL, HILL, HOLES, NOTHING, PLATEAU, SLOPE, RIGHT_HALF, TINY, HUGE = range(9)
+CENTER = np.array([0.5, -0.25, 1.5])
+REASONS = {"target", "max_evals", "xtol", "ftol", "no_effect", "condition", "flat", "stagnation", "diverged"}
+SEEDS = 8
+
+
+@pytest.fixture(
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in jaxes.strategies.names()]
+)
+def name(request):
+    return request.param
+
+
+def landscape(x, xp=jnp):
+    v = x["v"] / x["unit"]
+    bowl = xp.sum((v - CENTER.astype(v.dtype)) ** 2)
+    holes = xp.where(v[0] > 1.2, xp.nan, xp.where(v[1] > 1.2, -xp.inf, xp.where(v[2] < 0.8, xp.inf, bowl)))
+    right_half = xp.where(v[0] < 0, xp.nan, bowl)
+    values = [bowl, 7 - bowl, holes, bowl * xp.nan, bowl * 0 + 3, xp.sum(v), right_half]
+    return xp.stack([*values, bowl * 2.0**-100, bowl * 2.0**100])[x["kind"].astype(int)]
+
+
+compiled_landscape = jax.jit(landscape)
+
+
+def plain(x):
+    with np.errstate(all="ignore"):
+        return landscape(x, np)
+
+
+def arguments(kind, lower=-np.inf, upper=np.inf, start=1.0, unit=1.0):
+    def point(v):
+        return None if v is None else {"v": np.full(3, v) * unit, "kind": kind, "unit": unit}
+
+    return {"x0": point(start), "sigma0": 0.5 * unit, "lower": point(lower), "upper": point(upper)}
+
+
+def recorded(name, kind, space=None, **options):
+    """A run on the plain Python objective, with every point and value that it saw."""
+    points, values = [], []
+
+    def objective(x):
+        points.append(x["v"])
+        values.append(plain(x))
+        return values[-1]
+
+    result = jaxes.minimize(objective, **arguments(kind, **space or {}), strategy=name, **options)
+    return result, np.array(points), np.array(values)
+
+
+def swept(name, kind, space=None, seeds=SEEDS, **options):
+    return jaxes.sweep(landscape, **arguments(kind, **space or {}), strategy=name, seeds=seeds, **options)
+
+
+def values_at(runs):
+    return np.array([plain(jax.tree.map(lambda leaf, i=i: leaf[i], runs.x)) for i in range(len(runs.fun))])
+
+
+def assert_same(first, second):
+    for field in ("x", "fun", "nfev", "stop", "failures", "evals_to_target"):
+        np.testing.assert_equal(getattr(first, field), getattr(second, field))
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_1_fun_is_the_best_value_evaluated(name, maximize):
+    kind, best = (HILL, np.max) if maximize else (BOWL, np.min)
+    result, _, values = recorded(name, kind, max_evals=300, maximize=maximize)
+    assert result.fun == best(values) == plain(result.x) == result.history["fun"][-1]
+    assert result.history["fun"].tolist() == [best(values[:n]) for n in last_steps(name, result)]
+
+    # Run to convergence, where a last bit of x would change the value many times over.
+    runs = swept(name, kind, max_evals=20_000, maximize=maximize)
+    np.testing.assert_allclose(values_at(runs), runs.fun, rtol=1e-15)
+    np.testing.assert_allclose(runs.fun, 7 if maximize else 0, atol=1e-8)
+
+
+def last_steps(name, result):
+    batch = jaxes.strategies.get(name)._batch_size(3)
+    return [n if n == result.nfev else n // batch * batch for n in result.history["nfev"]]
+
+
+@pytest.mark.parametrize("budget", [1, 5, 103])
+def test_2_nfev_is_the_true_count_and_within_budget(name, budget):
+    result, _, values = recorded(name, BOWL, max_evals=budget)
+    assert result.nfev == len(values) == budget
+    assert result.stop == "max_evals"
+    assert (swept(name, BOWL, max_evals=budget).nfev == budget).all()
+
+
+_calls = []
+
+
+@jax.jit
+def counted(x):
+    jax.debug.callback(_calls.append, x["v"])
+    return landscape(x)
+
+
+@pytest.mark.parametrize("options", [{"max_evals": 103}, {"target": 1e-3}])
+def test_2_a_compiled_run_evaluates_nothing_that_it_does_not_count(name, options):
+    _calls.clear()
+    result = jaxes.minimize(counted, **arguments(BOWL), strategy=name, **options)
+    jax.effects_barrier()
+    assert result.nfev == len(_calls)
+
+
+def test_2_evals_to_target_counts_to_the_first_hit(name):
+    result, _, values = recorded(name, BOWL, target=1e-3)
+    assert result.evals_to_target == np.argmax(values <= 1e-3) + 1
+    assert (result.success, result.stop) == (True, "target")
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper"),
+    [(0.7, 1.1), (0.7, np.inf), (-np.inf, 1.0), (-1e300, 1.0), ([-1, 0.1, 1], [3, 1, 1 + 1e-9])],
+)
+def test_3_points_stay_within_bounds_and_reach_an_optimum_on_them(name, lower, upper):
+    space, optimum = {"lower": lower, "upper": upper}, np.clip(CENTER, lower, upper)
+    _, points, _ = recorded(name, BOWL, space, max_evals=500)
+    runs = swept(name, BOWL, space, max_evals=30_000)
+    for x in (points, runs.x["v"]):
+        assert (x >= lower).all()
+        assert (x <= upper).all()
+    assert (runs.x["kind"] == BOWL).all()
+    np.testing.assert_allclose(np.median(runs.x["v"], axis=0), optimum, atol=1e-3)
+
+
+def test_4_failures_rank_last_and_are_counted(name):
+    result, _, values = recorded(name, HOLES, max_evals=1000)
+    assert result.failures == np.sum(~np.isfinite(values)) > 0
+    assert result.fun == values[np.isfinite(values)].min() < 0.1
+
+
+def test_4_a_run_that_only_fails_says_so(name):
+    result, _, values = recorded(name, NOTHING, max_evals=50)
+    assert result.failures == result.nfev == len(values)
+    assert "failed" in result.message
+    for runs in (result, swept(name, NOTHING, max_evals=10**7, target=0)):
+        assert np.all(runs.stop == "all_failed")
+        assert not np.any(runs.success)
+        assert np.isnan(runs.fun).all()
+        assert np.isfinite(runs.x["v"]).all()
+        assert np.all(runs.nfev < 10**6)
+
+
+def test_4_one_runs_failures_never_reach_another(name):
+    def run(seeds):
+        space = arguments(RIGHT_HALF, lower=-9, upper=9, start=None) | {"sigma0": 1e-3}
+        return jaxes.sweep(landscape, **space, strategy=name, seeds=seeds, max_evals=40)
+
+    mixed = run(SEEDS)
+    healthy = np.flatnonzero(mixed.failures == 0)
+    assert 0 < len(healthy) < SEEDS
+    assert (mixed.stop == "all_failed").any()
+    np.testing.assert_array_equal(run(np.resize(healthy, SEEDS)).fun[: len(healthy)], mixed.fun[healthy])
+
+
+@pytest.mark.parametrize("kind", [BOWL, PLATEAU, SLOPE])
+@pytest.mark.parametrize("target", [None, -1e300])
+def test_5_every_run_ends_by_itself_with_a_finite_result(name, kind, target):
+    runs = swept(name, kind, max_evals=10**6, target=target)
+    assert set(runs.stop) <= REASONS - {"max_evals", "target"}
+    assert np.isfinite(runs.fun).all()
+    assert np.isfinite(runs.x["v"]).all()
+    assert np.isfinite(runs.history["fun"]).all()
+    assert (runs.success == (kind == BOWL and target is None)).all()
+
+
+def test_5_a_finished_run_stays_frozen(name):
+    runs = swept(name, BOWL, target=1e-6)
+    first = runs.nfev.argmin()
+    assert runs.nfev[first] < runs.nfev.max()
+    alone = swept(name, BOWL, target=1e-6, seeds=[first] * SEEDS)
+    assert (alone.fun[0], alone.nfev[0]) == (runs.fun[first], runs.nfev[first])
+    assert (runs.history["fun"][first, runs.history["nfev"][first] >= runs.nfev[first]] == alone.fun[0]).all()
+
+
+@pytest.mark.parametrize(("kind", "factor"), [(TINY, 2.0**-100), (HUGE, 2.0**100)])
+@pytest.mark.parametrize("unit", [2.0**-70, 2.0**70])
+def test_5_no_threshold_assumes_a_scale(name, kind, factor, unit):
+    # Powers of two scale without rounding, so the runs must agree bit for bit.
+    usual, scaled = swept(name, BOWL), swept(name, kind, {"unit": unit})
+    np.testing.assert_array_equal(scaled.nfev, usual.nfev)
+    np.testing.assert_array_equal(scaled.fun, usual.fun * factor)
+
+
+def test_6_the_same_call_gives_the_same_result(name):
+    assert_same(*(swept(name, BOWL, target=1e-9) for _ in range(2)))
+    assert_same(*(recorded(name, BOWL, max_evals=100, seed=5)[0] for _ in range(2)))
+
+
+def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
+    runs = swept(name, BOWL, max_evals=200)
+    assert len(set(runs.fun)) == SEEDS
+    np.testing.assert_allclose(recorded(name, BOWL, max_evals=200, seed=5)[0].fun, runs.fun[5], rtol=1e-6)
+    compiled = jaxes.minimize(counted, **arguments(BOWL), strategy=name, max_evals=200, seed=5)
+    np.testing.assert_allclose(compiled.fun, runs.fun[5], rtol=1e-6)
+
+    usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
+    monkeypatch.setattr(blocks, "plan", lambda _, size: plan(SEEDS, size)._replace(threads=3))
+    crowded = swept(name, BOWL, target=1e-4, seeds=range(99, -1, -1))
+    np.testing.assert_array_equal(crowded.nfev[::-1][:SEEDS], usual.nfev)
+    np.testing.assert_allclose(crowded.fun[::-1][:SEEDS], usual.fun, rtol=1e-6)
+
+
+def test_7_importing_changes_no_setting_and_starts_no_backend():
+    program = """
+import importlib, pkgutil, jax
+from jax._src import xla_bridge
+before = dict(jax.config.values)
+import jaxes
+for module in pkgutil.walk_packages(jaxes.__path__, "jaxes."):
+    if module.name != "jaxes.__main__":
+        importlib.import_module(module.name)
+for name in jaxes.strategies.names():
+    jaxes.strategies.get(name)
+assert {name: jax.config.values[name] for name in before} == before
+assert not xla_bridge.backends_are_initialized()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_7_float64_is_scoped_and_float32_works(name):
+    runs = swept(name, BOWL, target=1e-9)
+    assert runs.fun.dtype == runs.x["v"].dtype == np.float64
+    assert not jax.config.jax_enable_x64
+
+    # Neither bound is a float32 number, and the nearest ones lie outside the box.
+    runs = swept(name, BOWL, {"lower": 0.7, "upper": 1.1}, dtype="float32", max_evals=10**6)
+    assert runs.fun.dtype == runs.x["v"].dtype == runs.history["fun"].dtype == np.float32
+    x = runs.x["v"].astype(float)
+    assert 0.7 <= x.min() <= x.max() <= 1.1
+    np.testing.assert_allclose(np.median(x, axis=0), [0.7, 0.7, 1.1], atol=1e-2)
+    assert (runs.nfev < 10**6).all()
+
+
+def test_8_bad_options_are_named_before_any_work(name):
+    with pytest.raises(ValueError, match=f"did you mean '{name}'"):
+        jaxes.minimize(pytest.fail, [1.0], strategy=name + name[-1])
+    for option in options_of(jaxes.strategies.get(name)):
+        with pytest.raises(TypeError, match=f"did you mean '{option}'"):
+            jaxes.strategies.get(name, **{option + "e": 1})
+        for value in (-3, "what", [1, 2], np.nan):
+            with pytest.raises((TypeError, ValueError), match=option):
+                jaxes.strategies.get(name, **{option: value})
+
+
+def test_8_a_job_too_large_is_refused_with_the_estimate(name, monkeypatch):
+    with pytest.raises(ValueError, match=r"would need about [\d,.]+ GB"):
+        swept(name, BOWL, seeds=10**12)
+    monkeypatch.setattr(memory, "device_available", lambda: 10**6)
+    with pytest.raises(ValueError, match=r"would need about [\d,.]+ GB"):
+        jaxes.minimize(pytest.fail, np.zeros(10**5), strategy=name)
+
+
+def test_9_the_history_is_thinned(name):
+    for budget in (300, 10**4, 10**12):
+        counts = swept(name, BOWL, max_evals=budget).history["nfev"]
+        assert counts.shape[-1] <= history.LENGTH
+        assert (np.diff(counts) > 0).all()
+
+
+def test_9_new_seeds_and_numbers_do_not_compile_again(name, compilations):
+    def call(strategy, seed, **options):
+        space = arguments(BOWL, lower=-3 - seed, start=1 + seed) | {"sigma0": 0.3 + seed}
+        jaxes.sweep(landscape, **space, strategy=strategy, seeds=range(seed, seed + SEEDS), **options)
+        for objective in (compiled_landscape, plain):
+            jaxes.minimize(objective, **space, strategy=strategy, seed=seed, **options)
+
+    strategy = jaxes.strategies.get(name)
+    call(strategy, 0, max_evals=100)
+    with compilations() as compiled:
+        call(jax.tree.map(lambda value: 0.9 * value, strategy), 1, max_evals=150, target=9, maximize=True)
+        jax.jit(lambda: 1)()
+    assert compiled == ["jit(<lambda>)"]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_users_own_loop_works_under_jit_vmap_and_scan(name, dtype, x64):
+    space = jaxes.Space(np.ones(3), sigma0=0.5, lower=0.25, dtype=dtype)
+
+    def run(strategy, key):
+        def step(state, key):
+            candidates, state = strategy.ask(key, state)
+            fitness = jnp.sum((candidates.x - 0.5) ** 2, axis=1)
+            # scan itself refuses a state whose shapes or dtypes change.
+            return strategy.tell(jax.random.fold_in(key, 1), state, candidates, fitness), candidates.x
+
+        return jax.lax.scan(step, strategy.init(key, space), jax.random.split(key, 3000))[1]
+
+    strategies = jax.tree.map(lambda value: jnp.array([value, 0.9 * value]), jaxes.strategies.get(name))
+    x = jax.jit(jax.vmap(run))(strategies, jax.random.split(jax.random.key(0), 2))
+    assert x.dtype == dtype
+    assert x.min() >= 0.25
+    assert jnp.abs(x - 0.5).max(axis=-1).min(axis=(1, 2)).max() < 1e-3
+
+
+def lowered_sweep(objective, name, platform, dtype):
+    """The program that `sweep` runs, as StableHLO for `platform`."""
+    strategy, lanes = jaxes.strategies.get(name), 4
+    space = jaxes.Space(**arguments(BOWL, lower=-3), dtype=dtype)
+    job = setup.read_job(space, 10, 1000, 0.0, False, np.dtype(dtype))
+    seeds, flags, count = setup.seed_words(range(lanes)), np.ones(lanes, bool), np.int32(1)
+    with jax.enable_x64(dtype == np.float64):
+        traced = trace(objective, space, "")
+        strategies = jax.tree.map(lambda value: np.full(lanes, value), strategy)
+        runs = jax.eval_shape(jax.vmap(one.begin, (None, 0, 0)), job, strategies, seeds)
+        leaves, tree = jax.tree.flatten((job, traced, strategies, runs, seeds, flags, flags, count, count))
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
+        return jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
+def test_the_sweep_lowers_for_accelerators_without_host_callbacks(name, platform, dtype):
+    program = lowered_sweep(landscape, name, platform, dtype)
+    assert "stablehlo.while" in program
+    for call in ("custom_call", "send", "recv", "infeed", "outfeed"):
+        assert f"stablehlo.{call}" not in program
+    assert dtype == np.float64 or "f64>" not in program
+
+
+def test_lowering_would_notice_a_host_callback():
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
+        lowered_sweep(counted, "one-plus-one", "cuda", np.float64)
