@@ -85,3 +85,16 @@ def test_x0_is_evaluated_first(name):
 def test_options_that_do_not_fit_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jaxes.strategies.get("es", **options)
+
+
+def test_parents_in_different_mirror_images_of_the_box_still_recombine_well():
+    problem = jaxes.problems.get("sphere", 3)
+    assert jaxes.sweep(problem, 0.5, sigma0=0.5, lower=-0.25, strategy="plus-es", target=1e-10).success.all()
+
+
+def test_one_step_size_can_slide_along_a_bound_reached_from_afar():
+    problem, lower = jaxes.problems.get("sphere", 8), [1, -2] * 4
+    runs = jaxes.sweep(
+        problem, 2.0, sigma0=1e-4, lower=lower, strategy="es", target=4 + 1e-10, max_evals=20_000
+    )
+    assert runs.success.all()

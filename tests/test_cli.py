@@ -53,7 +53,8 @@ def command(tmp_path, monkeypatch, capsys):
 def test_sweep_compares_strategies_and_writes_every_file(command):
     status, out, err = command(
         "sweep ellipsoid:condition=10,rotate=true --dim 2 -s cmaes,es:popsize=12,parents=2 --seeds 10:14 "
-        "--grid adaptation=0,1 --target 1e-9 --max-evals 1e3 --json r.json --csv r.csv --plot r.png --save r.npz"
+        "--grid adaptation=0,1 --target 1e-9 --max-evals 1e3 "
+        "--json r.json --csv r.csv --plot r.png --save r.npz"
     )
     assert (status, err) == (0, "")
     assert "es(popsize=12, parents=2)" in out
@@ -89,7 +90,13 @@ def test_list_names_everything(command):
 
 
 def test_help_does_not_import_jax():
-    program = "import sys, jaxes.cli.app as c\ntry: c.main(['sweep', '-h'])\nfinally: assert 'jax' not in sys.modules"
+    program = """
+import sys, jaxes.cli.app
+try:
+    jaxes.cli.app.main(["sweep", "-h"])
+finally:
+    assert "jax" not in sys.modules
+"""
     assert "--seeds" in subprocess.check_output([sys.executable, "-c", program], text=True)
 
 
@@ -105,7 +112,7 @@ def test_help_does_not_import_jax():
         ("sweep sphere -s es:popsize", "name=value"),
         ("sweep sphere -s cmaes,one-plus-one --grid popsize=4,8", "'one-plus-one' has no option 'popsize'"),
         ("sweep sphere --grid popsize=4 --grid popsize=8", "twice"),
-        ("sweep sphere --seeds many", "seeds must be a whole number"),
+        ("sweep sphere --seeds many", "seeds must be a count"),
         ("sweep sphere --seeds 1,000", "write the count as 1000"),
         ("sweep sphere --max-evals lots", "--max-evals"),
         ("sweep sphere --x0 1;2", "--x0 takes a number"),

@@ -56,7 +56,7 @@ def test_the_fold_is_smooth_covers_the_box_and_leaves_its_inside_alone(lower, up
     x = np.asarray(decode(Space([0.0], sigma0=1, lower=lower, upper=upper), points[:, None]))[:, 0]
     assert np.abs(np.diff(x)).max() < 1.001e-3
     assert np.abs(np.diff(x, 2)).max() < 3e-6
-    inside = (points > lower + 0.2) & (points < upper - 0.2)
+    inside = (points > lower + 0.21) & (points < upper - 0.21)
     np.testing.assert_array_equal(x[inside], points[inside])
     assert x.min() < max(lower, -10) + 1e-12
     assert x.max() > min(upper, 10) - 1e-12

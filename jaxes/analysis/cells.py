@@ -30,7 +30,7 @@ def cells(results: Results) -> Iterator[Cell]:
     if isinstance(results, Mapping):
         named = [(str(name), result) for name, result in results.items()]
     else:
-        listed = results if isinstance(results, list | tuple) else [results]
+        listed: Sequence[Any] = results if isinstance(results, list | tuple) else [results]
         named = [(getattr(result, "strategy", ""), result) for result in listed]
     if not named or not all(isinstance(result, Result) for _, result in named):
         raise TypeError("results must be a Result, a list of them, or a dict of them by label.")

@@ -47,6 +47,6 @@ def _columns(cell: Cell) -> dict[str, Any]:
     for path, leaf in jax.tree.leaves_with_path(result.x):
         values = cell.runs(leaf)
         for index in np.ndindex(values.shape[1:]):
-            parts = [jax.tree_util.keystr([key], simple=True) for key in path]
+            parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
             columns[".".join(["x", *parts, *map(str, index)])] = values[:, *index]
     return columns

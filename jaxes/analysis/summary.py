@@ -31,7 +31,7 @@ class Summary:
             "strategy": lambda row: row["strategy"],
             **{option: lambda row, key=option: str(row["options"].get(key, "")) for option in options},
             "success": lambda row: f"{row['successes']}/{row['runs']}",
-            "best value [quartiles]": lambda row: "{fun_median:.4g} [{fun_q25:.4g}, {fun_q75:.4g}]".format(
+            "best value [quartiles]": lambda row: "{fun_median:.6g} [{fun_q25:.3g}, {fun_q75:.3g}]".format(
                 **row
             ),
             "evals": lambda row: f"{row['nfev_median']:,.0f}",

@@ -26,7 +26,7 @@ class _Call:
     title: str
 
     def finish(self, results: list[Result], rows: list[dict[str, Any]]) -> None:
-        failed = all((result.stop == "all_failed").all() for result in results)
+        failed = all(np.all(result.stop == "all_failed") for result in results)
         known = isinstance(self.objective, jaxes.problems.Problem) and not self.arguments["maximize"]
         report = {"objective": self.title, "target": self.arguments["target"], "results": rows}
         self.files.write(results, report, self.objective.f_opt or None if known else None)
@@ -51,10 +51,13 @@ def _prepare(given: dict[str, Any]) -> _Call:
         dim = objective.dim
     if dim is None:
         raise ValueError("the number of variables is unknown; give --dim, or --x0 with one value for each.")
+    boxed = given["lower"] is not None and given["upper"] is not None
+    if not (boxed or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
+        raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
     for name, length in lengths.items():
         if length != dim:
             raise ValueError(f"{name} has {length} values for {dim} variables; give one value, or {dim}.")
-    arguments = {
+    arguments: dict[str, Any] = {
         name: None if value is None else np.broadcast_to(value, dim) for name, value in vectors.items()
     }
     arguments |= {name: given[name] for name in ("target", "maximize", "progress")}

@@ -23,7 +23,7 @@ def load(text: str, dim: int | None, x64: bool) -> Any:
     path = source_file(text)
     if path is None:
         name, options = parsing.named("a problem", text, "ellipsoid:rotate=true")
-        return jaxes.problems.get(name, **({} if dim is None else {"dim": dim}) | options)
+        return jaxes.problems.get(name, options.pop("dim", dim), **options)
     if text.endswith(".py"):
         raise ValueError(f"name the function too, as in {text}:objective.")
     if not path.is_file():

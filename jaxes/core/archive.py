@@ -24,6 +24,9 @@ def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                # NumPy alone would skip the checksum of a member whose shape has been damaged.
+                if arrays.zip is None or arrays.zip.testzip():
+                    raise ValueError("a checksum does not match")
                 header = json.loads(str(arrays["header"]))
                 found = header["format"], header["version"]
                 if found == (f"jaxes-{kind}", version):

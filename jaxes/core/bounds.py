@@ -5,32 +5,55 @@ optimum on the bound becomes a smooth minimum, and beyond that it mirrors. All l
 of sigma0.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-MARGIN = 0.2
 
+class Box(NamedTuple):
+    lower: Any
+    upper: Any
+    lower_margin: Any
+    upper_margin: Any
 
-def fold(point: Array, lower: Array, upper: Array) -> Array:
-    floor, ceiling = lower - MARGIN, upper + MARGIN
-    period = jnp.minimum(2 * (ceiling - floor), jnp.finfo(point.dtype).max)
-    # Measured from the nearer turning point, so that a far bound costs no precision.
-    beyond = jnp.maximum(jnp.maximum(floor - point, point - ceiling), 0)
-    beyond = jnp.abs(beyond - period * jnp.round(beyond / period))
-    point = jnp.where(point < floor, floor + beyond, jnp.where(point > ceiling, ceiling - beyond, point))
-    near_lower = lower + jnp.square(point - floor) / (4 * MARGIN)
-    near_upper = upper - jnp.square(point - ceiling) / (4 * MARGIN)
-    return jnp.where(point < lower + MARGIN, near_lower, jnp.where(point > upper - MARGIN, near_upper, point))
+    @classmethod
+    def around(cls, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> "Box":
+        """A margin is a fifth of sigma0 or a tenth of the way from the start, whichever is more.
 
+        A run that travels far arrives with large steps. To those a narrow margin is a sharp ridge,
+        on which a single step size collapses.
+        """
+        room = (start / 10 - lower / 10, upper / 10 - start / 10)
+        return cls(lower, upper, *(np.where(np.isfinite(way), np.maximum(way, 0.2), 0.2) for way in room))
 
-def unfold(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The point next to the box that `fold` maps to `value`."""
-    near_lower = lower - MARGIN + np.sqrt(4 * MARGIN * np.clip(value - lower, 0, MARGIN))
-    near_upper = upper + MARGIN - np.sqrt(4 * MARGIN * np.clip(upper - value, 0, MARGIN))
-    return np.where(value < lower + MARGIN, near_lower, np.where(value > upper - MARGIN, near_upper, value))
+    def mirror(self, points: Array) -> Array:
+        """Of all rows that fold to the same values as `points`, those next to the box."""
+        floor, ceiling = (self.lower - self.lower_margin)[None], (self.upper + self.upper_margin)[None]
+        period = jnp.minimum(2 * (ceiling - floor), jnp.finfo(points.dtype).max)
+        # Measured from the nearer turning point, so that a far bound costs no precision.
+        beyond = jnp.maximum(jnp.maximum(floor - points, points - ceiling), 0)
+        beyond = jnp.abs(beyond - period * jnp.round(beyond / period))
+        return jnp.where(
+            points < floor, floor + beyond, jnp.where(points > ceiling, ceiling - beyond, points)
+        )
+
+    def fold(self, points: Array) -> Array:
+        points = self.mirror(points)
+        lower, upper, below, above = (part[None] for part in self)
+        near_lower = lower + below * jnp.square((points - (lower - below)) * (0.5 / below))
+        near_upper = upper - above * jnp.square((points - (upper + above)) * (0.5 / above))
+        return jnp.where(
+            points < lower + below, near_lower, jnp.where(points > upper - above, near_upper, points)
+        )
+
+    def unfold(self, value: np.ndarray) -> np.ndarray:
+        """The point next to the box that `fold` maps to `value`."""
+        lower, upper, below, above = self
+        near_lower = lower + below * (2 * np.sqrt(np.clip((value - lower) / below, 0, 1)) - 1)
+        near_upper = upper - above * (2 * np.sqrt(np.clip((upper - value) / above, 0, 1)) - 1)
+        return np.where(value < lower + below, near_lower, np.where(value > upper - above, near_upper, value))
 
 
 def round_down(value: Any, dtype: np.dtype) -> np.ndarray:

@@ -21,9 +21,14 @@ from jaxes.core.pytree import register, static
 class Region(NamedTuple):
     """All that a strategy knows about the space, in search coordinates."""
 
-    low: Array
-    high: Array  # Runs start between `low` and `high`, which are equal when x0 was given.
-    max_step: Array | None  # Per variable, the standard deviation past which the box is sampled blindly.
+    low: Any
+    high: Any  # Runs start between `low` and `high`, which are equal when x0 was given.
+    box: bounds.Box | None  # The bounds, if any is finite. Points may lie anywhere all the same.
+
+    @property
+    def max_step(self) -> Array | None:
+        """Per variable, the standard deviation past which the box is sampled blindly."""
+        return None if self.box is None else self.box.upper / 2 - self.box.lower / 2
 
     @property
     def dim(self) -> int:
@@ -36,6 +41,10 @@ class Region(NamedTuple):
     def sample(self, key: Array) -> Array:
         return self.low + (self.high - self.low) * random.uniform(key, (self.dim,), self.dtype)
 
+    def mirror(self, points: Array) -> Array:
+        """Rows that stand for the same x, brought next to the box so that their mean makes sense."""
+        return points if self.box is None else self.box.mirror(points)
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Space:
@@ -47,7 +56,6 @@ class Space:
 
     _region: Region
     _scale: Array
-    _box: tuple[Array, Array] | None  # The bounds in search coordinates.
     _limits: tuple[Array, Array]  # The bounds in the user's coordinates, for every variable.
     _source: Array | None  # Where some variables are fixed: each variable's search coordinate.
     _layout: Layout = static()
@@ -77,19 +85,14 @@ class Space:
             lower, upper, low, high, scale = np.array([[-np.inf], [np.inf], [0.0], [0.0], [1.0]])
 
         with np.errstate(over="ignore"):
-            lower, upper, low, high = (array / scale for array in (lower, upper, low, high))
+            lower, upper, low, high = ((array / scale).astype(dtype) for array in (lower, upper, low, high))
+            box = bounds.Box.around(low / 2 + high / 2, lower, upper)
             if x0 is not None:
-                low = high = bounds.unfold(low, lower, upper)
-            bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
-            max_step = ((upper - lower) / 2).astype(dtype) if bounded else None
-            self.__dict__.update(
-                _region=Region(low.astype(dtype), high.astype(dtype), max_step),
-                _scale=scale.astype(dtype),
-                _box=(lower.astype(dtype), upper.astype(dtype)) if bounded else None,
-                _limits=limits,
-                _source=source,
-                _layout=layout,
-            )
+                low = high = box.unfold(low)
+        region = Region(low, high, box if np.isfinite([lower, upper]).any() else None)
+        self.__dict__.update(
+            _region=region, _scale=scale.astype(dtype), _limits=limits, _source=source, _layout=layout
+        )
 
     def __repr__(self) -> str:
         return f"Space(dim={self.dim})"
@@ -106,8 +109,8 @@ class Space:
     def _decode(self, points: Array) -> Array:
         """Map rows of search coordinates to finite points within the bounds."""
         points = jnp.where(jnp.isnan(points), self._region.low[None], points)
-        if self._box is not None:
-            points = bounds.fold(points, self._box[0][None], self._box[1][None])
+        if self._region.box is not None:
+            points = self._region.box.fold(points)
         x = points * self._scale[None]
         if self._source is not None:
             x = x[:, self._source]

@@ -39,10 +39,12 @@ class Breeding(NamedTuple):
     recombination: str
     step_recombination: str
 
-    def offspring(self, key: Array, parents: Individuals, count: int) -> Individuals:
+    def offspring(self, key: Array, parents: Individuals, count: int, region: Region) -> Individuals:
         size, dim = parents.point.shape
         mates = choose_mates(random.fold(key, 0), count, size, self.mates)
-        point = recombine(self.recombination, random.fold(key, 1), parents.point, mates)
+        mixes = self.mates > 1 and self.recombination != "none"
+        point = region.mirror(parents.point) if mixes else parents.point
+        point = recombine(self.recombination, random.fold(key, 1), point, mates)
         sigma = recombine(self.step_recombination, random.fold(key, 2), parents.traits.sigma, mates)
         memory, fitness = take((parents.traits.memory, parents.fitness), mates[:, 0])
         draws = random.normal(

@@ -38,7 +38,7 @@ class Queue(NamedTuple):
 
     strategies: Strategy  # Each leaf has a row per setting.
     seeds: np.ndarray  # Run i has setting i // len(seeds) and seed i % len(seeds).
-    count: int
+    size: int
 
 
 def _cores() -> int:
@@ -67,13 +67,11 @@ def run_all(
     advanced: Callable[[int], None],
 ) -> None:
     """Run the queue. `store` gets runs as they end; `advanced` gets evaluations spent or skipped."""
-    x64, device = jax.config.jax_enable_x64, jax.device_put(0).device
+    x64, device = bool(job.sign.dtype == np.float64), jax.device_put(0).device
     job, objective = jax.device_put((job, objective))
     first = jax.tree.map(lambda leaf: leaf[0], queue.strategies)
     shapes = loop.jitted(one.begin, None, loop.platform()).eval_shape(job, first, queue.seeds[0])
-    lanes = [
-        _Lanes(queue, range(i, queue.count, layout.threads), layout.lanes) for i in range(layout.threads)
-    ]
+    lanes = [_Lanes(queue, range(i, queue.size, layout.threads), layout.lanes) for i in range(layout.threads)]
 
     def empty() -> Any:
         return jax.tree.map(lambda leaf: np.zeros((layout.lanes, *leaf.shape), leaf.dtype), shapes)

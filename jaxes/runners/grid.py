@@ -30,7 +30,7 @@ def _is_sequence(value: Any) -> bool:
 def read_seeds(seeds: Any) -> Sequence[int]:
     if not _is_sequence(seeds):
         if isinstance(seeds, Iterable) and not hasattr(seeds, "shape"):
-            raise TypeError(f"seeds must be a count or a sequence of seeds, not {type(seeds).__name__}.")
+            raise TypeError(f"seeds must be a count or a sequence of seeds, not {seeds!r}.")
         return range(read_seed("seeds", checks.whole("seeds", seeds)))
     if len(seeds) == 0:
         raise ValueError("seeds is empty; give a count or at least one seed.")

@@ -36,7 +36,7 @@ def _advance(job: Job, objective: Traced, strategy: Strategy, run: Run, rounds: 
 
     def step(run: Run) -> Run:
         candidates, count, run = one.ask(job, strategy, run)
-        values = objective.rows(job.space, candidates.x, one.evaluation_key(run), count if alone else None)
+        values = objective.rows(candidates.x, one.evaluation_key(run), count if alone else None)
         return one.tell(job, strategy, run, candidates, count, values)
 
     def period(run: Run) -> Run:

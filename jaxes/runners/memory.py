@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,9 +20,8 @@ from jaxes.runners.objective import Traced
 from jaxes.runners.run import Job
 
 # On CPU these call LAPACK.
-_DECOMPOSITIONS = frozenset(
-    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "
-    "triangular_solve tridiagonal tridiagonal_solve".split()
+_DECOMPOSITIONS = re.compile(
+    r"cholesky|eigh?|geq.*|hessenberg|householder.*|lu|(orm)?qr|schur|svd|tri(ang|diag).*"
 )
 
 
@@ -39,7 +39,7 @@ class Footprint(NamedTuple):
 def _first_step(job: Job, objective: Traced | None, strategy: Strategy, seed: jax.Array) -> Any:
     candidates, _, run = one.ask(job, strategy, one.begin(job, strategy, seed))
     key = one.evaluation_key(run)
-    return run, jnp.zeros(()) if objective is None else objective.rows(job.space, candidates.x, key)
+    return run, jnp.zeros(()) if objective is None else objective.rows(candidates.x, key)
 
 
 def _bytes(array: Any) -> int:
@@ -62,7 +62,7 @@ def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footpri
     return Footprint(
         state=sum(map(_bytes, traced.jaxpr.out_avals)),
         scratch=max(_bytes(result.aval) for equation in equations for result in equation.outvars),
-        decomposes=any(equation.primitive.name in _DECOMPOSITIONS for equation in equations),
+        decomposes=any(_DECOMPOSITIONS.fullmatch(equation.primitive.name) for equation in equations),
     )
 
 

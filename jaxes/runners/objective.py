@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -55,36 +56,36 @@ def _not_a_number(description: str) -> TypeError:
     return TypeError(f"objective must return one real number, not {description}.")
 
 
-def _is_real(dtype: Any) -> bool:
-    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+def _check_array(value: Any) -> None:
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise _not_a_number(f"an array of dtype {value.dtype}")
+    if value.size != 1:
+        raise _not_a_number(f"an array of shape {value.shape}; sum or average it")
 
 
 class Traced(Pytree):
-    """An objective for compiled loops. A problem's arrays are leaves, so another instance reuses the code."""
+    """An objective for compiled loops.
 
-    function: Callable[..., Any] | None = static()
-    takes_key: bool = static()
+    A problem's arrays are leaves, so that another instance of it reuses the compiled code.
+    """
+
+    function: Callable[[Array, Array], list[Array]] | None = static()  # Of a flat point and a key.
     problem: Problem | None
 
-    def at(self, space: Space, x: Array, key: Array) -> Array:
-        function = self.function or self.problem
-        assert function is not None
-        value = function(space.unflatten(x), *[key] * self.takes_key)
-        if not isinstance(value, Array) or not _is_real(value.dtype):
-            raise _not_a_number(f"dtype {value.dtype}" if isinstance(value, Array) else type(value).__name__)
-        if value.size != 1:
-            raise _not_a_number(f"an array of shape {value.shape}; sum or average it")
-        return value.reshape(()).astype(x.dtype)
+    def _at(self, x: Array, key: Array) -> Array:
+        if self.function is not None:
+            return self.function(x, key)[0]
+        assert self.problem is not None
+        return self.problem(x)
 
-    def rows(self, space: Space, x: Array, key: Array, count: Array | None = None) -> Array:
+    def rows(self, x: Array, key: Array, count: Array | None = None) -> Array:
         """Evaluate every row of `x`, or with `count` only the first so many."""
 
         def row(index: Array) -> Array:
-            return self.at(space, x[index], random.fold(key, index))
+            return self._at(x[index], random.fold(key, index))
 
         def every() -> Array:
-            keys = jax.vmap(random.fold, (None, 0))(key, jnp.arange(len(x)))
-            return jax.vmap(self.at, (None, 0, 0))(space, x, keys)
+            return jax.vmap(self._at)(x, row_keys(key, len(x)))
 
         def some() -> Array:
             values = jnp.full(len(x), jnp.nan, x.dtype)
@@ -95,52 +96,69 @@ class Traced(Pytree):
         return every() if count is None else jax.lax.cond(count == len(x), every, some)
 
 
-_traces: collections.OrderedDict[Any, tuple[list[Any], Any]] = collections.OrderedDict()
+def row_keys(key: Array, count: int) -> Array:
+    return jax.vmap(random.fold, (None, 0))(key, jnp.arange(count))
+
+
+_traces: collections.OrderedDict[Any, tuple[list[Any], Traced]] = collections.OrderedDict()
 
 
 def trace(objective: Any, space: Space, instead: str) -> Traced:
-    """Check that the objective can be compiled; `instead` is the advice if it cannot."""
+    """Trace the objective, unless it has been and is unchanged. `instead` is the advice if that fails."""
     function, takes_key = unwrap(objective)
     if isinstance(function, Problem):
         if takes_key:
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
-        return Traced(function=None, takes_key=False, problem=function)
+        return Traced(function=None, problem=function)
 
     # A bound method is a new object at each lookup, so its parts name it.
-    name = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
-    reads, compiled = _traces.pop(name, (None, None))
-    if reads != captures.fingerprint(function):
-        compiled = jax.jit(lambda *arguments: function(*arguments))
-    traced = Traced(function=compiled, takes_key=takes_key, problem=None)
+    identity = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
+    name = identity, takes_key, space._layout, space._region.dtype
+    reads, traced = _traces.pop(name, (None, None))
+    if traced is None or reads != captures.fingerprint(function):
+        before = captures.random_states(function)
+        traced = Traced(function=_record(function, takes_key, space, instead), problem=None)
+        if captures.random_states(function) != before:
+            warnings.warn(
+                "objective drew NumPy or Python random numbers while it was traced, and every evaluation "
+                "will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...).",
+                stacklevel=3,
+            )
+        reads = captures.fingerprint(function)
+    _traces[name] = reads or [], traced
+    if len(_traces) > KEPT:
+        _traces.popitem(last=False)
+    return traced
 
-    before = captures.random_states(function)
+
+def _record(function: Callable[..., Any], takes_key: bool, space: Space, instead: str) -> Any:
+    """Run the Python code once; every compiled loop replays what it did."""
+
+    def flat(x: Array, key: Array) -> Array:
+        value = function(space.unflatten(x), *[key] * takes_key)
+        if not isinstance(value, Array):
+            return jnp.asarray(_number(value), x.dtype)
+        _check_array(value)
+        return value.reshape(()).astype(x.dtype)
+
     x = jax.ShapeDtypeStruct((space.dim,), space._region.dtype)
+    key = jax.eval_shape(random.from_words, np.zeros(2, np.uint32))
     try:
-        jax.eval_shape(lambda x: traced.at(space, x, random.from_words(jnp.zeros(2, jnp.uint32))), x)
+        return jax.extend.core.jaxpr_as_fun(jax.make_jaxpr(flat)(x, key))
     except (TypeError, ValueError, IndexError) as error:
         if not _needs_values(error):
             raise
         cause = str(error.__cause__ or error).splitlines()[0].rstrip(".")
         raise TypeError(f"objective cannot be traced by JAX ({cause}); {instead}") from error
-    if captures.random_states(function) != before:
-        warnings.warn(
-            "objective drew NumPy or Python random numbers while it was traced, and every evaluation will "
-            "reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...).",
-            stacklevel=4,
-        )
-    _traces[name] = captures.fingerprint(function), compiled
-    if len(_traces) > KEPT:
-        _traces.popitem(last=False)
-    return traced
 
 
 def _needs_values(error: BaseException) -> bool:
     """Whether an error arose because the function was given a tracer in place of an array."""
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return True
-    return "JAX arrays are immutable" in str(error) or bool(
-        error.__cause__ and _needs_values(error.__cause__)
-    )
+    if "JAX arrays are immutable" in str(error) or "Tracer'" in str(error):
+        return True
+    return error.__cause__ is not None and _needs_values(error.__cause__)
 
 
 def call_rows(objective: Any, space: Space, x: np.ndarray, keys: Any) -> np.ndarray:
@@ -156,12 +174,13 @@ def call_rows(objective: Any, space: Space, x: np.ndarray, keys: Any) -> np.ndar
 def _number(value: Any) -> float:
     if isinstance(value, float):
         return value
-    if isinstance(value, np.ndarray | np.generic | Array) and _is_real(value.dtype):
-        if value.size != 1:
-            raise _not_a_number(f"an array of shape {value.shape}; sum or average it")
+    if isinstance(value, np.ndarray | np.generic | Array):
+        _check_array(value)
         return float(value.reshape(()))
-    if not hasattr(value, "__float__") or np.iscomplexobj(value) or isinstance(value, str | np.ndarray):
-        raise _not_a_number(f"{value!r}" + "; return NaN for a failed evaluation" * (value is None))
+    if not hasattr(value, "__float__"):
+        raise _not_a_number(
+            "None; return NaN for a failed evaluation" if value is None else type(value).__name__
+        )
     try:
         return float(value)
     except OverflowError:  # An integer beyond the range of floats.

@@ -34,7 +34,7 @@ class Tally(NamedTuple):
     nfev: Array
     failures: Array
     evals_to_target: Array  # 0 until reached.
-    stop: Array
+    stop: Any
     history: history.History
 
 

@@ -31,7 +31,7 @@ def read_space(objective: Any, x0: Any, sigma0: Any, lower: Any, upper: Any, dty
 def read_job(
     space: Space, batch_size: int, max_evals: Any, target: Any, maximize: Any, fitness_dtype: np.dtype
 ) -> Job:
-    counter = np.dtype(np.int64 if fitness_dtype == np.float64 else np.int32)
+    counter: Any = np.int64 if fitness_dtype == np.float64 else np.int32
     most = int(np.iinfo(counter).max)
     if max_evals is None:
         max_evals = min(EVALS_PER_VARIABLE * space._region.dim, most)

@@ -4,15 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core import random
 from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
 from jaxes.runners.loop import jitted, platform
-from jaxes.runners.objective import Traced, call_rows, unwrap
+from jaxes.runners.objective import Traced, call_rows, row_keys, unwrap
 from jaxes.runners.run import Job, Run, Tally
 
 Asked = tuple[Candidates, Array, Run]
@@ -30,14 +28,14 @@ def _next(job: Job, strategy: Strategy, asked: Asked, values: Array) -> Asked:
     return one.ask(job, strategy, run)
 
 
-def _evaluate(job: Job, objective: Traced, asked: Asked) -> Array:
+def _evaluate(objective: Traced, asked: Asked) -> Array:
     candidates, count, run = asked
-    return objective.rows(job.space, candidates.x, one.evaluation_key(run), count)
+    return objective.rows(candidates.x, one.evaluation_key(run), count)
 
 
 def _keys(asked: Asked) -> list[Array]:
     candidates, _, run = asked
-    return list(jax.vmap(random.fold, (None, 0))(one.evaluation_key(run), jnp.arange(len(candidates.x))))
+    return list(row_keys(one.evaluation_key(run), len(candidates.x)))
 
 
 def steps(job: Job, objective: Any, strategy: Strategy, seed: np.ndarray) -> Iterator[Tally]:
@@ -53,7 +51,7 @@ def steps(job: Job, objective: Any, strategy: Strategy, seed: np.ndarray) -> Ite
     while count := int(asked[1]):
         if isinstance(objective, Traced):
             with jax.enable_x64(x64):
-                values = jitted(_evaluate, objective.function, backend)(job, objective, asked)
+                values = jitted(_evaluate, objective.function, backend)(objective, asked)
         else:
             with jax.enable_x64(x64):
                 keys = jitted(_keys, None, backend)(asked) if unwrap(objective)[1] else None

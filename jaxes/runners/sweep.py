@@ -96,4 +96,4 @@ def _run_group(
 
     strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *group.strategies)
     queue = blocks.Queue(strategies, setup.seed_words(seeds), len(cells) * len(seeds))
-    blocks.run_all(job, objective, queue, blocks.plan(queue.count, size), store, bar.update)
+    blocks.run_all(job, objective, queue, blocks.plan(queue.size, size), store, bar.update)

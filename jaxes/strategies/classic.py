@@ -52,7 +52,7 @@ class _Generational(Strategy):
         self, key: Array, state: Generation, region: Region
     ) -> tuple[Array, Individuals, Generation]:
         count = self._batch_size(region.dim)
-        offspring = self._breeding(region.dim).offspring(key, state.parents, count)
+        offspring = self._breeding(region.dim).offspring(key, state.parents, count, region)
         # The start point goes out as it is, so that no result is worse than x0.
         first = ~state.started & (jnp.arange(count) == 0)
         point = jnp.where(first[:, None], state.parents.point[:1], offspring.point)

@@ -142,8 +142,8 @@ class CMAES(Strategy):
 
         z_squares = jnp.sum(jnp.square(memo.z), axis=1)
         weights = jnp.where(weights < 0, weights * dim / jnp.maximum(z_squares, 1e-12), weights)  # (46)
-        decay = 1 - c.rank_one_rate - c.rank_mu_rate * float(c.weights.sum())
-        decay += (~steady).astype(region.dtype) * (c.rank_one_rate * rate * (2 - rate))
+        missed = (~steady).astype(region.dtype) * (rate * (2 - rate))
+        decay = 1 + c.rank_one_rate * (missed - 1) - c.rank_mu_rate * float(c.weights.sum())
 
         # (47): √M = diagonal·I + Σ root_i·z_i z_iᵀ, leaving out the products of different terms.
         diagonal = (1 + decay) / 2
