@@ -24,7 +24,7 @@ def wanted(progress: Any) -> bool:
 def bar(shown: bool, name: str, total: int) -> Any:
     """A bar over `total` evaluations, of which a run that ends early skips its share."""
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    return tqdm(desc=name, total=total, disable=not shown, leave=False, bar_format=layout)
+    return tqdm(desc=name, total=total, disable=not shown, leave=False, miniters=0, bar_format=layout)
 
 
 class Pacer:
