@@ -1,0 +1,40 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxes
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import options_of
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)
+    assert examples
+    for example in examples:
+        exec(compile(example, page, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[page])
+    assert [link for link in links if not ((ROOT / page).parent / link).exists()] == []
+
+
+def test_every_name_is_documented():
+    names = jaxes.strategies.names()
+    options = [option for name in names for option in options_of(jaxes.strategies.get(name))]
+    for page, words in {
+        "strategies": names + options,
+        "problems": jaxes.problems.names(),
+        "results": [reason.name.lower() for reason in Stop],
+    }.items():
+        assert [word for word in words if f"`{word}`" not in PAGES[f"docs/{page}.md"]] == []
