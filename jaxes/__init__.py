@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from jaxes.core.result import Result, load
     from jaxes.core.space import Space
     from jaxes.core.strategy import Strategy
+    from jaxes.runners.cluster import SimulatedCluster
     from jaxes.runners.minimize import minimize
     from jaxes.runners.objective import noisy
     from jaxes.runners.sweep import sweep
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Result",
+    "SimulatedCluster",
     "Space",
     "Strategy",
     "analysis",
@@ -29,6 +31,7 @@ __all__ = [
 # Names are imported on first use, so that `jaxes --help` does not wait for JAX.
 _HOMES = {
     "Result": "core.result",
+    "SimulatedCluster": "runners.cluster",
     "Space": "core.space",
     "Strategy": "core.strategy",
     "load": "core.result",

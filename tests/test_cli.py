@@ -75,6 +75,14 @@ def test_a_file_is_swept_in_float64(command):
     np.testing.assert_allclose(jaxes.load("r.npz").x, [[0.1, -2]] * 2, atol=1e-10)
 
 
+def test_a_simulated_cluster_adds_its_time(command):
+    status, out, _ = command(
+        "sweep sphere --dim 3 --grid workers=1,7 --durations constant:scale=2 --max-evals 70"
+    )
+    assert status == 0
+    assert [line.split()[-2:] for line in out.splitlines()[-2:]] == [["140", "100%"], ["20", "100%"]]
+
+
 def test_minimize_takes_a_plain_function(command):
     status, out, _ = command("minimize model.py:plain --x0 1,1 --lower=-1,-1 --json r.json")
     assert status == 0
@@ -115,6 +123,7 @@ finally:
         ("sweep sphere --seeds many", "seeds must be a count"),
         ("sweep sphere --seeds 1,000", "write the count as 1000"),
         ("sweep sphere --max-evals lots", "--max-evals"),
+        ("sweep sphere --durations uniform", "needs a cluster"),
         ("sweep sphere --x0 1;2", "--x0 takes a number"),
         ("sweep sphere --dim 3 --x0 1,2", "--x0 has 2 values for 3 variables"),
         ("sweep sphere:dim=3 --x0 1,2", "--x0 has 2 values"),

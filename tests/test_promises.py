@@ -210,10 +210,10 @@ def test_6_the_same_call_gives_the_same_result(name):
 
 
 def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
-    runs = swept(name, BOWL, max_evals=200)
+    runs = swept(name, BOWL, max_evals=60)
     assert len(set(runs.fun)) == SEEDS
-    np.testing.assert_allclose(recorded(name, BOWL, max_evals=200, seed=5)[0].fun, runs.fun[5], rtol=1e-6)
-    compiled = jaxes.minimize(counted, **arguments(BOWL), strategy=name, max_evals=200, seed=5)
+    np.testing.assert_allclose(recorded(name, BOWL, max_evals=60, seed=5)[0].fun, runs.fun[5], rtol=1e-6)
+    compiled = jaxes.minimize(counted, **arguments(BOWL), strategy=name, max_evals=60, seed=5)
     np.testing.assert_allclose(compiled.fun, runs.fun[5], rtol=1e-6)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan

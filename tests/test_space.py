@@ -12,7 +12,7 @@ import jaxes
 from jaxes import Space
 from jaxes.core.layout import Layout
 
-decode = jax.jit(Space._decode)
+decode = jax.jit(lambda space, points: space._region.decode(points))
 
 
 @st.composite
@@ -101,7 +101,7 @@ def test_lists_of_numbers_are_arrays_and_named_tuples_are_not():
     ],
 )
 def test_initial_step_sizes(arguments, scale):
-    np.testing.assert_allclose(Space(**arguments, dtype=float)._scale, scale)
+    np.testing.assert_allclose(Space(**arguments, dtype=float)._region.scale, scale)
 
 
 def test_a_start_range_slides_inside_a_one_sided_bound():

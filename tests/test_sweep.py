@@ -86,7 +86,7 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
 
 
 def test_blocks_shrink_to_fit_memory(monkeypatch):
-    size = memory.Footprint(state=1000, scratch=0, decomposes=False)
+    size = memory.Footprint(state=1000, scratch=100, decomposes=False)
     assert blocks.plan(10_000, size).lanes > 8
     monkeypatch.setattr(memory, "device_available", lambda: 16 * size.peak)
     assert 4 <= math.prod(blocks.plan(10_000, size)) <= 8

@@ -10,7 +10,7 @@ import numpy as np
 from jaxes.analysis.cells import Cell, Results, cells
 from jaxes.core.files import replacing
 
-_FIELDS = ("fun", "nfev", "success", "stop", "failures", "evals_to_target")
+_FIELDS = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
 
 
 def write_csv(results: Results, path: str | os.PathLike[str]) -> None:

@@ -11,10 +11,9 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
-from jaxes.core import checks
+from jaxes.analysis.statistics import RESAMPLES, check_confidence
 
 _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.75, "fun_max": 1.0}
-_RESAMPLES = 1999
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -40,6 +39,9 @@ class Summary:
         }
         if all(math.isnan(row["ert"]) for row in self.rows):
             del columns[f"ERT [{level} interval]"]
+        if not all(math.isnan(row["time_median"]) for row in self.rows):
+            columns["time"] = lambda row: f"{row['time_median']:,.6g}"
+            columns["busy"] = lambda row: f"{row['utilization_median']:.0%}"
         if any(row["failures"] for row in self.rows):
             columns["failed evals"] = lambda row: f"{row['failures']:,}"
         table = Table(*columns, box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
@@ -59,8 +61,7 @@ def _format_ert(row: dict[str, Any]) -> str:
 
 def summarize(results: Results, *, confidence: float = 0.95) -> Summary:
     """Statistics over the seeds of a result, a list of results, or a dict of them by label."""
-    if not 0 < checks.number("confidence", confidence) < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    check_confidence(confidence)
     return Summary([_row(cell, confidence) for cell in cells(results)], confidence)
 
 
@@ -85,6 +86,8 @@ def _row(cell: Cell, confidence: float) -> dict[str, Any]:
         **dict(zip(_QUANTILES, values.tolist(), strict=True)),
         "nfev_median": float(np.median(nfev)),
         **dict(zip(("ert", "ert_low", "ert_high"), map(float, ert), strict=True)),
+        "time_median": float(np.median(cell.runs(result.time))),
+        "utilization_median": float(np.median(cell.runs(result.utilization))),
         "failures": int(cell.runs(result.failures).sum()),
         "stops": {str(reasons[i]): int(counts[i]) for i in np.argsort(-counts, kind="stable")},
     }
@@ -105,7 +108,7 @@ def _ert(hits: np.ndarray, nfev: np.ndarray, confidence: float, best_rate: float
         (reached, cost),
         lambda reached, cost, axis: reached.sum(axis) / cost.sum(axis),
         paired=True,
-        n_resamples=_RESAMPLES,
+        n_resamples=RESAMPLES,
         batch=max(1, 2**22 // len(cost)),
         confidence_level=confidence,
         method="percentile",

@@ -68,6 +68,8 @@ def sweep(
     grid: Annotated[
         list[str] | None, Option(help="Values to try, as in popsize=10,20. May be repeated.")
     ] = None,
+    workers: Annotated[int | None, Option("--simulate-workers", help="Run on a simulated cluster.")] = None,
+    durations: Annotated[str | None, Option(help="Its evaluation times, as in log-normal:scale=60.")] = None,
     max_evals: Budget = None,
     target: Target = None,
     maximize: Maximize = False,

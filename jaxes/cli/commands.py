@@ -66,13 +66,27 @@ def _prepare(given: dict[str, Any]) -> _Call:
     return _Call(objective, strategies, arguments, files, f"{given['objective']}, {dim}-D")
 
 
+def _cluster(workers: int | None, durations: str | None, grid: dict[str, Any]) -> Any:
+    if workers is None and "workers" not in grid:
+        if durations is not None:
+            raise ValueError("--durations needs a cluster; give --simulate-workers or --grid workers=4,8.")
+        return None
+    name, options = parsing.named("--durations", durations or "constant", "log-normal:scale=60,spread=1")
+    checks.options("--durations", options, ["scale", "spread"])
+    return jaxes.SimulatedCluster(1 if workers is None else workers, name, **options)
+
+
 def sweep(given: dict[str, Any]) -> None:
     seeds, grid = parsing.seeds(given["seeds"]), parsing.grid(given["grid"] or [])
+    cluster = _cluster(given["workers"], given["durations"], grid)
     call = _prepare(given)
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
-        groups(read_grid(grid, strategy), strategy, lambda _: jaxes.Space(0.0))
+        axes = read_grid(grid, strategy, cluster is not None)
+        groups(axes, strategy, lambda _: jaxes.Space(0.0), lambda setting, _: setting)
     results = [
-        jaxes.sweep(call.objective, strategy=strategy, seeds=seeds, grid=grid, **call.arguments)
+        jaxes.sweep(
+            call.objective, strategy=strategy, seeds=seeds, grid=grid, simulate=cluster, **call.arguments
+        )
         for strategy in call.strategies
     ]
     summary = jaxes.analysis.summarize(results)

@@ -71,6 +71,12 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    if number(name, value) <= 0:
+        raise ValueError(f"{name} must be above zero, not {value!r}.")
+    return float(value)
+
+
 def tunable(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> Any:
     """A numeric option of a strategy, which may be traced or be an array to `vmap` over."""
     if isinstance(value, jax.core.Tracer):

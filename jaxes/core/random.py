@@ -48,6 +48,13 @@ def fold(key: Array, index: int | Array) -> Array:
     return from_words(jnp.stack([left ^ _scramble(right), right]))
 
 
+def first_and_folded(key: Array, count: int) -> Array:
+    """`count` keys, of which the first draws what `key` does."""
+    index = jnp.arange(count)
+    folded = jax.random.key_data(jax.vmap(fold, (None, 0))(fold(key, 0xFFFF), index))
+    return from_words(jnp.where(index[:, None] == 0, jnp.stack(_words(key))[None], folded))
+
+
 @jax.jit
 def _threefry(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
     schedule = (first, second, first ^ second ^ _U32(0x1BD11BDA))

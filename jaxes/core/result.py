@@ -24,6 +24,8 @@ class Result:
     stop: Any  # The name of the reason why it ended.
     failures: Any  # How many evaluations were NaN or infinite.
     evals_to_target: Any  # NaN if unreached.
+    time: Any  # On a simulated cluster, the time at which the run ended; else NaN.
+    utilization: Any  # The share of that time which its workers spent evaluating.
     history: dict[str, np.ndarray]  # "nfev", with the best "fun" and the step size "sigma" by then.
 
     strategy: str

@@ -24,6 +24,9 @@ class Region(NamedTuple):
     low: Any
     high: Any  # Runs start between `low` and `high`, which are equal when x0 was given.
     box: bounds.Box | None  # The bounds, if any is finite. Points may lie anywhere all the same.
+    scale: Any  # The length of one unit, in the user's units.
+    limits: tuple[Any, Any]  # The bounds in the user's units, for every variable.
+    source: Any  # Where some variables are fixed: each variable's search coordinate. Else None.
 
     @property
     def max_step(self) -> Array | None:
@@ -45,6 +48,19 @@ class Region(NamedTuple):
         """Rows that stand for the same x, brought next to the box so that their mean makes sense."""
         return points if self.box is None else self.box.mirror(points)
 
+    def per_variable(self, values: Array) -> Array:
+        """Spread a last axis of search coordinates over all variables, fixed ones included."""
+        return values if self.source is None else values[..., self.source]
+
+    def decode(self, points: Array) -> Array:
+        """Map rows of search coordinates to finite points within the bounds, in the user's units."""
+        points = jnp.where(jnp.isnan(points), self.low[None], points)
+        if self.box is not None:
+            points = self.box.fold(points)
+        x = self.per_variable(points * self.scale[None])
+        lower, upper = self.limits[0][None], self.limits[1][None]
+        return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Space:
@@ -55,9 +71,6 @@ class Space:
     """
 
     _region: Region
-    _scale: Array
-    _limits: tuple[Array, Array]  # The bounds in the user's coordinates, for every variable.
-    _source: Array | None  # Where some variables are fixed: each variable's search coordinate.
     _layout: Layout = static()
 
     def __init__(
@@ -89,10 +102,9 @@ class Space:
             box = bounds.Box.around(low / 2 + high / 2, lower, upper)
             if x0 is not None:
                 low = high = box.unfold(low)
-        region = Region(low, high, box if np.isfinite([lower, upper]).any() else None)
-        self.__dict__.update(
-            _region=region, _scale=scale.astype(dtype), _limits=limits, _source=source, _layout=layout
-        )
+        bounded = np.isfinite([lower, upper]).any()
+        region = Region(low, high, box if bounded else None, scale.astype(dtype), limits, source)
+        self.__dict__.update(_region=region, _layout=layout)
 
     def __repr__(self) -> str:
         return f"Space(dim={self.dim})"
@@ -105,17 +117,6 @@ class Space:
     def unflatten(self, x: Any) -> Any:
         """Give a row of `candidates.x`, or all of them, the structure of `x0`."""
         return self._layout.unflatten(x)
-
-    def _decode(self, points: Array) -> Array:
-        """Map rows of search coordinates to finite points within the bounds."""
-        points = jnp.where(jnp.isnan(points), self._region.low[None], points)
-        if self._region.box is not None:
-            points = self._region.box.fold(points)
-        x = points * self._scale[None]
-        if self._source is not None:
-            x = x[:, self._source]
-        lower, upper = self._limits[0][None], self._limits[1][None]
-        return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))
 
 
 register(Space)

@@ -53,6 +53,10 @@ def window_length(batch_size: int, dim: int) -> int:
     return 10 * batch_size + 30 * dim
 
 
+def usual_patience(batch_size: int, dim: int) -> int:
+    return int(100 * batch_size + 100 * dim**1.5)
+
+
 def first_of(*criteria: tuple[Any, Any]) -> Array:
     """The reason of the first criterion that holds."""
     stop = jnp.int32(Stop.RUNNING)

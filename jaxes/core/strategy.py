@@ -55,7 +55,7 @@ class Strategy(Pytree, abc.ABC):
         """The next points to evaluate."""
         space = state.space
         points, memo, search = self._cast(space)._propose(key, state.search, space._region)
-        return Candidates(space._decode(points), memo), State(space, search)
+        return Candidates(space._region.decode(points), memo), State(space, search)
 
     def tell(self, key: Array, state: State, candidates: Candidates, fitness: Any) -> State:
         """Learn from one value per candidate. Lower is better; NaN and infinities rank last."""
@@ -95,6 +95,10 @@ class Strategy(Pytree, abc.ABC):
     def _metrics(self, state: Any) -> dict[str, Array]:
         """Scalars for the history, read at every step. "sigma" is the step size."""
 
+    def _asynchronous(self) -> bool:
+        """Whether any number of candidates may be outstanding, and be told in any order."""
+        return False
+
     def _patience(self, dim: int) -> int | None:
         """Evaluations without progress after which a run stagnates; None to never give up."""
         return None
@@ -117,6 +121,28 @@ class Strategy(Pytree, abc.ABC):
         self.__dict__.update(values)
 
 
+class Wrapper(Strategy):
+    """A strategy around another, whose state it keeps in the field `inner` of its own."""
+
+    @abc.abstractmethod
+    def _inner(self) -> Strategy: ...
+
+    def _batch_size(self, dim: int) -> int:
+        return self._inner()._batch_size(dim)
+
+    def _spread(self, state: Any) -> Spread:
+        return self._inner()._spread(state.inner)
+
+    def _asynchronous(self) -> bool:
+        return self._inner()._asynchronous()
+
+    def _patience(self, dim: int) -> int | None:
+        return self._inner()._patience(dim)
+
+    def _conditional_deviation(self, state: Any) -> Array | None:
+        return self._inner()._conditional_deviation(state.inner)
+
+
 def options_of(strategy: Strategy) -> dict[str, Any]:
     return {field.name: getattr(strategy, field.name) for field in dataclasses.fields(strategy) if field.init}
 
@@ -126,8 +152,19 @@ def with_options(strategy: Strategy, options: dict[str, Any]) -> Strategy:
     return dataclasses.replace(strategy, **options)
 
 
+def changed_options(strategy: Strategy) -> dict[str, str]:
+    """The options that differ from their defaults, as text."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, Strategy):
+            return describe(value)
+        return type(value).__name__ if type(value).__repr__ is object.__repr__ else str(value)
+
+    defaults = {field.name: str(field.default) for field in dataclasses.fields(strategy)}
+    texts = {option: text(value) for option, value in options_of(strategy).items()}
+    return {option: value for option, value in texts.items() if value != defaults[option]}
+
+
 def describe(strategy: Strategy) -> str:
-    """The name, with the options that differ from their defaults."""
-    defaults = {field.name: field.default for field in dataclasses.fields(strategy)}
-    changed = [f"{k}={v}" for k, v in options_of(strategy).items() if str(v) != str(defaults[k])]
-    return f"{strategy.name}({', '.join(changed)})" if changed else strategy.name
+    changed = ", ".join(f"{option}={value}" for option, value in changed_options(strategy).items())
+    return f"{strategy.name}({changed})" if changed else strategy.name

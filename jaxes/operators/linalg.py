@@ -42,3 +42,24 @@ def pivots(factor: Array) -> Array:
         return columns - jnp.outer(matmul(columns, unit), unit), length
 
     return lax.scan(eliminate, factor.T, jnp.arange(len(factor)))[1]
+
+
+def least_squares(features: Array, targets: Array) -> Array:
+    """The w that minimises ‖w·features - targets‖, by modified Gram-Schmidt on the rows.
+
+    A feature that the earlier ones explain to within rounding gets no weight.
+    """
+    count, size = features.shape
+    cutoffs = jnp.linalg.norm(features, axis=1) * jnp.finfo(features.dtype).eps ** 0.75
+    # Beside each row stands the mix of features that it has become; the last row is the residual.
+    mixes = jnp.eye(count + 1, count, dtype=features.dtype)
+    rows = jnp.concatenate([jnp.concatenate([features, targets[None]]), mixes], axis=1)
+
+    def eliminate(index: Array, rows: Array) -> Array:
+        row = rows[index]
+        overlaps = jnp.sum(rows[:, :size] * row[None, :size], axis=1)
+        square = overlaps[index]
+        shares = jnp.where(square > jnp.square(cutoffs[index]), overlaps / square, 0)
+        return rows - jnp.outer(shares, row)
+
+    return -lax.fori_loop(0, count, eliminate, rows)[count, size:]

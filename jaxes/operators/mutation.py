@@ -26,6 +26,7 @@ class Traits(NamedTuple):
 
 class Mutation(abc.ABC):
     per_variable = False
+    reacts = False  # Whether `react` does anything.
 
     def start(self, count: int, region: Region) -> Traits:
         return Traits(jnp.ones((count, region.dim if self.per_variable else 1), region.dtype), ())
@@ -46,10 +47,6 @@ class Mutation(abc.ABC):
         """Adapt the parents to how many offspring were at least as good as their own parent."""
         return traits
 
-    def deviation(self, traits: Traits) -> Array:
-        """The standard deviation of a step, for all variables at once or for each."""
-        return traits.sigma
-
     def limit(self, traits: Traits, region: Region) -> Traits:
         """Keep step sizes within what the bounds can use."""
         sigma = keep_finite(traits.sigma)
@@ -60,6 +57,8 @@ class Mutation(abc.ABC):
 
 class OneFifth(Mutation):
     """Rechenberg's rule: grow the step while more than a fifth of the offspring succeed."""
+
+    reacts = True
 
     def noise_size(self, dim: int) -> int:
         return 0
@@ -181,9 +180,6 @@ class Covariance(Mutation):
             jnp.zeros_like(shape.pending),
         )
         return Traits(traits.sigma * size, settled)
-
-    def deviation(self, traits: Traits) -> Array:
-        return traits.sigma * jnp.linalg.norm(traits.memory.factor, axis=1)
 
 
 MUTATIONS: dict[str, Mutation] = {

@@ -30,7 +30,7 @@ def recombine(kind: str, key: Array, values: Array, mates: Array) -> Array:
     """One row per offspring, from the rows of `values` that its mates hold."""
     (count, size), width = mates.shape, values.shape[1]
     if kind == "none" or size == 1:
-        return values[mates[:, 0]]
+        return values.at[mates[:, 0]].get(mode="promise_in_bounds")
     if kind == "intermediate":
         if size == len(values):
             return jnp.broadcast_to(values.mean(axis=0), (count, width))

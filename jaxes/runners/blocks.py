@@ -22,7 +22,8 @@ from jaxes.runners.objective import Traced
 from jaxes.runners.progress import Pacer
 from jaxes.runners.run import Job, Tally
 
-# On CPU a block should stay in a core's cache, yet be wide enough to spread the cost of each kernel call.
+# A step touches about a dozen arrays of its largest size. On CPU a block's should stay in a core's
+# cache, yet be wide enough to spread the cost of each kernel call.
 _CACHE_BYTES = 2**21
 _MOST_LANES_ON_CPU = 128
 _MOST_LANES = 2**14
@@ -52,7 +53,7 @@ def plan(count: int, size: memory.Footprint) -> Plan:
         # Older JAX deadlocks when two threads run batched LAPACK routines at once.
         alone = size.decomposes and jax.__version_info__ < (0, 12)
         threads = 1 if alone else min(_cores(), count, fitting)
-        lanes = min(_MOST_LANES_ON_CPU, max(1, _CACHE_BYTES // size.peak))
+        lanes = min(_MOST_LANES_ON_CPU, max(1, _CACHE_BYTES // (12 * size.scratch)))
     # Powers of two, so that few different sizes are ever compiled.
     enough = 1 << (-(-count // threads) - 1).bit_length()
     return Plan(min(enough, 1 << (min(lanes, fitting // threads).bit_length() - 1)), threads)

@@ -43,12 +43,15 @@ def read_seeds(seeds: Any) -> Sequence[int]:
     ]
 
 
-def read_grid(grid: Any, strategy: Strategy) -> dict[str, list[Any]]:
+def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[Any]]:
     if grid is None:
         return {}
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be a dict such as {{'popsize': [10, 20]}}, not {type(grid).__name__}.")
-    checks.options(f"grid: strategy {strategy.name!r}", grid, [*options_of(strategy), "sigma0"])
+    if "workers" in grid and not simulated:
+        raise ValueError("grid['workers'] needs a cluster; pass simulate=jaxes.SimulatedCluster().")
+    known = [*options_of(strategy), "sigma0", *["workers"] * simulated]
+    checks.options(f"grid: strategy {strategy.name!r}", grid, known)
     for name, values in grid.items():
         if not _is_sequence(values):
             raise TypeError(f"grid[{name!r}] must be a list of values, such as [{values!r}].")
@@ -60,15 +63,21 @@ def read_grid(grid: Any, strategy: Strategy) -> dict[str, list[Any]]:
     }
 
 
-def groups(grid: dict[str, list[Any]], strategy: Strategy, space_for: Callable[[Any], Space]) -> list[Group]:
-    """`space_for` makes the space for a value of sigma0, or for the call's own when given None."""
+def groups(
+    grid: dict[str, list[Any]],
+    strategy: Strategy,
+    space_for: Callable[[Any], Space],
+    deploy: Callable[[Strategy, Any], Strategy],
+) -> list[Group]:
+    """`space_for` takes a cell's sigma0, and `deploy` its strategy and workers; None if not in the grid."""
     spaces = [space_for(sigma0) for sigma0 in grid.get("sigma0", [None])]
     axes = {name: spaces if name == "sigma0" else values for name, values in grid.items()}
     found: dict[Any, Group] = {}
     for cell, values in enumerate(itertools.product(*axes.values())):
         options = dict(zip(axes, values, strict=True))
         space = options.pop("sigma0", spaces[0])
-        setting = with_options(strategy, options)
+        workers = options.pop("workers", None)
+        setting = deploy(with_options(strategy, options), workers)
         group = found.setdefault((id(space), jax.tree.structure(setting)), Group(space, [], []))
         group.cells.append(cell)
         group.strategies.append(setting)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
 import psutil
 
@@ -27,19 +26,18 @@ _DECOMPOSITIONS = re.compile(
 
 class Footprint(NamedTuple):
     state: int  # Bytes that a run keeps between steps.
-    scratch: int  # Bytes of its largest intermediate array.
+    scratch: int  # Bytes of the largest array made while asking and evaluating.
     decomposes: bool
 
     @property
     def peak(self) -> int:
-        """Allows for the state before and after a step, and a few large intermediates at once."""
-        return 2 * self.state + 4 * self.scratch
+        """Allows for a few copies of the state, and a few large intermediates at once."""
+        return 4 * (self.state + self.scratch)
 
 
-def _first_step(job: Job, objective: Traced | None, strategy: Strategy, seed: jax.Array) -> Any:
-    candidates, _, run = one.ask(job, strategy, one.begin(job, strategy, seed))
-    key = one.evaluation_key(run)
-    return run, jnp.zeros(()) if objective is None else objective.rows(candidates.x, key)
+def _first_step(job: Job, objective: Traced | None, strategy: Strategy, run: one.Run) -> Any:
+    candidates, _, run = one.ask(job, strategy, run)
+    return None if objective is None else objective.rows(candidates.x, one.evaluation_key(run))
 
 
 def _bytes(array: Any) -> int:
@@ -56,12 +54,14 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
+    run = jitted(one.begin, None, platform()).eval_shape(job, strategy, np.zeros(2, np.uint32))
     step = jitted(_first_step, objective and objective.function, platform())
-    traced = step.trace(job, objective, strategy, np.zeros(2, np.uint32))
-    equations = list(_equations(traced.jaxpr.jaxpr))
+    equations = list(_equations(step.trace(job, objective, strategy, run).jaxpr.jaxpr))
+    # A scatter writes in place.
+    made = [equation for equation in equations if not equation.primitive.name.startswith("scatter")]
     return Footprint(
-        state=sum(map(_bytes, traced.jaxpr.out_avals)),
-        scratch=max(_bytes(result.aval) for equation in equations for result in equation.outvars),
+        state=sum(map(_bytes, jax.tree.leaves(run))),
+        scratch=max(_bytes(result.aval) for equation in made for result in equation.outvars),
         decomposes=any(_DECOMPOSITIONS.fullmatch(equation.primitive.name) for equation in equations),
     )
 

@@ -50,7 +50,7 @@ class Report:
         values[..., 0] = self._raw(values[..., 0])
         if "sigma" in self._metrics:
             with np.errstate(over="ignore"):
-                values[..., 1 + self._metrics.index("sigma")] *= np.mean(space._scale)
+                values[..., 1 + self._metrics.index("sigma")] *= np.mean(space._region.scale)
         self._history[:, index] = np.moveaxis(values, -1, 0)
 
     def _raw(self, signed: np.ndarray) -> np.ndarray:
@@ -68,6 +68,8 @@ class Report:
         rows = 1 + int(np.searchsorted(job.marks, nfev.max()))
         marks = np.minimum(job.marks[:rows], nfev.max()).astype(np.int64)
         columns = zip(["fun", *self._metrics], self._history, strict=True)
+        last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
+        unmeasured = np.full(len(nfev), np.nan)
         return Result(
             x=jax.tree.map(lambda leaf: leaf[()], job.space.unflatten(shaped(self._x))),
             fun=shaped(self._raw(self._best)),
@@ -76,6 +78,8 @@ class Report:
             stop=shaped(_NAMES[stop]),
             failures=shaped(failures),
             evals_to_target=shaped(np.where(hit > 0, hit, np.nan)),
+            time=shaped(last.get("time", unmeasured).copy()),
+            utilization=shaped(last.get("utilization", unmeasured).copy()),
             history={"nfev": np.broadcast_to(marks, (*shape, rows))}
             | {name: shaped(values[:, :rows]) for name, values in columns},
             target=None if target is None else float(target),

@@ -38,7 +38,7 @@ def read_job(
     max_evals = checks.whole("max_evals", max_evals)
     if max_evals > most:
         raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
-    if np.array_equal(*space._limits):  # The box holds a single point.
+    if np.array_equal(*space._region.limits):  # The box holds a single point.
         max_evals = 1
     sign = -1.0 if checks.flag("maximize", maximize) else 1.0
     signed = -np.inf if target is None else sign * checks.number("target", target)

@@ -11,6 +11,7 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, describe
 from jaxes.runners import blocks, memory, setup
 from jaxes.runners import progress as bars
+from jaxes.runners.cluster import SimulatedCluster, deployment
 from jaxes.runners.grid import Group, groups, read_grid, read_seeds
 from jaxes.runners.objective import Traced, trace
 from jaxes.runners.report import Report, metric_names
@@ -35,6 +36,7 @@ def sweep(
     progress: bool | None = None,
     seeds: int | Sequence[int] | np.ndarray = 100,
     grid: Mapping[str, Any] | None = None,
+    simulate: SimulatedCluster | None = None,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -44,12 +46,13 @@ def sweep(
     Args:
         seeds: A count n, for seeds 0 … n-1, or a sequence of seeds.
         grid: Values to try for options of the strategy or for "sigma0", by name.
+        simulate: A cluster to evaluate on, in simulated time. `grid` may then vary "workers".
 
     Returns:
         A result whose arrays have one leading axis for each entry of `grid`, then one for the seeds.
     """
     strategy, dtype, shown = resolve(strategy), setup.read_dtype(dtype), bars.wanted(progress)
-    seed_list, axes = read_seeds(seeds), read_grid(grid, strategy)
+    seed_list, axes = read_seeds(seeds), read_grid(grid, strategy, simulate is not None)
     shape = (*map(len, axes.values()), len(seed_list))
     count = math.prod(shape)
 
@@ -60,11 +63,12 @@ def sweep(
         space = space_for(axes.get("sigma0", [None])[0])
         job = setup.read_job(space, 1, max_evals, target, maximize, dtype)
         traced = trace(objective, space, _INSTEAD)
-        metrics = metric_names(job, strategy)
+        deploy = deployment(simulate, axes.get("workers"), job)
+        metrics = metric_names(job, deploy(strategy, None))
         needed = count * Report.bytes_per_run(job, metrics)
         memory.require(needed, memory.host_available(), f"the results of {count:,} runs", "use fewer seeds")
 
-        parts = groups(axes, strategy, space_for)
+        parts = groups(axes, strategy, space_for, deploy)
         largest = max(part.strategies[0]._batch_size(space._region.dim) for part in parts)
         job = setup.read_job(space, largest, max_evals, target, maximize, dtype)
         sizes = [

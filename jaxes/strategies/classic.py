@@ -51,12 +51,11 @@ class _Generational(Strategy):
     def _propose(
         self, key: Array, state: Generation, region: Region
     ) -> tuple[Array, Individuals, Generation]:
-        count = self._batch_size(region.dim)
-        offspring = self._breeding(region.dim).offspring(key, state.parents, count, region)
-        # The start point goes out as it is, so that no result is worse than x0.
-        first = ~state.started & (jnp.arange(count) == 0)
-        point = jnp.where(first[:, None], state.parents.point[:1], offspring.point)
-        return point, offspring._replace(point=point), Generation(state.parents, jnp.ones((), bool))
+        breeding = self._breeding(region.dim)
+        mates = breeding.choose(key, self._batch_size(region.dim), self._parent_count(region.dim))
+        offspring = breeding.offspring(key, state.parents, mates, region)
+        offspring = population.leading_with_start(offspring, state.parents, ~state.started)
+        return offspring.point, offspring, Generation(state.parents, jnp.ones((), bool))
 
     def _update(
         self, key: Array, state: Generation, region: Region, memo: Individuals, fitness: Array
@@ -78,7 +77,7 @@ class _Generational(Strategy):
         return state._replace(parents=parents._replace(traits=mutation.limit(traits, region)))
 
     def _spread(self, state: Generation) -> Spread:
-        return population.spread(state.parents, MUTATIONS[self.mutation])
+        return population.spread(state.parents)
 
     def _metrics(self, state: Generation) -> dict[str, Array]:
         return {"sigma": state.parents.traits.sigma[0].mean()}

@@ -18,6 +18,7 @@ from jaxes.core import checks, random
 from jaxes.core.pytree import static
 from jaxes.core.ranking import ranks
 from jaxes.core.space import Region
+from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Spread, Strategy
 from jaxes.operators.linalg import matmul, outer_sum, pivots, weighted_sum
 from jaxes.operators.step_size import expected_norm, keep_finite
@@ -173,7 +174,7 @@ class CMAES(Strategy):
         return {"sigma": state.sigma}
 
     def _patience(self, dim: int) -> int:
-        return int(100 * self._batch_size(dim) + 100 * dim**1.5)
+        return usual_patience(self._batch_size(dim), dim)
 
     def _conditional_deviation(self, state: Gaussian) -> Array:
         return state.sigma * pivots(state.factor)

@@ -7,10 +7,15 @@ import numpy as np
 
 from jaxes.core import checks
 from jaxes.core.strategy import Strategy, options_of, with_options
+from jaxes.strategies.assisted import MASS, ModelAssisted
 from jaxes.strategies.classic import CommaES, OnePlusOne, PlusES
 from jaxes.strategies.cmaes import CMAES
+from jaxes.strategies.steady_state import LocalTournament, Median, SteadyState
 
-_STRATEGIES: dict[str, type[Strategy]] = {cls.name: cls for cls in (CMAES, CommaES, PlusES, OnePlusOne)}
+_STRATEGIES: dict[str, type[Strategy]] = {
+    cls.name: cls
+    for cls in (CMAES, CommaES, PlusES, OnePlusOne, SteadyState, LocalTournament, Median, ModelAssisted, MASS)
+}
 
 
 def names() -> list[str]:

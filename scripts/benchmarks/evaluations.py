@@ -33,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dim", type=int, default=10)
     parser.add_argument("--popsize", type=int)
-    parser.add_argument("--seeds", type=int, default=101)
+    parser.add_argument("--seeds", type=int, default=31)
     given = parser.parse_args()
     get, dim = jaxes.problems.get, given.dim
     cases = {
