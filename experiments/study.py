@@ -1,0 +1,49 @@
+"""What every experiment shares: its command line, resumable sweeps, and where its output goes."""
+
+import argparse
+import hashlib
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import jaxes
+
+
+class Study:
+    def __init__(self, name: str, description: str | None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="a small version, to check the machinery")
+        parser.add_argument("--output", type=Path, help=f"default: experiments/output/{name}")
+        parser.add_argument("--fresh", action="store_true", help="run again what the output folder holds")
+        given = parser.parse_args()
+        self.quick: bool = given.quick
+        self._fresh: bool = given.fresh
+        self._folder: Path = given.output or Path(__file__).parent / "output" / (name + "-quick" * self.quick)
+        (self._folder / "runs").mkdir(parents=True, exist_ok=True)
+
+    def sweep(self, label: str, problem: jaxes.problems.Problem, **arguments: Any) -> jaxes.Result:
+        """`jaxes.sweep`, or its saved result: an interrupted experiment goes on where it stopped."""
+        digest = hashlib.sha256(repr((jaxes.__version__, problem, arguments)).encode()).hexdigest()[:10]
+        path = self._folder / "runs" / f"{problem.name}-{label.replace(' ', '-')}-{digest}.npz"
+        if path.exists() and not self._fresh:
+            return jaxes.load(path)
+        start = time.perf_counter()
+        result = jaxes.sweep(problem, **arguments)
+        result.save(path)
+        elapsed = time.perf_counter() - start
+        print(
+            f"{problem.name}, {label}: {result.nfev.sum():,} evaluations in {elapsed:.0f} s", file=sys.stderr
+        )
+        return result
+
+    def draw(self, name: str, figure: Figure) -> None:
+        figure.savefig(self._folder / f"{name}.png", dpi=90)
+
+    def report(self, *tables: str) -> None:
+        notice = ["A quick run: too small to say anything about the paper."] * self.quick
+        text = "\n\n".join([*notice, *tables]) + "\n"
+        (self._folder / "tables.md").write_text(text, encoding="utf-8")
+        sys.stdout.buffer.write(f"{text}\nFigures and tables are in {self._folder}\n".encode())

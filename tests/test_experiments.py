@@ -1,0 +1,37 @@
+import runpy
+import subprocess
+import sys
+from math import inf
+from pathlib import Path
+
+import pytest
+
+FOLDER = Path(__file__).parent.parent / "experiments"
+
+
+@pytest.mark.parametrize(("paper", "figures"), [("median_selection", 2), ("model_assisted", 3)])
+def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path):
+    command = [sys.executable, FOLDER / f"{paper}.py", "--quick", "--output", tmp_path]
+    first, again = (
+        subprocess.run(command, check=True, capture_output=True, encoding="utf-8") for _ in range(2)
+    )
+    assert "| Verdict |" in first.stdout
+    assert len(list(tmp_path.glob("*.png"))) == figures
+    assert again.stdout == first.stdout
+    assert "evaluations in" in first.stderr
+    assert "evaluations in" not in again.stderr
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "verdict"),
+    [
+        (1.1, 1.9, "reproduced"),
+        (0.9, 1.5, "inconclusive"),
+        (-inf, inf, "inconclusive"),
+        (2.1, 3, "not reproduced"),
+        (0, 0.9, "not reproduced"),
+    ],
+)
+def test_verdicts_follow_from_the_interval(low, high, verdict):
+    claim = runpy.run_path(str(FOLDER / "claims.py"))["Claim"]
+    assert claim("", "", (1.5, low, high), (1, 2)).verdict == verdict
