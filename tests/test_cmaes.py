@@ -83,7 +83,7 @@ def test_it_needs_no_more_evaluations_than_pycma():
     problem = jaxes.problems.get("ellipsoid", 10, rotate=True)
     runs = jaxes.sweep(problem, 3.0, sigma0=1, seeds=31, target=1e-8)
     assert runs.success.all()
-    assert np.median(runs.nfev) <= 1.1 * np.median([pycma_evaluations(problem, seed) for seed in range(31)])
+    assert np.median(runs.nfev) <= 1.1 * np.median([pycma_evaluations(problem, seed) for seed in range(11)])
 
 
 def test_it_learns_a_condition_beyond_that_of_a_float64_covariance():

@@ -1,7 +1,8 @@
 """Every registered strategy is held to the nine promises of docs/promises.md.
 
 Compilation is most of the cost, so one objective serves nearly all tests. A fixed variable, "kind",
-picks its landscape, and another, "unit", its scale.
+picks its landscape, and another, "unit", its scale. A far lower bound stands for none, so that runs
+with and without bounds share their code; `counted` runs with no bound at all.
 """
 
 import subprocess
@@ -40,15 +41,12 @@ def landscape(x, xp=jnp):
     return xp.stack([*values, bowl * 2.0**-100, bowl * 2.0**100])[x["kind"].astype(int)]
 
 
-compiled_landscape = jax.jit(landscape)
-
-
 def plain(x):
     with np.errstate(all="ignore"):
         return landscape(x, np)
 
 
-def arguments(kind, lower=-np.inf, upper=np.inf, start=1.0, unit=1.0):
+def arguments(kind, lower=-1e200, upper=np.inf, start=1.0, unit=1.0):
     def point(v):
         return None if v is None else {"v": np.full(3, v) * unit, "kind": kind, "unit": unit}
 
@@ -119,7 +117,7 @@ def counted(x):
 @pytest.mark.parametrize("options", [{"max_evals": 103}, {"target": 1e-3}])
 def test_2_a_compiled_run_evaluates_nothing_that_it_does_not_count(name, options):
     _calls.clear()
-    result = jaxes.minimize(counted, **arguments(BOWL), strategy=name, **options)
+    result = jaxes.minimize(counted, **arguments(BOWL, -np.inf), strategy=name, **options)
     jax.effects_barrier()
     assert result.nfev == len(_calls)
 
@@ -213,7 +211,7 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     runs = swept(name, BOWL, max_evals=60)
     assert len(set(runs.fun)) == SEEDS
     np.testing.assert_allclose(recorded(name, BOWL, max_evals=60, seed=5)[0].fun, runs.fun[5], rtol=1e-6)
-    compiled = jaxes.minimize(counted, **arguments(BOWL), strategy=name, max_evals=60, seed=5)
+    compiled = jaxes.minimize(counted, **arguments(BOWL, -np.inf), strategy=name, max_evals=60, seed=5)
     np.testing.assert_allclose(compiled.fun, runs.fun[5], rtol=1e-6)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
@@ -284,8 +282,9 @@ def test_9_new_seeds_and_numbers_do_not_compile_again(name, compilations):
     def call(strategy, seed, **options):
         space = arguments(BOWL, lower=-3 - seed, start=1 + seed) | {"sigma0": 0.3 + seed}
         jaxes.sweep(landscape, **space, strategy=strategy, seeds=range(seed, seed + SEEDS), **options)
-        for objective in (compiled_landscape, plain):
-            jaxes.minimize(objective, **space, strategy=strategy, seed=seed, **options)
+        jaxes.minimize(plain, **space, strategy=strategy, seed=seed, **options)
+        unbounded = arguments(BOWL, -np.inf, start=1 + seed)
+        jaxes.minimize(counted, **unbounded, strategy=strategy, seed=seed, **options)
 
     strategy = jaxes.strategies.get(name)
     call(strategy, 0, max_evals=100)
@@ -295,8 +294,8 @@ def test_9_new_seeds_and_numbers_do_not_compile_again(name, compilations):
     assert compiled == ["jit(<lambda>)"]
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_users_own_loop_works_under_jit_vmap_and_scan(name, dtype, x64):
+def test_a_users_own_loop_works_under_jit_vmap_and_scan(name, x64):
+    dtype = np.float32  # Under 64-bit JAX, where anything that promotes would show.
     space = jaxes.Space(np.ones(3), sigma0=0.5, lower=0.25, dtype=dtype)
 
     def run(strategy, key):
