@@ -1,12 +1,46 @@
 import contextlib
+import os
 
 import jax
 import pytest
 from hypothesis import settings
 
+from jaxes.runners import compiling
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # With every core busy, handing over is slow.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+# Compiling is most of the suite's time, and these XLA options cut it by half or more: (quick, usual).
+QUICK = {"xla_backend_optimization_level": (0, 3)}
+if jax.__version_info__ < (0, 11):
+    QUICK["xla_cpu_use_fusion_emitters"] = (False, True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="compile everything as for users, and skip nothing")
+
+
+def pytest_configure(config):
+    if not config.getoption("full"):
+        flags = [f"--{option}={str(quick).lower()}" for option, (quick, _) in QUICK.items()]
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("full"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("full")])
+        items[:] = [item for item in items if not item.get_closest_marker("full")]
+
+
+@pytest.fixture(autouse=True)
+def _optimized(request, monkeypatch):
+    """The drivers compile as for users in tests marked `optimized`."""
+    if request.node.get_closest_marker("optimized"):
+        options, usual = compiling.options, {option: usual for option, (_, usual) in QUICK.items()}
+        monkeypatch.setattr(compiling, "options", lambda wide: options(wide) | usual)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes.operators.mutation import MUTATIONS
+from jaxes.operators.mutation import MUTATIONS, Traits
 
 
 @pytest.mark.parametrize(("parents", "coefficient"), [(1, 1.5388), (3, 1.0654)])
@@ -22,7 +22,7 @@ def test_one_plus_one_is_near_the_optimal_progress_on_the_sphere():
     assert 0.17 < -np.log(runs.fun / 40).mean() / 2 / 4000 * 40 < 0.21
 
 
-@pytest.mark.parametrize("mutation", MUTATIONS)
+@pytest.mark.parametrize("mutation", sorted(MUTATIONS.keys() - {"additive"}))
 def test_every_step_control_converges_on_the_sphere(mutation):
     strategy = jaxes.strategies.get("es", mutation=mutation, parents=3, popsize=30, mates=2)
     runs = jaxes.sweep(jaxes.problems.get("sphere", 6, shift=True), strategy=strategy, seeds=16, target=1e-20)
@@ -66,6 +66,23 @@ def test_variables_and_step_sizes_recombine_separately():
     candidates, _ = strategy.ask(key, state._replace(search=search))
     np.testing.assert_allclose(candidates.memo.traits.sigma, 2e-4, rtol=1e-6)
     assert set(np.round(candidates.x[1].tolist(), 2)) == {0, 1}
+
+
+@pytest.mark.parametrize(("scatter", "starts"), [(False, 1), (True, 5)])
+def test_scattered_parents_start_apart(scatter, starts):
+    strategy = jaxes.strategies.get("es", parents=5, scatter=scatter)
+    state = jax.jit(strategy.init)(jax.random.key(0), jaxes.Space(lower=[0, 0], upper=1))
+    assert len(np.unique(state.search.parents.point, axis=0)) == starts
+
+
+@pytest.mark.parametrize(
+    ("mutation", "sigma"),
+    [("log-normal-each", 2 * np.exp([-30, 1, 0, 0.5])), ("additive", [1, 2.1, 2, 2.05])],
+)
+def test_rules_that_mutate_each_step_size_alone(mutation, sigma):
+    noise, traits = np.array([[-30, 1, 0, 0.5]], np.float32), Traits(jnp.full((1, 4), 2.0), ())
+    step, traits = MUTATIONS[mutation].vary(traits, jnp.full((1, 4), 3.0), noise, 2.0)
+    np.testing.assert_allclose([traits.sigma[0], step[0] / 3], [sigma, sigma], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["es", "plus-es", "one-plus-one"])

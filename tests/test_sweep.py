@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxes
-from jaxes.runners import blocks, captures, memory
+from jaxes.runners import blocks, captures, compiling, memory
 from jaxes.runners import run as one
 
 pytestmark = pytest.mark.xdist_group("sweep")
@@ -62,13 +62,13 @@ def test_noise_differs_between_seeds_and_repeats_with_them():
 
 def test_finished_runs_are_not_paid_for(monkeypatch):
     """One run in ten starts on a long valley. A fixed block would step all ten as long as it."""
-    steps, tell = [], one.tell
+    steps, key = [], one.evaluation_key
 
-    def counting_tell(*arguments):
+    def counting(run):
         jax.debug.callback(lambda: steps.extend([1] * 8))
-        return tell(*arguments)
+        return key(run)
 
-    monkeypatch.setattr(one, "tell", counting_tell)
+    monkeypatch.setattr(one, "evaluation_key", counting)
     monkeypatch.setattr(blocks, "plan", lambda *_: blocks.Plan(lanes=8, threads=1))
     runs = jaxes.sweep(
         lambda x: jnp.where(x[0] > 0.1, 0, 2 + x[1] ** 2),
@@ -86,7 +86,7 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
 
 
 def test_blocks_shrink_to_fit_memory(monkeypatch):
-    size = memory.Footprint(state=1000, scratch=100, decomposes=False)
+    size = memory.Footprint(state=1000, scratch=100, hazards=compiling.Hazards())
     assert blocks.plan(10_000, size).lanes > 8
     monkeypatch.setattr(memory, "device_available", lambda: 16 * size.peak)
     assert 4 <= math.prod(blocks.plan(10_000, size)) <= 8

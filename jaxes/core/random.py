@@ -5,13 +5,17 @@ JAX runs it as a loop on CPU and keeps half of its output; as straight-line code
 vectorised kernel.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxes.core.kernels import once
 
 _U32 = np.uint32
 _F32 = np.float32
@@ -55,7 +59,6 @@ def first_and_folded(key: Array, count: int) -> Array:
     return from_words(jnp.where(index[:, None] == 0, jnp.stack(_words(key))[None], folded))
 
 
-@jax.jit
 def _threefry(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
     schedule = (first, second, first ^ second ^ _U32(0x1BD11BDA))
     left, right = counter + first, second
@@ -68,9 +71,46 @@ def _threefry(first: Array, second: Array, counter: Array) -> tuple[Array, Array
     return left, right
 
 
-def bits(key: Array, count: int) -> tuple[Array, Array]:
-    """Two arrays of `count` random 32-bit words."""
-    return _threefry(*_words(key), jnp.arange(count, dtype=_U32))
+@functools.cache
+def _stream(finish: Callable[[Array, Array, int], Any], count: int) -> Any:
+    """A function from a key's words and a start to `finish` of the next `count` pairs of words.
+
+    A CPU vectorises only the last axis. Under `vmap`, short streams are therefore computed with the
+    keys on that axis, which is up to ten times as fast.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def draw(*keys: Array) -> Any:
+        batch, keys_last = keys[0].shape, keys[0].size >= 16 and count < 256
+        first, second, start = (part.reshape((1, -1) if keys_last else (-1, 1)) for part in keys)
+        counter = start + lax.broadcasted_iota(_U32, (count, 1) if keys_last else (1, count), 1 - keys_last)
+        draws = finish(*_threefry(first, second, counter), 1 - keys_last)
+        if keys_last:
+            draws = jax.tree.map(jnp.transpose, jax.tree.map(once, draws))
+        return jax.tree.map(lambda part: part.reshape(*batch, part.shape[1]), draws)
+
+    @draw.def_vmap
+    def _(size: int, batched: list[bool], *keys: Array) -> Any:
+        parts = [
+            part if has else lax.broadcast(part, (size,)) for part, has in zip(keys, batched, strict=True)
+        ]
+        draws = draw(*parts)
+        return draws, jax.tree.map(lambda _: True, draws)
+
+    return jax.jit(draw)
+
+
+def _draw(finish: Callable[[Array, Array, int], Any], key: Array, count: int, start: Any) -> Any:
+    return _stream(finish, count)(*_words(key), jnp.asarray(start).astype(_U32))
+
+
+def _as_they_are(first: Array, second: Array, axis: int) -> tuple[Array, Array]:
+    return first, second
+
+
+def bits(key: Array, count: int, start: Any = 0) -> tuple[Array, Array]:
+    """Two arrays of `count` random 32-bit words, from place `start` of the key's stream on."""
+    return _draw(_as_they_are, key, count, start)
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -81,9 +121,9 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return (high.astype(dtype) * 2.0**-32 + (low >> _U32(11)).astype(dtype) * 2.0**-53).reshape(shape)
 
 
-def integers(key: Array, shape: tuple[int, ...], below: Any) -> Array:
+def integers(key: Array, shape: tuple[int, ...], below: Any, start: Any = 0) -> Array:
     """Uniform whole numbers from 0 to `below` - 1, with a bias under `below` / 2³²."""
-    words = bits(key, math.prod(shape))[0].reshape(shape)
+    words = bits(key, math.prod(shape), start)[0].reshape(shape)
     return lax.rem(words, jnp.broadcast_to(jnp.asarray(below).astype(_U32), shape)).astype(jnp.int32)
 
 
@@ -96,17 +136,22 @@ def _series(angle: Array, first_power: int) -> Array:
     return total * angle if first_power else total
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Standard normal draws by Box-Muller, in float32 resolution, with tails out to 6.6."""
-    size = math.prod(shape)
-    first, second = bits(key, (size + 1) // 2)
+def _box_muller(first: Array, second: Array, axis: int) -> Array:
     # Both words are read as signed: one gives the radius and a side, the other half a turn. Packed
     # into one array, they are computed once; XLA would otherwise rerun Threefry for each use.
     packed = lax.complex(first.astype(jnp.int32).astype(_F32), second.astype(jnp.int32).astype(_F32))
-    packed = lax.optimization_barrier(packed)
+    packed = once(packed)
     signed = packed.real + _F32(0.5)
     radius = jnp.sqrt(_F32(-2) * jnp.log(jnp.abs(signed) * _F32(2.0**-31)))
     radius = jnp.where(signed < 0, -radius, radius)
     angle = packed.imag * _F32(math.pi * 2.0**-32)
-    draws = jnp.concatenate([radius * _series(angle, 0), radius * _series(angle, 1)])
-    return draws[:size].astype(dtype).reshape(shape)
+    return jnp.concatenate([radius * _series(angle, 0), radius * _series(angle, 1)], axis)
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Array:
+    """Standard normal draws by Box-Muller, in float32 resolution, with tails out to 6.6.
+
+    Each place of the stream gives a pair: one draw in the first half of the result, and one in the second.
+    """
+    size = math.prod(shape)
+    return _draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype).reshape(shape)

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.kernels import once
+
 # Counting comparisons is quadratic, but vectorises across runs where a sort does not.
 _COUNT_UP_TO = 256
 
@@ -19,6 +21,7 @@ def ranks(fitness: Array) -> Array:
     index = np.arange(fitness.size, dtype=np.int32)
     if fitness.size > _COUNT_UP_TO:
         return jnp.zeros_like(index).at[jnp.argsort(fitness, stable=True)].set(index, unique_indices=True)
+    fitness = once(fitness)
     other, own = fitness[:, None], fitness[None, :]
     ahead = jnp.where(index[:, None] < index[None, :], other <= own, other < own)
     return jnp.sum(ahead, axis=0, dtype=jnp.int32)
@@ -29,5 +32,4 @@ def best_indices(fitness: Array, count: int) -> Array:
     if fitness.size > _COUNT_UP_TO:
         return jnp.argsort(demote_failures(fitness), stable=True)[:count].astype(jnp.int32)
     index = np.arange(fitness.size, dtype=np.int32)
-    holds = ranks(fitness)[:, None] == index[None, :count]
-    return jnp.sum(jnp.where(holds, index[:, None], 0), axis=0, dtype=jnp.int32)
+    return jnp.zeros_like(index).at[ranks(fitness)].set(index, mode="promise_in_bounds")[:count]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.lazy import either
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Spread
 
@@ -113,7 +114,7 @@ def judge_fitness(
         (stagnant, Stop.STAGNATION),
     )
     fresh = Window(nfev, best, jnp.full_like(best, jnp.inf), jnp.full_like(best, -jnp.inf), varied)
-    return Watch(_either(due, fresh, window), epoch), stop, stalled
+    return Watch(either(due, fresh, window), epoch), stop, stalled
 
 
 def _advance_epoch(
@@ -125,11 +126,7 @@ def _advance_epoch(
     ended = nfev - epoch.start >= jnp.maximum(patience, nfev // 5)
     stagnant = due & ended & (best >= epoch.best_before) & (level >= epoch.level_before)
     zero = jnp.zeros_like(level)
-    following = _either(
+    following = either(
         ended, Epoch(nfev, best, level, zero, zero), epoch._replace(level=level, windows=windows)
     )
-    return _either(due, following, epoch), stagnant
-
-
-def _either(condition: Array, first: Any, second: Any) -> Any:
-    return type(first)(*(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True)))
+    return either(due, following, epoch), stagnant

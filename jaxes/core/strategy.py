@@ -95,6 +95,21 @@ class Strategy(Pytree, abc.ABC):
     def _metrics(self, state: Any) -> dict[str, Array]:
         """Scalars for the history, read at every step. "sigma" is the step size."""
 
+    def _generation_size(self, dim: int) -> int:
+        """The evaluations between two selections, where those span several asks."""
+        return self._batch_size(dim)
+
+    def _positional(self) -> bool:
+        """Whether `tell` needs each candidate in the row in which it was proposed."""
+        return False
+
+    def _residents(self, state: Any) -> Any:
+        """The parents as `Individuals`, for migration; None if the strategy keeps no population."""
+        return None
+
+    def _with_residents(self, state: Any, residents: Any) -> Any:
+        raise NotImplementedError
+
     def _asynchronous(self) -> bool:
         """Whether any number of candidates may be outstanding, and be told in any order."""
         return False
@@ -106,6 +121,11 @@ class Strategy(Pytree, abc.ABC):
     def _conditional_deviation(self, state: Any) -> Array | None:
         """For correlated steps: each coordinate's deviation given those before it. May be costly."""
         return None
+
+    def _require_all(self, fitness: Array, region: Region) -> None:
+        count = self._batch_size(region.dim)
+        if fitness.size != count:
+            raise ValueError(f"{self.name} needs all {count} candidates of an ask in one tell.")
 
     def _cast(self, space: Space) -> Self:
         """Numeric options in the run's dtype, so that they promote nothing."""
@@ -129,6 +149,18 @@ class Wrapper(Strategy):
 
     def _batch_size(self, dim: int) -> int:
         return self._inner()._batch_size(dim)
+
+    def _generation_size(self, dim: int) -> int:
+        return self._inner()._generation_size(dim)
+
+    def _positional(self) -> bool:
+        return self._inner()._positional()
+
+    def _residents(self, state: Any) -> Any:
+        return self._inner()._residents(state.inner)
+
+    def _with_residents(self, state: Any, residents: Any) -> Any:
+        return state._replace(inner=self._inner()._with_residents(state.inner, residents))
 
     def _spread(self, state: Any) -> Spread:
         return self._inner()._spread(state.inner)

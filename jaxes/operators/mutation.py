@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.kernels import flat
 from jaxes.core.space import Region
 from jaxes.operators.linalg import matmul
 from jaxes.operators.step_size import expected_norm, keep_finite
+
+_exp = flat(jnp.exp)
 
 
 class Traits(NamedTuple):
@@ -82,7 +85,7 @@ class Rechenberg(Mutation):
     """Half of the offspring multiply the step size by 1.5, and half divide it."""
 
     def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
-        sigma = traits.sigma * jnp.exp(rate * math.log(1.5) * _half_and_half(noise))
+        sigma = traits.sigma * jnp.where(_half_and_half(noise) > 0, 1.5**rate, 1.5**-rate)
         return sigma * z, traits._replace(sigma=sigma)
 
 
@@ -90,7 +93,7 @@ class LogNormal(Mutation):
     """Schwefel's self-adaptation of one step size, with τ = 1/√n."""
 
     def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
-        sigma = traits.sigma * jnp.exp(rate / math.sqrt(z.shape[1]) * noise)
+        sigma = traits.sigma * _exp(rate / math.sqrt(z.shape[1]) * noise)
         return sigma * z, traits._replace(sigma=sigma)
 
 
@@ -105,7 +108,28 @@ class LogNormalPerVariable(Mutation):
     def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
         dim = z.shape[1]
         change = noise[:, :1] / math.sqrt(2 * dim) + noise[:, 1:] / math.sqrt(2 * math.sqrt(dim))
-        sigma = traits.sigma * jnp.exp(rate * change)
+        sigma = traits.sigma * _exp(rate * change)
+        return sigma * z, traits._replace(sigma=sigma)
+
+
+class LogNormalEach(Mutation):
+    """Fogel's n step sizes, which share no common factor; τ = 1/√(2√n)."""
+
+    per_variable = True
+
+    def noise_size(self, dim: int) -> int:
+        return dim
+
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
+        sigma = traits.sigma * _exp(rate / math.sqrt(2 * math.sqrt(z.shape[1])) * noise)
+        return sigma * z, traits._replace(sigma=sigma)
+
+
+class Additive(LogNormalEach):
+    """n step sizes on a random walk, in steps of a twentieth of sigma0. They never become very small."""
+
+    def vary(self, traits: Traits, z: Array, noise: Array, rate: Any) -> tuple[Array, Traits]:
+        sigma = jnp.abs(traits.sigma + rate / 20 * noise)
         return sigma * z, traits._replace(sigma=sigma)
 
 
@@ -187,6 +211,8 @@ MUTATIONS: dict[str, Mutation] = {
     "rechenberg": Rechenberg(),
     "log-normal": LogNormal(),
     "log-normal-n": LogNormalPerVariable(),
+    "log-normal-each": LogNormalEach(),
+    "additive": Additive(),
     "derandomized": Derandomized(),
     "covariance": Covariance(),
 }

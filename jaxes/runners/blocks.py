@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Strategy
-from jaxes.runners import loop, memory
+from jaxes.runners import compiling, loop, memory
 from jaxes.runners import run as one
 from jaxes.runners.objective import Traced
 from jaxes.runners.progress import Pacer
@@ -49,10 +49,8 @@ def _cores() -> int:
 def plan(count: int, size: memory.Footprint) -> Plan:
     fitting = max(1, memory.device_available() // 2 // size.peak)
     threads, lanes = 1, _MOST_LANES
-    if loop.platform() == "cpu":
-        # Older JAX deadlocks when two threads run batched LAPACK routines at once.
-        alone = size.decomposes and jax.__version_info__ < (0, 12)
-        threads = 1 if alone else min(_cores(), count, fitting)
+    if compiling.platform() == "cpu":
+        threads = 1 if size.hazards.threads else min(_cores(), count, fitting)
         lanes = min(_MOST_LANES_ON_CPU, max(1, _CACHE_BYTES // (12 * size.scratch)))
     # Powers of two, so that few different sizes are ever compiled.
     enough = 1 << (-(-count // threads) - 1).bit_length()
@@ -63,22 +61,23 @@ def run_all(
     job: Job,
     objective: Traced,
     queue: Queue,
-    layout: Plan,
+    size: memory.Footprint,
     store: Callable[[np.ndarray, Tally], None],
     advanced: Callable[[int], None],
 ) -> None:
     """Run the queue. `store` gets runs as they end; `advanced` gets evaluations spent or skipped."""
+    layout = plan(queue.size, size)
     x64, device = bool(job.sign.dtype == np.float64), jax.device_put(0).device
     job, objective = jax.device_put((job, objective))
     first = jax.tree.map(lambda leaf: leaf[0], queue.strategies)
-    shapes = loop.jitted(one.begin, None, loop.platform()).eval_shape(job, first, queue.seeds[0])
+    shapes = one.begin.eval_shape(job, first, queue.seeds[0])
     lanes = [_Lanes(queue, range(i, queue.size, layout.threads), layout.lanes) for i in range(layout.threads)]
 
     def empty() -> Any:
         return jax.tree.map(lambda leaf: np.zeros((layout.lanes, *leaf.shape), leaf.dtype), shapes)
 
     # Compiled here, under the caller's JAX settings, which are local to its thread.
-    advance = loop.jitted(loop.advance_block, objective.function, loop.platform(), donate=3)
+    advance = compiling.jitted(loop.advance_block, objective.function, donate=3, checked=size.hazards)
     advance = advance.lower(job, objective, *lanes[0].arguments(empty(), np.int32(1))).compile()
     cancelled, lock = threading.Event(), threading.Lock()
 

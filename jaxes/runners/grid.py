@@ -10,7 +10,13 @@ import numpy as np
 from jaxes.core import checks
 from jaxes.core.space import Space
 from jaxes.core.strategy import Strategy, options_of, with_options
-from jaxes.runners.setup import read_seed
+from jaxes.runners.setup import read_seed, with_arrays
+
+
+class Cell(NamedTuple):
+    strategy: Strategy
+    space: int  # Which of the grid's values of sigma0 it has.
+    workers: Any  # None unless the grid varies them.
 
 
 class Group(NamedTuple):
@@ -63,22 +69,25 @@ def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[
     }
 
 
-def groups(
-    grid: dict[str, list[Any]],
-    strategy: Strategy,
-    space_for: Callable[[Any], Space],
-    deploy: Callable[[Strategy, Any], Strategy],
-) -> list[Group]:
-    """`space_for` takes a cell's sigma0, and `deploy` its strategy and workers; None if not in the grid."""
-    spaces = [space_for(sigma0) for sigma0 in grid.get("sigma0", [None])]
-    axes = {name: spaces if name == "sigma0" else values for name, values in grid.items()}
-    found: dict[Any, Group] = {}
-    for cell, values in enumerate(itertools.product(*axes.values())):
+def read_cells(grid: dict[str, list[Any]], strategy: Strategy) -> list[Cell]:
+    """Every combination, in the order of the result's axes, with its options checked."""
+    axes = {name: range(len(values)) if name == "sigma0" else values for name, values in grid.items()}
+    cells = []
+    for values in itertools.product(*axes.values()):
         options = dict(zip(axes, values, strict=True))
-        space = options.pop("sigma0", spaces[0])
-        workers = options.pop("workers", None)
-        setting = deploy(with_options(strategy, options), workers)
-        group = found.setdefault((id(space), jax.tree.structure(setting)), Group(space, [], []))
-        group.cells.append(cell)
+        space, workers = options.pop("sigma0", 0), options.pop("workers", None)
+        cells.append(Cell(with_options(strategy, options), space, workers))
+    return cells
+
+
+def groups(
+    cells: list[Cell], spaces: list[Space], deploy: Callable[[Strategy, Any], Strategy]
+) -> list[Group]:
+    """`deploy` puts a cell's strategy on its workers."""
+    found: dict[Any, Group] = {}
+    for index, cell in enumerate(cells):
+        setting = with_arrays(deploy(cell.strategy, cell.workers))
+        group = found.setdefault((cell.space, jax.tree.structure(setting)), Group(spaces[cell.space], [], []))
+        group.cells.append(index)
         group.strategies.append(setting)
     return list(found.values())

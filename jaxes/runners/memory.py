@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,22 +11,17 @@ import jax.extend.core
 import numpy as np
 import psutil
 
-from jaxes.core.strategy import Strategy
+from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
-from jaxes.runners.loop import jitted, platform
+from jaxes.runners.compiling import Hazards, hazards, jitted, platform
 from jaxes.runners.objective import Traced
 from jaxes.runners.run import Job
 
-# On CPU these call LAPACK.
-_DECOMPOSITIONS = re.compile(
-    r"cholesky|eigh?|geq.*|hessenberg|householder.*|lu|(orm)?qr|schur|svd|tri(ang|diag).*"
-)
-
 
 class Footprint(NamedTuple):
-    state: int  # Bytes that a run keeps between steps.
+    state: int  # Bytes that a run keeps between steps, or of the largest array made while telling.
     scratch: int  # Bytes of the largest array made while asking and evaluating.
-    decomposes: bool
+    hazards: Hazards
 
     @property
     def peak(self) -> int:
@@ -35,9 +29,8 @@ class Footprint(NamedTuple):
         return 4 * (self.state + self.scratch)
 
 
-def _first_step(job: Job, objective: Traced | None, strategy: Strategy, run: one.Run) -> Any:
-    candidates, _, run = one.ask(job, strategy, run)
-    return None if objective is None else objective.rows(candidates.x, one.evaluation_key(run))
+def _evaluate(objective: Traced, candidates: Candidates, run: one.Run) -> jax.Array:
+    return objective.rows(candidates.x, one.evaluation_key(run))
 
 
 def _bytes(array: Any) -> int:
@@ -53,16 +46,25 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
                 yield from _equations(inner)
 
 
-def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
-    run = jitted(one.begin, None, platform()).eval_shape(job, strategy, np.zeros(2, np.uint32))
-    step = jitted(_first_step, objective and objective.function, platform())
-    equations = list(_equations(step.trace(job, objective, strategy, run).jaxpr.jaxpr))
+def _largest(equations: list[Any]) -> int:
     # A scatter writes in place.
     made = [equation for equation in equations if not equation.primitive.name.startswith("scatter")]
+    return max(_bytes(result.aval) for equation in made for result in equation.outvars)
+
+
+def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
+    run = one.begin.eval_shape(job, strategy, np.zeros(2, np.uint32))
+    candidates, count, _ = one.ask.eval_shape(job, strategy, run)
+    values = jax.ShapeDtypeStruct(candidates.x.shape[:1], job.sign.dtype)
+    traces = [one.ask.trace(job, strategy, run)]
+    if objective is not None:
+        traces.append(jitted(_evaluate, objective.function).trace(objective, candidates, run))
+    equations = [equation for trace in traces for equation in _equations(trace.jaxpr.jaxpr)]
+    telling = list(_equations(one.tell.trace(job, strategy, run, candidates, count, values).jaxpr.jaxpr))
     return Footprint(
-        state=sum(map(_bytes, jax.tree.leaves(run))),
-        scratch=max(_bytes(result.aval) for equation in made for result in equation.outvars),
-        decomposes=any(_DECOMPOSITIONS.fullmatch(equation.primitive.name) for equation in equations),
+        state=max(sum(map(_bytes, jax.tree.leaves(run))), _largest(telling)),
+        scratch=_largest(equations),
+        hazards=hazards(equations + telling),
     )
 
 

@@ -17,13 +17,13 @@ _NAMES = np.array([reason.name.lower() for reason in Stop])
 
 
 def metric_names(job: Job, strategy: Strategy) -> list[str]:
-    seed = np.zeros(2, np.uint32)
-    return sorted(_metrics.eval_shape(job, strategy, seed))
+    run = one.begin.eval_shape(job, strategy, np.zeros(2, np.uint32))
+    return sorted(_metrics.eval_shape(strategy, run.search))
 
 
 @jax.jit
-def _metrics(job: Job, strategy: Strategy, seed: jax.Array) -> dict[str, jax.Array]:
-    return strategy._metrics(one.begin(job, strategy, seed).search)
+def _metrics(strategy: Strategy, search: Any) -> dict[str, jax.Array]:
+    return strategy._metrics(search)
 
 
 class Report:
@@ -48,6 +48,9 @@ class Report:
         self._counts[:, index] = tally.nfev, tally.failures, tally.evals_to_target, tally.stop
         values = history.filled(tally.history)
         values[..., 0] = self._raw(values[..., 0])
+        if "mean_fun" in self._metrics:
+            column = 1 + self._metrics.index("mean_fun")
+            values[..., column] = self._raw(values[..., column])
         if "sigma" in self._metrics:
             with np.errstate(over="ignore"):
                 values[..., 1 + self._metrics.index("sigma")] *= np.mean(space._region.scale)

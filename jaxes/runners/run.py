@@ -1,12 +1,16 @@
-"""One run as pure functions: the best point, the budget and stopping, for every strategy and driver."""
+"""One run as pure functions: the best point, the budget and stopping, for every strategy and driver.
 
-from collections.abc import Callable
+The functions are under `jit` so that each is traced once, however many programs hold it.
+"""
+
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxes.core import random, stopping
+from jaxes.core import lazy, random, stopping
+from jaxes.core.kernels import once
 from jaxes.core.ranking import demote_failures
 from jaxes.core.reasons import Stop
 from jaxes.core.space import Space
@@ -61,6 +65,7 @@ def evaluation_key(run: Run) -> Array:
     return _key(run.words, _EVALUATE, run.step)
 
 
+@jax.jit
 def begin(job: Job, strategy: Strategy, seed: Array) -> Run:
     """A new run, from a seed given as two 32-bit words."""
     words = jnp.concatenate(random.bits(random.from_words(seed), 1))
@@ -78,16 +83,18 @@ def begin(job: Job, strategy: Strategy, seed: Array) -> Run:
     return Run(words, jnp.uint32(0), search, stopping.start_watch(dtype), tally)
 
 
+@jax.jit
 def ask(job: Job, strategy: Strategy, run: Run) -> tuple[Candidates, Array, Run]:
     """The next candidates, and how many of them the budget allows."""
     candidates, state = strategy.ask(_key(run.words, _ASK, run.step), State(job.space, run.search))
     left = jnp.minimum(job.max_evals - run.tally.nfev, len(candidates.x))
     count = jnp.where(run.tally.stop == Stop.RUNNING, left, 0)
-    # The barrier gives the objective and the tally the very same bits.
-    candidates = candidates._replace(x=lax.optimization_barrier(candidates.x))
+    # The objective and the tally get the very same bits.
+    candidates = candidates._replace(x=once(candidates.x))
     return candidates, count, run._replace(search=state.search)
 
 
+@jax.jit
 def tell(job: Job, strategy: Strategy, run: Run, candidates: Candidates, count: Array, values: Array) -> Run:
     """Account for the first `count` of the raw `values`, and let the strategy learn from them."""
     index = jnp.arange(len(values))
@@ -120,22 +127,23 @@ def tell(job: Job, strategy: Strategy, run: Run, candidates: Candidates, count: 
     return Run(run.words, run.step + 1, search, stopping.observe(run.watch, step_best), tally)
 
 
-def review(job: Job, strategy: Strategy, run: Run, anywhere: Callable[[Array], Array] = jnp.any) -> Run:
-    """Apply the convergence criteria. `anywhere` tells whether a flag is set in any run of the batch."""
+@jax.jit
+def review(job: Job, strategy: Strategy, run: Run) -> Run:
+    """Apply the convergence criteria."""
     tally, dim = run.tally, job.space._region.dim
     running = tally.stop == Stop.RUNNING
     spread = strategy._spread(run.search)
-    length = stopping.window_length(strategy._batch_size(dim), dim)
+    length = stopping.window_length(strategy._generation_size(dim), dim)
     watch, by_fitness, stalled = stopping.judge_fitness(
         run.watch, tally.nfev, tally.best, job.target, length, strategy._patience(dim)
     )
 
     # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
-    def judge_axes() -> Array:
+    def judge_axes(stop: Array) -> Array:
         conditional = strategy._conditional_deviation(run.search)
-        return jnp.int32(Stop.RUNNING) if conditional is None else stopping.judge_axes(spread, conditional)
+        return stop if conditional is None else stopping.judge_axes(spread, conditional)
 
-    by_axes = lax.cond(anywhere(running & stalled), judge_axes, lambda: jnp.int32(Stop.RUNNING))
-    reasons = (tally.stop, stopping.judge_spread(spread, job.target), by_fitness, by_axes * stalled)
+    by_axes = lazy.when(running & stalled, judge_axes, jnp.int32(Stop.RUNNING))
+    reasons = (tally.stop, stopping.judge_spread(spread, job.target), by_fitness, by_axes)
     stop = stopping.first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
     return run._replace(watch=watch, tally=tally._replace(stop=stop))

@@ -1,19 +1,23 @@
 """The arguments that both drivers share, checked before any work."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes.core import checks
 from jaxes.core.bounds import round_down
 from jaxes.core.space import Space
+from jaxes.core.strategy import Strategy
 from jaxes.problems.problem import Problem
 from jaxes.runners import history
-from jaxes.runners.loop import platform
+from jaxes.runners.compiling import platform
 from jaxes.runners.objective import unwrap
 from jaxes.runners.run import Job
 
-EVALS_PER_VARIABLE = 10_000
+# The default budget is the larger of these.
+_EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
 
 
 def read_dtype(dtype: Any) -> np.dtype:
@@ -29,12 +33,19 @@ def read_space(objective: Any, x0: Any, sigma0: Any, lower: Any, upper: Any, dty
 
 
 def read_job(
-    space: Space, batch_size: int, max_evals: Any, target: Any, maximize: Any, fitness_dtype: np.dtype
+    space: Space,
+    strategies: Sequence[Strategy],
+    max_evals: Any,
+    target: Any,
+    maximize: Any,
+    fitness_dtype: np.dtype,
 ) -> Job:
+    batch_size = max(strategy._batch_size(space._region.dim) for strategy in strategies)
+    generation = max(strategy._generation_size(space._region.dim) for strategy in strategies)
     counter: Any = np.int64 if fitness_dtype == np.float64 else np.int32
     most = int(np.iinfo(counter).max)
     if max_evals is None:
-        max_evals = min(EVALS_PER_VARIABLE * space._region.dim, most)
+        max_evals = min(max(_EVALS_PER_VARIABLE * space._region.dim, _GENERATIONS * generation), most)
     max_evals = checks.whole("max_evals", max_evals)
     if max_evals > most:
         raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
@@ -49,6 +60,11 @@ def read_job(
         target=round_down(min(signed, float(np.finfo(fitness_dtype).max)), fitness_dtype),
         marks=history.marks(max_evals, batch_size).astype(counter),
     )
+
+
+def with_arrays(strategy: Strategy) -> Strategy:
+    """Numeric options as NumPy values, which trace like a lane of a block and unlike Python numbers."""
+    return jax.tree.map(np.asarray, strategy)
 
 
 def read_seed(name: str, seed: Any) -> int:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
-from jaxes.runners.loop import jitted, platform
+from jaxes.runners.compiling import jitted
 from jaxes.runners.objective import Traced, call_rows, row_keys, unwrap
 from jaxes.runners.run import Job, Run, Tally
 
@@ -43,18 +43,19 @@ def steps(job: Job, objective: Any, strategy: Strategy, seed: np.ndarray) -> Ite
 
     A Python objective, like the caller between steps, runs under the caller's own JAX settings.
     """
-    x64, backend, space = job.sign.dtype == np.float64, platform(), job.space
-    advance = jitted(_next, None, backend, donate=2)
+    x64, space = job.sign.dtype == np.float64, job.space
+    advance, keys_for = jitted(_next, donate=2), jitted(_keys)
+    evaluate = jitted(_evaluate, objective.function) if isinstance(objective, Traced) else None
     with jax.enable_x64(x64):
         job, strategy = jax.device_put((job, strategy))
-        asked = jitted(_first, None, backend)(job, strategy, seed)
+        asked = jitted(_first)(job, strategy, seed)
     while count := int(asked[1]):
-        if isinstance(objective, Traced):
+        if evaluate is not None:
             with jax.enable_x64(x64):
-                values = jitted(_evaluate, objective.function, backend)(objective, asked)
+                values = evaluate(objective, asked)
         else:
             with jax.enable_x64(x64):
-                keys = jitted(_keys, None, backend)(asked) if unwrap(objective)[1] else None
+                keys = keys_for(asked) if unwrap(objective)[1] else None
             x = np.array(asked[0].x)
             values = np.full(len(x), np.nan)
             values[:count] = call_rows(objective, space, x[:count], keys)

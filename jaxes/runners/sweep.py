@@ -12,11 +12,11 @@ from jaxes.core.strategy import Strategy, describe
 from jaxes.runners import blocks, memory, setup
 from jaxes.runners import progress as bars
 from jaxes.runners.cluster import SimulatedCluster, deployment
-from jaxes.runners.grid import Group, groups, read_grid, read_seeds
+from jaxes.runners.grid import Group, groups, read_cells, read_grid, read_seeds
 from jaxes.runners.objective import Traced, trace
 from jaxes.runners.report import Report, metric_names
 from jaxes.runners.run import Job, Tally
-from jaxes.strategies.registry import resolve
+from jaxes.strategies.registry import resolve_one
 
 _INSTEAD = "write it with jax.numpy, or call jaxes.minimize for each seed, which takes any Python function."
 
@@ -51,26 +51,26 @@ def sweep(
     Returns:
         A result whose arrays have one leading axis for each entry of `grid`, then one for the seeds.
     """
-    strategy, dtype, shown = resolve(strategy), setup.read_dtype(dtype), bars.wanted(progress)
+    strategy, dtype, shown = resolve_one(strategy), setup.read_dtype(dtype), bars.wanted(progress)
     seed_list, axes = read_seeds(seeds), read_grid(grid, strategy, simulate is not None)
     shape = (*map(len, axes.values()), len(seed_list))
     count = math.prod(shape)
 
-    def space_for(swept: Any) -> Any:
-        return setup.read_space(objective, x0, sigma0 if swept is None else swept, lower, upper, dtype)
-
+    sigmas = axes.get("sigma0", [None])
+    spaces = [
+        setup.read_space(objective, x0, sigma0 if swept is None else swept, lower, upper, dtype)
+        for swept in sigmas
+    ]
+    cells = read_cells(axes, strategy)
+    job = setup.read_job(spaces[0], [cell.strategy for cell in cells], max_evals, target, maximize, dtype)
     with jax.enable_x64(dtype == np.float64):
-        space = space_for(axes.get("sigma0", [None])[0])
-        job = setup.read_job(space, 1, max_evals, target, maximize, dtype)
-        traced = trace(objective, space, _INSTEAD)
-        deploy = deployment(simulate, axes.get("workers"), job)
-        metrics = metric_names(job, deploy(strategy, None))
+        traced = trace(objective, spaces[0], _INSTEAD)
+        parts = groups(cells, spaces, deployment(simulate, axes.get("workers"), job))
+        metrics = metric_names(job, parts[0].strategies[0])
+        if any(metric_names(job._replace(space=part.space), part.strategies[0]) != metrics for part in parts):
+            raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
         needed = count * Report.bytes_per_run(job, metrics)
         memory.require(needed, memory.host_available(), f"the results of {count:,} runs", "use fewer seeds")
-
-        parts = groups(axes, strategy, space_for, deploy)
-        largest = max(part.strategies[0]._batch_size(space._region.dim) for part in parts)
-        job = setup.read_job(space, largest, max_evals, target, maximize, dtype)
         sizes = [
             memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts
         ]
@@ -100,4 +100,4 @@ def _run_group(
 
     strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *group.strategies)
     queue = blocks.Queue(strategies, setup.seed_words(seeds), len(cells) * len(seeds))
-    blocks.run_all(job, objective, queue, blocks.plan(queue.size, size), store, bar.update)
+    blocks.run_all(job, objective, queue, size, store, bar.update)

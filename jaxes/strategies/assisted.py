@@ -17,7 +17,8 @@ from jaxes.core.ranking import best_indices, demote_failures
 from jaxes.core.space import Region
 from jaxes.core.strategy import Strategy, Wrapper, changed_options, options_of
 from jaxes.operators.models import Model, RadialBasisNetwork
-from jaxes.operators.population import take
+from jaxes.operators.population import joined, take
+from jaxes.strategies import registry
 from jaxes.strategies.classic import CommaES
 from jaxes.strategies.steady_state import Median
 
@@ -38,7 +39,7 @@ class Archive(NamedTuple):
 
     def add(self, x: Array, fitness: Array) -> "Archive":
         new = Archive(x[::-1], fitness[::-1], jnp.isfinite(fitness[::-1]))
-        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), new, self)
+        both = joined(new, self)
         place = jnp.where(both.valid, jnp.cumsum(both.valid) - 1, len(both.valid))
         return jax.tree.map(
             lambda old, rows: jnp.zeros_like(old).at[place].set(rows, mode="drop"), self, both
@@ -68,7 +69,7 @@ class _Preselection(Wrapper):
     samples: int | None = static(default=None)
     centers: int | None = static(default=None)
     kernel_width: float = 16.0
-    base: Strategy | None = None
+    base: Any = None
 
     def __post_init__(self) -> None:
         for option, least in (("preselect", 1), ("samples", 2), ("centers", 1)):
@@ -90,8 +91,7 @@ class _Preselection(Wrapper):
         shared = [option for option in options_of(recipe) if option in options_of(self)]
         self._normalize(**{option: getattr(recipe, option) for option in shared})
         if self.base is not None:
-            if not isinstance(self.base, Strategy):
-                raise TypeError(f"base must come from jaxes.strategies.get, not {self.base!r}.")
+            self._normalize(base=registry.resolve(self.base, "base"))
             self._refuse(shared, "the built-in strategy", "base")
 
     def _refuse(self, options: list[str], owner: str, instead: str) -> None:
@@ -132,6 +132,16 @@ class _Preselection(Wrapper):
             return jnp.ones_like(state.agreement)
         return jnp.clip((state.agreement - _DOUBTED) / (_TRUSTED - _DOUBTED), 0, 1)
 
+    def _choose(self, predicted: Array, count: int) -> Array:
+        """Without a say for the model, the first batch as it is."""
+        if self._positional():  # Each row's best, among the batches.
+            padded = jnp.pad(
+                demote_failures(predicted), (0, -predicted.size % count), constant_values=jnp.inf
+            )
+            return padded.reshape(-1, count).argmin(axis=0) * count + jnp.arange(count)
+        chosen = best_indices(predicted, count)
+        return chosen[best_indices(chosen.astype(predicted.dtype), count)]
+
     def _propose(self, key: Array, state: Assisted, region: Region) -> tuple[Array, Forecast, Assisted]:
         count, size, archive = self._batch_size(region.dim), self._pool_size(region.dim), state.archive
         # The first batch is the one that the strategy would have proposed on its own.
@@ -150,9 +160,7 @@ class _Preselection(Wrapper):
         predicted = jnp.where(ready, predicted, jnp.nan)
 
         heard = count + jnp.round(self._influence(state) * (size - count))
-        chosen = best_indices(jnp.where(jnp.arange(size) < heard, predicted[:size], jnp.inf), count)
-        # In order of birth, so that a model without influence changes nothing.
-        chosen = chosen[best_indices(chosen.astype(region.dtype), count)]
+        chosen = self._choose(jnp.where(jnp.arange(size) < heard, predicted[:size], jnp.inf), count)
         points, memo, x, value = take((points, memo, x, predicted), chosen)
         ahead = _sign(demote_failures(predicted[None, size:]), demote_failures(value[:, None]))
         forecast = Forecast(

@@ -2,9 +2,9 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,11 +12,11 @@ from jaxes.core import checks
 from jaxes.core.pytree import static
 from jaxes.core.ranking import best_indices
 from jaxes.core.space import Region
-from jaxes.core.strategy import Spread, Strategy
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
-from jaxes.operators.population import Breeding, Individuals, take
+from jaxes.operators.population import Breeding, Individuals, joined, take
 from jaxes.operators.recombination import RECOMBINATIONS
+from jaxes.strategies.individuals import SelfAdaptive
 
 
 class Generation(NamedTuple):
@@ -24,19 +24,10 @@ class Generation(NamedTuple):
     started: Array  # Whether anything has been asked.
 
 
-class _Generational(Strategy):
+class _Generational(SelfAdaptive):
     """Breed λ offspring from μ parents, then keep the best μ."""
 
     _elitist: ClassVar[bool]
-
-    mutation: str = static(default="log-normal")
-    adaptation: float = 1.0
-
-    def __post_init__(self) -> None:
-        self._normalize(
-            mutation=checks.choice("mutation", self.mutation, MUTATIONS),
-            adaptation=checks.tunable("adaptation", self.adaptation, 0),
-        )
 
     @abc.abstractmethod
     def _parent_count(self, dim: int) -> int: ...
@@ -44,8 +35,11 @@ class _Generational(Strategy):
     @abc.abstractmethod
     def _breeding(self, dim: int) -> Breeding: ...
 
+    def _founders(self) -> Callable[..., Individuals]:
+        return population.founders
+
     def _start(self, key: Array, region: Region) -> Generation:
-        parents = population.founders(key, self._parent_count(region.dim), region, MUTATIONS[self.mutation])
+        parents = self._founders()(key, self._parent_count(region.dim), region, MUTATIONS[self.mutation])
         return Generation(parents, jnp.zeros((), bool))
 
     def _propose(
@@ -63,7 +57,7 @@ class _Generational(Strategy):
         mutation, size = MUTATIONS[self.mutation], self._parent_count(region.dim)
         pool = memo._replace(fitness=fitness)
         if self._elitist:  # Offspring come first and so win ties, which lets a run cross a plateau.
-            pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), pool, state.parents)
+            pool = joined(pool, state.parents)
         elif fitness.size < size:
             raise ValueError(f"{self.name} needs at least parents = {size} candidates in one tell.")
         parents = take(pool, best_indices(pool.fitness, size))
@@ -75,9 +69,6 @@ class _Generational(Strategy):
             mutation.settle(parents.traits), successes, trials, region.dim, self.adaptation
         )
         return state._replace(parents=parents._replace(traits=mutation.limit(traits, region)))
-
-    def _spread(self, state: Generation) -> Spread:
-        return population.spread(state.parents)
 
     def _metrics(self, state: Generation) -> dict[str, Array]:
         return {"sigma": state.parents.traits.sigma[0].mean()}
@@ -94,9 +85,11 @@ class CommaES(_Generational):
     mates: int | None = static(default=None)
     recombination: str = static(default="intermediate")
     step_recombination: str = static(default="intermediate")
+    scatter: bool = static(default=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._normalize(scatter=checks.flag("scatter", self.scatter))
         for option in ("popsize", "parents", "mates"):
             if getattr(self, option) is not None:
                 self._normalize(**{option: checks.whole(option, getattr(self, option))})
@@ -109,6 +102,9 @@ class CommaES(_Generational):
                 raise ValueError(
                     f"{option} = {value} exceeds popsize = {self.popsize}; raise popsize, or use 'plus-es'."
                 )
+
+    def _founders(self) -> Callable[..., Individuals]:
+        return population.founders_apart if self.scatter else population.founders
 
     def _parent_count(self, dim: int) -> int:
         usual = self.popsize // 4 if self.popsize else 3 + int(math.log(dim))

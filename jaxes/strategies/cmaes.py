@@ -120,8 +120,7 @@ class CMAES(Strategy):
 
     def _update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
         dim, c = region.dim, self._constants(region.dim)
-        if fitness.size != c.weights.size:
-            raise ValueError(f"cmaes needs all {c.weights.size} candidates of an ask in one tell.")
+        self._require_all(fitness, region)
         weights = jnp.asarray(c.weights, region.dtype).at[ranks(fitness)].get(mode="promise_in_bounds")
         z_mean = weighted_sum(jnp.maximum(weights, 0), memo.z)
         y_mean = weighted_sum(jnp.maximum(weights, 0), memo.y)  # (41)

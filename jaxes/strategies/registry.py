@@ -1,5 +1,6 @@
 """Strategies by name."""
 
+import importlib
 from typing import Any
 
 import jax
@@ -7,14 +8,28 @@ import numpy as np
 
 from jaxes.core import checks
 from jaxes.core.strategy import Strategy, options_of, with_options
-from jaxes.strategies.assisted import MASS, ModelAssisted
-from jaxes.strategies.classic import CommaES, OnePlusOne, PlusES
-from jaxes.strategies.cmaes import CMAES
-from jaxes.strategies.steady_state import LocalTournament, Median, SteadyState
 
-_STRATEGIES: dict[str, type[Strategy]] = {
-    cls.name: cls
-    for cls in (CMAES, CommaES, PlusES, OnePlusOne, SteadyState, LocalTournament, Median, ModelAssisted, MASS)
+# Imported on first use: a wrapper looks its base up here.
+_STRATEGIES = {
+    "cmaes": "cmaes.CMAES",
+    "es": "classic.CommaES",
+    "plus-es": "classic.PlusES",
+    "one-plus-one": "classic.OnePlusOne",
+    "steady-state": "steady_state.SteadyState",
+    "local-tournament": "steady_state.LocalTournament",
+    "median": "steady_state.Median",
+    "model-assisted": "assisted.ModelAssisted",
+    "mass": "assisted.MASS",
+    "selection-event": "selection_event.SelectionEvent",
+    "ce-alpha": "common.CEAlpha",
+    "ce-beta": "common.CEBeta",
+    "leagues": "leagues.Leagues",
+    "nested": "islands.Nested",
+    "islands": "islands.Islands",
+    "lattice": "lattices.StaticLattice",
+    "halpern": "lattices.Halpern",
+    "adaptive-lattice": "lattices.AdaptiveLattice",
+    "halpern-automaton": "automaton.HalpernAutomaton",
 }
 
 
@@ -25,18 +40,27 @@ def names() -> list[str]:
 
 def get(name: str, **options: Any) -> Strategy:
     """The strategy called `name`, with any of its options changed."""
-    return with_options(_STRATEGIES[checks.choice("strategy", name, _STRATEGIES)](), options)
+    module, kind = _STRATEGIES[checks.choice("strategy", name, _STRATEGIES)].split(".")
+    return with_options(getattr(importlib.import_module(f"jaxes.strategies.{module}"), kind)(), options)
 
 
-def resolve(strategy: Any) -> Strategy:
-    """A driver's `strategy` argument as an object."""
+def resolve(strategy: Any, argument: str = "strategy") -> Strategy:
+    """An argument that takes a strategy or its name, as an object."""
     if isinstance(strategy, str):
-        return get(strategy)
+        return get(checks.choice(argument, strategy, _STRATEGIES))
     if not isinstance(strategy, Strategy):
-        raise TypeError(f"strategy must be a name or come from jaxes.strategies.get, not {strategy!r}.")
-    for option, value in options_of(strategy).items():
+        raise TypeError(f"{argument} must be a name or come from jaxes.strategies.get, not {strategy!r}.")
+    return strategy
+
+
+def resolve_one(strategy: Any) -> Strategy:
+    """A driver's `strategy` argument, in which each option has one value."""
+    resolved = resolve(strategy)
+    for option, value in options_of(resolved).items():
+        if isinstance(value, Strategy):
+            resolve_one(value)
         if isinstance(value, np.ndarray | jax.Array) and value.ndim:
             raise ValueError(
                 f"{option} holds several values; pass them to sweep as grid={{{option!r}: ...}}."
             )
-    return strategy
+    return resolved

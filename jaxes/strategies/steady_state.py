@@ -15,12 +15,12 @@ from jaxes.core import checks, random
 from jaxes.core.pytree import static
 from jaxes.core.space import Region
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, Strategy
 from jaxes.operators import population, replacement
 from jaxes.operators.mutation import MUTATIONS, Traits
 from jaxes.operators.population import Breeding, Individuals, put, take
 from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.operators.replacement import Admission
+from jaxes.strategies.individuals import SelfAdaptive
 
 
 class Pool(NamedTuple):
@@ -37,20 +37,18 @@ class Birth(NamedTuple):
     parent: Array
 
 
-class _SteadyState(Strategy):
+class _SteadyState(SelfAdaptive):
     parents: int = static(default=20)
     replace: str = static(default="oldest")
     mutation: str = static(default="covariance")
-    adaptation: float = 1.0
     mates: int = static(default=1)
     recombination: str = static(default="intermediate")
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._normalize(
             parents=checks.whole("parents", self.parents),
             replace=checks.choice("replace", self.replace, replacement.REPLACEMENTS),
-            mutation=checks.choice("mutation", self.mutation, MUTATIONS),
-            adaptation=checks.tunable("adaptation", self.adaptation, 0),
             mates=checks.whole("mates", self.mates),
             recombination=checks.choice("recombination", self.recombination, RECOMBINATIONS),
         )
@@ -122,9 +120,6 @@ class _SteadyState(Strategy):
             memory=memory,
             sigma=child.traits.sigma.mean(),
         )
-
-    def _spread(self, state: Pool) -> Spread:
-        return population.spread(state.parents)
 
     def _metrics(self, state: Pool) -> dict[str, Array]:
         return {"sigma": state.sigma}

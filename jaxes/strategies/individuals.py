@@ -1,0 +1,42 @@
+"""What strategies share whose individuals carry their own step sizes."""
+
+from typing import Any, ClassVar
+
+from jaxes.core import checks
+from jaxes.core.pytree import static
+from jaxes.core.strategy import Spread, Strategy
+from jaxes.operators import population
+from jaxes.operators.mutation import MUTATIONS
+from jaxes.operators.population import Individuals
+
+# Where nothing counts a parent's successes.
+INHERITED = tuple(name for name, mutation in MUTATIONS.items() if not mutation.reacts)
+
+
+class WithParents(Strategy):
+    """Its state has a field `parents`, of `Individuals`."""
+
+    def _residents(self, state: Any) -> Individuals:
+        return state.parents
+
+    def _with_residents(self, state: Any, residents: Individuals) -> Any:
+        return state._replace(parents=residents)
+
+    def _spread(self, state: Any) -> Spread:
+        return population.spread(state.parents)
+
+
+class SelfAdaptive(WithParents):
+    _mutations: ClassVar[tuple[str, ...]] = tuple(MUTATIONS)
+
+    mutation: str = static(default="log-normal")
+    adaptation: float = 1.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.mutation, str) and self.mutation in MUTATIONS.keys() - self._mutations:
+            usable = ", ".join(self._mutations)
+            raise ValueError(f"{self.name} cannot use mutation {self.mutation!r}; choose from {usable}.")
+        self._normalize(
+            mutation=checks.choice("mutation", self.mutation, self._mutations),
+            adaptation=checks.tunable("adaptation", self.adaptation, 0),
+        )

@@ -1,0 +1,246 @@
+"""Diffusion lattices: one individual per site, which mates with its neighbours.
+
+The algorithm is that of section 3 of the paper on dynamic neighbourhoods; see
+docs/papers/dynamic-neighborhoods.md.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import checks, lazy, random
+from jaxes.core.pytree import static
+from jaxes.core.space import Region
+from jaxes.core.stopping import usual_patience
+from jaxes.core.strategy import Spread
+from jaxes.operators import graphs, links, population
+from jaxes.operators.links import Links
+from jaxes.operators.mutation import MUTATIONS
+from jaxes.operators.population import Individuals, take
+from jaxes.operators.recombination import RECOMBINATIONS
+from jaxes.operators.sites import Sites, in_rows, repeated, winners
+from jaxes.strategies.individuals import INHERITED, SelfAdaptive
+
+CENSUS = ("neighbors", "next_nearest", "isolated")
+
+
+class Lattice(NamedTuple):
+    parents: Individuals
+    before: Array  # Their points a generation ago.
+    links: Any
+    started: Array
+
+
+class Child(NamedTuple):
+    individual: Individuals
+    mate: Array
+
+
+def _blend(kind: str, key: Array, sites: Sites, own: Array, mates: Array) -> Array:
+    """Recombination of two parents. The axes are (site, offspring, variable)."""
+    if kind == "none":
+        return own
+    if kind == "intermediate":
+        return own / 2 + mates / 2
+    return jnp.where(sites.integers(key, own[0].size, 2).reshape(own.shape) == 0, own, mates)
+
+
+class _Diffusion(SelfAdaptive):
+    _mutations: ClassVar[tuple[str, ...]] = INHERITED
+
+    sites: int | None = static(default=None)
+    popsize: int = static(default=5)
+    recombination: str = static(default="intermediate")
+    step_recombination: str = static(default="discrete")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalize(
+            sites=None if self.sites is None else checks.whole("sites", self.sites),
+            popsize=checks.whole("popsize", self.popsize),
+        )
+        for option in ("recombination", "step_recombination"):
+            self._normalize(**{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
+
+    def _site_count(self) -> int:
+        return self.sites or 100
+
+    @abc.abstractmethod
+    def _first_links(self, key: Array, region: Region) -> Any: ...
+
+    @abc.abstractmethod
+    def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
+        """A neighbour for each offspring of each site."""
+
+    @abc.abstractmethod
+    def _rewire(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Any:
+        """The next links, given each offspring's mate and whether it was worse than its site's best."""
+
+    @abc.abstractmethod
+    def _census(self, state: Lattice) -> tuple[Any, Any, Any]: ...
+
+    def _batch_size(self, dim: int) -> int:
+        return self._site_count() * self.popsize
+
+    def _positional(self) -> bool:
+        return True
+
+    def _start(self, key: Array, region: Region) -> Lattice:
+        parents = population.founders_apart(key, self._site_count(), region, MUTATIONS[self.mutation])
+        first = self._first_links(random.fold(key, 7), region)
+        return Lattice(parents, parents.point, first, jnp.zeros((), bool))
+
+    def _breed(self, key: Array, state: Lattice, region: Region, sites: Sites) -> Child:
+        mutation, parents = MUTATIONS[self.mutation], state.parents
+        own, mates = (
+            repeated(sites.own(parents), self.popsize),
+            self._mates(random.fold(key, 0), state, sites),
+        )
+        point = _blend(self.recombination, random.fold(key, 1), sites, own.point, take(parents.point, mates))
+        sigma = _blend(
+            self.step_recombination,
+            random.fold(key, 2),
+            sites,
+            own.traits.sigma,
+            take(parents.traits.sigma, mates),
+        )
+        z = sites.normal(random.fold(key, 3), (self.popsize, region.dim), region.dtype)
+        noise = sites.normal(
+            random.fold(key, 4), (self.popsize, mutation.noise_size(region.dim)), region.dtype
+        )
+        vary = jax.vmap(mutation.vary, (0, 0, 0, None))
+        step, traits = vary(own.traits._replace(sigma=sigma), z, noise, self.adaptation)
+        return in_rows(Child(Individuals(point + step, traits, own.fitness), mates))
+
+    def _propose(self, key: Array, state: Lattice, region: Region) -> tuple[Array, Child, Lattice]:
+        offspring, mates = self._breed(key, state, region, Sites(0, self._site_count()))
+        offspring = population.leading_with_start(offspring, state.parents, ~state.started)
+        return offspring.point, Child(offspring, mates), state._replace(started=jnp.ones((), bool))
+
+    def _update(self, key: Array, state: Lattice, region: Region, memo: Child, fitness: Array) -> Lattice:
+        self._require_all(fitness, region)
+        parents = winners(memo.individual, fitness, self.popsize, MUTATIONS[self.mutation], region)
+        lost = fitness.reshape(-1, self.popsize) > parents.fitness[:, None]
+        state = state._replace(parents=parents, before=state.parents.point)
+        return state._replace(links=self._rewire(key, state, memo.mate.reshape(lost.shape), lost))
+
+    def _spread(self, state: Lattice) -> Spread:
+        """Sites that are cut off may settle apart, so what counts is that none of them moves."""
+        parents = state.parents
+        moves = jnp.maximum(parents.traits.sigma, jnp.abs(parents.point - state.before))
+        return Spread(parents.point[jnp.argmin(parents.fitness)], moves.max(axis=0))
+
+    def _metrics(self, state: Lattice) -> dict[str, Array]:
+        sigma = state.parents.traits.sigma.mean()
+        census = (jnp.asarray(value, sigma.dtype) for value in self._census(state))
+        return {"sigma": sigma, **dict(zip(CENSUS, census, strict=True))}
+
+    def _patience(self, dim: int) -> int:
+        return usual_patience(self._batch_size(dim), dim)
+
+
+class StaticLattice(_Diffusion):
+    """A fixed lattice of individuals, on which good points spread from neighbour to neighbour."""
+
+    name: ClassVar[str] = "lattice"
+
+    topology: Any = static(default="torus")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalize(topology=graphs.read(self.topology))
+        graphs.read_size("sites", self.sites, self.topology)
+
+    def _site_count(self) -> int:
+        return getattr(self.topology, "size", None) or super()._site_count()
+
+    def _first_links(self, key: Array, region: Region) -> tuple[()]:
+        return ()
+
+    def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
+        return graphs.build(self.topology, self._site_count()).choose(key, sites, self.popsize)
+
+    def _rewire(self, key: Array, state: Lattice, mates: Array, lost: Array) -> tuple[()]:
+        return ()
+
+    def _census(self, state: Lattice) -> tuple[float, float, float]:
+        return graphs.build(self.topology, self._site_count()).census
+
+
+class Wiring(NamedTuple):
+    links: Links
+    age: Array  # Generations since they last changed.
+
+
+class _Dynamic(_Diffusion):
+    neighbors: float = 5.0
+    freeze: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalize(
+            neighbors=checks.tunable("neighbors", self.neighbors, 0),
+            freeze=checks.tunable("freeze", self.freeze, 1),
+        )
+
+    @abc.abstractmethod
+    def _rule(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Links: ...
+
+    def _first_links(self, key: Array, region: Region) -> Wiring:
+        return Wiring(links.at_random(key, self._site_count(), self.neighbors), jnp.int32(0))
+
+    def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
+        return links.choose(key, state.links.links, sites, self.popsize)
+
+    def _rewire(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Wiring:
+        wiring = state.links._replace(age=state.links.age + 1)
+        return lazy.when(
+            wiring.age >= self.freeze,
+            lambda _: Wiring(self._rule(key, state, mates, lost), jnp.int32(0)),
+            wiring,
+        )
+
+    def _census(self, state: Lattice) -> tuple[Array, Array, Array]:
+        return state.links.links.census(state.before.dtype)
+
+    def _metrics(self, state: Lattice) -> dict[str, Array]:
+        return super()._metrics(state) | {"first_site_neighbors": links.sizes(state.links.links.near)[0]}
+
+
+class Halpern(_Dynamic):
+    """A lattice whose sites cut their worst neighbours and link to their best next-nearest ones."""
+
+    name: ClassVar[str] = "halpern"
+
+    decoupling: float = 0.4
+    coupling: float = 0.4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option in ("decoupling", "coupling"):
+            self._normalize(**{option: checks.tunable(option, getattr(self, option), 0, 1)})
+
+    def _rule(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Links:
+        return links.by_fitness(state.links.links, state.parents.fitness, self.decoupling, self.coupling)
+
+
+class AdaptiveLattice(_Dynamic):
+    """A lattice whose sites drop mates that gave poor offspring, and find new ones at random."""
+
+    name: ClassVar[str] = "adaptive-lattice"
+
+    threshold: float = 20.0
+    additions: int = static(default=20)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalize(
+            threshold=checks.tunable("threshold", self.threshold, 0),
+            additions=checks.whole("additions", self.additions),
+        )
+
+    def _rule(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Links:
+        return links.by_success(key, state.links.links, mates, lost, self.threshold, self.additions)
