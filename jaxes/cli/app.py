@@ -30,7 +30,9 @@ Strategies = Annotated[
     list[str] | None,
     Option("--strategy", "-s", help="Such as cmaes (the default) or es:popsize=40. Give several to compare."),
 ]
-Budget = Annotated[str | None, Option(help="Evaluations per run; 10000 per variable by default.")]
+Budget = Annotated[
+    str | None, Option(help="Evaluations per run; by default 10000 per variable, or 500 generations if more.")
+]
 Target = Annotated[float | None, Option(help="Stop a run once it finds a value this good.")]
 Maximize = Annotated[bool, Option("--maximize", help="Look for the largest value.")]
 Dtype = Annotated[str | None, Option(help="float64 or float32.")]
@@ -132,7 +134,9 @@ def _dispatch(command: str, given: dict[str, Any]) -> None:
         raise
     except Exception as error:
         located = objectives.blame(error, given.get("objective", ""))
-        if given.get("traceback") or not (located or isinstance(error, ValueError | TypeError | OSError)):
+        if given.get("traceback") or not (
+            located or isinstance(error, ValueError | TypeError | OSError | ImportError)
+        ):
             raise
         _complain(located or str(error))
         raise typer.Exit(1 if located else 2) from None

@@ -11,7 +11,8 @@ from jaxes.cli import objectives, output, parsing
 from jaxes.core import checks
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, options_of
-from jaxes.runners.grid import groups, read_grid
+from jaxes.problems.registry import options_of as problem_options
+from jaxes.runners.grid import read_cells, read_grid
 from jaxes.runners.setup import read_dtype
 
 
@@ -81,8 +82,7 @@ def sweep(given: dict[str, Any]) -> None:
     cluster = _cluster(given["workers"], given["durations"], grid)
     call = _prepare(given)
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
-        axes = read_grid(grid, strategy, cluster is not None)
-        groups(axes, strategy, lambda _: jaxes.Space(0.0), lambda setting, _: setting)
+        read_cells(read_grid(grid, strategy, cluster is not None), strategy)
     results = [
         jaxes.sweep(
             call.objective, strategy=strategy, seeds=seeds, grid=grid, simulate=cluster, **call.arguments
@@ -113,10 +113,10 @@ def list_names(given: dict[str, Any]) -> None:
     for name in jaxes.strategies.names():
         strategy = jaxes.strategies.get(name)
         options = ", ".join(
-            f"{option}={str(value).lower()}" for option, value in options_of(strategy).items()
+            f"{option}={str(getattr(value, 'name', value)).lower()}"
+            for option, value in options_of(strategy).items()
         )
-        print(f"  {name:<16} {(inspect.getdoc(strategy) or '').splitlines()[0]}\n  {'':<16} {options}")
-    print("\nProblems, with their start ranges; each takes shift=true, rotate=true and seed=N")
+        print(f"  {name:<18} {(inspect.getdoc(strategy) or '').splitlines()[0]}\n  {'':<18} {options}")
+    print("\nProblems, with their own options; most take shift=true, rotate=true and seed=N too")
     for name in jaxes.problems.names():
-        low, high = jaxes.problems.get(name).start_range
-        print(f"  {name:<16} {low.min():g} to {high.max():g}")
+        print(f"  {name:<18} {', '.join(problem_options(name))}".rstrip())

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.problems.trigonometry import ripple
+
 
 def sphere(x: Array) -> Array:
     return jnp.sum(x * x)
@@ -28,17 +30,12 @@ def schwefel_1_2(x: Array) -> Array:
     return sphere(jnp.cumsum(x))
 
 
-def _ripple(x: Array) -> Array:
-    """1 - cos 2πx."""
-    return 2 * jnp.square(jnp.sin(jnp.pi * x))
-
-
 def ackley(x: Array) -> Array:
-    return -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x * x))) - np.e * jnp.expm1(-jnp.mean(_ripple(x)))
+    return -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x * x))) - np.e * jnp.expm1(-jnp.mean(ripple(x)))
 
 
 def rastrigin(x: Array) -> Array:
-    return jnp.sum(x * x + 10 * _ripple(x))
+    return jnp.sum(x * x + 10 * ripple(x))
 
 
 def step(x: Array) -> Array:

@@ -1,39 +1,55 @@
 """Problems by name."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxes.core import checks
-from jaxes.problems import functions
-from jaxes.problems.problem import Problem
+from jaxes.problems import bridge, cec2005, data, fitting, functions, lens, network
+from jaxes.problems.problem import Definition, Problem
 
 
-class _Entry(NamedTuple):
-    function: Callable[..., Array]
-    reach: float  # Runs start within ±reach.
-    x_opt: Any = 0.0  # A tuple fixes the dimension.
-    f_opt: float = 0.0
-    least_dim: int = 1
+def _plain(function: Callable[[Array], Array], reach: float, x_opt: float = 0.0, least_dim: int = 1) -> Any:
+    def define(dim: int | None) -> Definition:
+        dim = 10 if dim is None else checks.whole("dim", dim, least_dim)
+        return Definition.around_zero(function, (), reach, np.full(dim, x_opt), 0.0)
+
+    return define
 
 
-_PROBLEMS = {
-    "sphere": _Entry(functions.sphere, 5.12),
-    "weighted-sphere": _Entry(functions.weighted_sphere, 5.12),
-    "ellipsoid": _Entry(functions.ellipsoid, 5.0),
-    "rosenbrock": _Entry(functions.rosenbrock, 5.12, x_opt=1.0, least_dim=2),
-    "schwefel-1.2": _Entry(functions.schwefel_1_2, 65.536),
-    "ackley": _Entry(functions.ackley, 32.768),
-    "rastrigin": _Entry(functions.rastrigin, 5.12),
-    "step": _Entry(functions.step, 5.12),
-    "kowalik": _Entry(
-        functions.kowalik,
-        5.0,
-        x_opt=(0.19283345, 0.19083624, 0.12311730, 0.13576599),
-        f_opt=3.0748598780560e-4,
-    ),
+def _ellipsoid(dim: int | None, *, condition: Any = 1e6) -> Definition:
+    weights = checks.number("condition", condition, 1) ** np.linspace(0, 1, dim or 10)
+    return Definition.around_zero(functions.ellipsoid, (weights,), 5.0, np.zeros_like(weights), 0.0)
+
+
+def _kowalik(dim: int | None) -> Definition:
+    x_opt = np.array([0.19283345, 0.19083624, 0.12311730, 0.13576599])
+    return Definition.around_zero(functions.kowalik, (), 5.0, x_opt, 3.0748598780560e-4)
+
+
+# Each takes `dim` or None, and its own options as keywords.
+_PROBLEMS: dict[str, Callable[..., Definition]] = {
+    "sphere": _plain(functions.sphere, 5.12),
+    "weighted-sphere": _plain(functions.weighted_sphere, 5.12),
+    "ellipsoid": _ellipsoid,
+    "rosenbrock": _plain(functions.rosenbrock, 5.12, x_opt=1.0, least_dim=2),
+    "schwefel-1.2": _plain(functions.schwefel_1_2, 65.536),
+    "ackley": _plain(functions.ackley, 32.768),
+    "rastrigin": _plain(functions.rastrigin, 5.12),
+    "step": _plain(functions.step, 5.12),
+    "kowalik": _kowalik,
+    "cec2005-f1": cec2005.f1,
+    "cec2005-f9": cec2005.f9,
+    "cec2005-f12": cec2005.f12,
+    "cec2005-f15": cec2005.f15,
+    "polynomial-fit": fitting.polynomial_fit,
+    "edge-filter": fitting.edge_filter,
+    "supply-network": network.supply_network,
+    "bridge": bridge.bridge,
+    "lens": lens.lens,
 }
 
 
@@ -42,49 +58,60 @@ def names() -> list[str]:
     return list(_PROBLEMS)
 
 
+def options_of(name: str) -> list[str]:
+    return list(inspect.signature(_PROBLEMS[name]).parameters)[1:]
+
+
 def get(
     name: str,
     dim: int | None = None,
     *,
     shift: bool = False,
-    rotate: bool = False,
+    rotate: Any = False,
     seed: int = 0,
     **options: Any,
 ) -> Problem:
-    """The problem called `name`, in `dim` variables (10 unless the problem fixes it).
+    """The problem called `name`, in `dim` variables (10 unless the problem has a number of its own).
 
-    `shift` moves the optimum to a random point in the inner 80% of the start range, and `rotate`
-    turns the function about its optimum. `seed` decides both. The ellipsoid takes `condition` (1e6).
+    `shift` moves the optimum to a random point in the inner 80% of the start range. `rotate` turns
+    the function about its optimum: at random if True, or by a matrix. `seed` decides what is random.
+    Further options belong to one problem, such as the ellipsoid's `condition` or the bridge's `nodes`.
     """
-    entry = _PROBLEMS[checks.choice("problem", name, _PROBLEMS)]
-    own = {"condition": 1e6} if name == "ellipsoid" else {}
-    checks.options(f"problem {name!r}", options, ["dim", "shift", "rotate", "seed", *own])
-    shift, rotate = checks.flag("shift", shift), checks.flag("rotate", rotate)
-    fixed_dim = len(entry.x_opt) if isinstance(entry.x_opt, tuple) else None
-    dim = (fixed_dim or 10) if dim is None else checks.whole("dim", dim, entry.least_dim)
-    if fixed_dim and dim != fixed_dim:
-        raise ValueError(f"{name} has exactly {fixed_dim} variables, not dim = {dim}; leave dim out.")
+    checks.choice("problem", name, _PROBLEMS)
+    checks.options(f"problem {name!r}", options, ["dim", "shift", "rotate", "seed", *options_of(name)])
+    shift, seed = checks.flag("shift", shift), checks.whole("seed", seed, 0)
+    dim = None if dim is None else checks.whole("dim", dim)
+    plain = _PROBLEMS[name](dim, **options)
+    if dim not in (None, size := len(plain.low)):
+        raise ValueError(f"this {name} has exactly {size} variables, not dim = {dim}; leave dim out.")
 
-    data: tuple[Any, ...] = ()
-    if own:
-        data = (checks.number("condition", (own | options)["condition"], 1) ** np.linspace(0, 1, dim),)
     # RandomState's streams are frozen, so a seed names the same problem under every NumPy.
-    seed = checks.whole("seed", seed, 0)
     shifts, rotations = (np.random.RandomState([seed % 2**32, seed >> 32, part]) for part in range(2))
-    origin = np.full(dim, entry.x_opt)
+    rotation = _read_rotation(rotate, rotations, size)
+    moved = shift or rotation is not None
+    if moved and plain.x_opt is None:
+        raise ValueError(f"the optimum of {name} is not known, so it takes neither shift nor rotate.")
     return Problem(
         name=name,
-        dim=dim,
-        start_range=(np.full(dim, -entry.reach), np.full(dim, entry.reach)),
-        x_opt=shifts.uniform(-0.8, 0.8, dim) * entry.reach if shift else origin,
-        f_opt=entry.f_opt,
-        _function=entry.function,
-        _data=data,
-        _origin=origin if shift or rotate else None,
-        _rotation=_random_rotation(rotations, dim) if rotate else None,
+        dim=size,
+        start_range=(plain.low, plain.high),
+        x_opt=shifts.uniform(-0.8, 0.8, size) * plain.high if shift else plain.x_opt,
+        f_opt=plain.f_opt,
+        _function=plain.function,
+        _picture=plain.picture,
+        _data=tuple(map(np.asarray, plain.data)),
+        _origin=plain.x_opt if moved else None,
+        _rotation=rotation,
     )
 
 
-def _random_rotation(generator: np.random.RandomState, dim: int) -> np.ndarray:
+def _read_rotation(rotate: Any, generator: np.random.RandomState, dim: int) -> np.ndarray | None:
+    if isinstance(rotate, list | tuple) or np.ndim(rotate):
+        matrix = data.table("rotate", rotate, dim, dim)
+        if not np.allclose(matrix @ matrix.T, np.eye(dim), atol=1e-5):
+            raise ValueError("rotate is not a rotation; its rows must be orthogonal and of length 1.")
+        return matrix
+    if not checks.flag("rotate", rotate):
+        return None
     q, r = np.linalg.qr(generator.standard_normal((dim, dim)))
     return q * np.sign(np.diag(r))
