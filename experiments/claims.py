@@ -1,11 +1,13 @@
 """A paper's claims, each with a verdict computed from the data."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
+
+from jaxes.analysis import bootstrap_interval
 
 Interval = tuple[float, float, float]  # The estimate, and the ends of its 95% interval.
 UNKNOWN = (math.nan, -math.inf, math.inf)
@@ -28,6 +30,21 @@ class Claim(NamedTuple):
 def share(flags: np.ndarray) -> Interval:
     interval = scipy.stats.binomtest(int(flags.sum()), flags.size).proportion_ci(method="wilson")
     return float(flags.mean()), interval.low, interval.high
+
+
+def wins(first: np.ndarray, *others: np.ndarray) -> Interval:
+    """The chance that a run of `first` ends below one of its strongest rival; ties count half."""
+
+    def chance(first: np.ndarray, *others: np.ndarray) -> float:
+        return min(np.sign(other[None] - first[:, None]).mean() / 2 + 0.5 for other in others)
+
+    return bootstrap_interval(first, *others, statistic=chance)
+
+
+def in_orders(statistic: Callable[..., float], *samples: np.ndarray) -> Interval:
+    """A statistic of the samples' median log10 values."""
+    logs = [np.log10(np.maximum(sample, 1e-300)) for sample in samples]
+    return bootstrap_interval(*logs, statistic=lambda *drawn: statistic(*map(np.median, drawn)))
 
 
 def number(value: float) -> str:

@@ -3,12 +3,13 @@
 Six functions in 10-D and five strategies; docs/papers/model-assisted.md has the readings.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from claims import Claim, Interval, markdown, table
+from claims import Claim, in_orders, markdown, table, wins
+from figures import band
 from matplotlib.figure import Figure
 from study import Study
 
@@ -88,27 +89,12 @@ def run(study: Study) -> Runs:
     return runs
 
 
-def _wins(first: np.ndarray, *others: np.ndarray) -> Interval:
-    """The chance that a run of `first` ends below one of its strongest rival; ties count half."""
-
-    def chance(first: np.ndarray, *others: np.ndarray) -> float:
-        return min(np.sign(other[None] - first[:, None]).mean() / 2 + 0.5 for other in others)
-
-    return bootstrap_interval(first, *others, statistic=chance)
-
-
-def _in_orders(statistic: Callable[..., float], *samples: np.ndarray) -> Interval:
-    """A statistic of the samples' median log10 values."""
-    logs = [np.log10(np.maximum(sample, 1e-300)) for sample in samples]
-    return bootstrap_interval(*logs, statistic=lambda *drawn: statistic(*map(np.median, drawn)))
-
-
 def _claims_on(function: str, runs: dict[str, Curves]) -> Iterator[Claim]:
     final = {label: curves.final for label, curves in runs.items()}
     rivals = [final[label] for label in RIVALS]
 
     def beats(text: str, paper: str, first: np.ndarray, *others: np.ndarray) -> Claim:
-        return Claim(f"P({text})", paper, _wins(first, *others), (0.5, inf))
+        return Claim(f"P({text})", paper, wins(first, *others), (0.5, inf))
 
     if function == "sphere":
         yield beats("ES beats (1+1)", "(1+1) is worst", final["ES"], final["(1+1)"])
@@ -116,10 +102,10 @@ def _claims_on(function: str, runs: dict[str, Curves]) -> Iterator[Claim]:
     if function.endswith("sphere"):
         yield beats("MA-ES beats ES", "the model helps", final["MA-ES"], final["ES"])
         pairs = [final[label] for label in ("SS-ES", "MASS-ES", "ES", "MA-ES")]
-        gain = _in_orders(lambda ss, mass, es, ma: (ss - mass) - (es - ma), *pairs)
+        gain = in_orders(lambda ss, mass, es, ma: (ss - mass) - (es - ma), *pairs)
         yield Claim("orders gained by the model, steady state − ES", "much higher", gain, (1, inf))
         for label, note in (("MASS-ES", ""), ("MASS-ES, width 1", " at the printed width")):
-            lead = _in_orders(lambda own, *others: min(others) - own, final[label], *rivals)
+            lead = in_orders(lambda own, *others: min(others) - own, final[label], *rivals)
             yield Claim(f"orders by which MASS-ES leads{note}", "orders of magnitude", lead, (2, inf))
     elif function == "step":
         early = {label: curves.at(250) for label, curves in runs.items()}
@@ -166,9 +152,7 @@ def figure_of(runs: Runs, labels: list[str], field: str, title: str) -> Figure:
     for ax, (function, curves) in zip(panels, runs.items(), strict=True):
         for label in labels:
             nfev, values = curves[label].nfev, getattr(curves[label], field)
-            low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
-            (line,) = ax.plot(nfev, middle, label=label)
-            ax.fill_between(nfev, low, high, color=line.get_color(), alpha=0.15, lw=0)
+            band(ax, nfev, values, label)
         ax.set(title=function, xlabel="evaluations", ylabel=title, yscale="log")
         if function == "step" and field == "fun":
             ax.set_yscale("symlog", linthresh=1)

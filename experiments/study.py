@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import re
 import sys
 import time
 from pathlib import Path
@@ -13,12 +14,16 @@ import jaxes
 
 
 class Study:
-    def __init__(self, name: str, description: str | None) -> None:
+    def __init__(self, name: str, description: str | None, **numbers: tuple[float, str]) -> None:
+        """`numbers` are further options, each with its default and its help."""
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="a small version, to check the machinery")
         parser.add_argument("--output", type=Path, help=f"default: experiments/output/{name}")
         parser.add_argument("--fresh", action="store_true", help="run again what the output folder holds")
+        for option, (default, text) in numbers.items():
+            parser.add_argument(f"--{option}", type=float, default=default, help=text)
         given = parser.parse_args()
+        self.numbers: dict[str, float] = {option: getattr(given, option) for option in numbers}
         self.quick: bool = given.quick
         self._fresh: bool = given.fresh
         self._folder: Path = given.output or Path(__file__).parent / "output" / (name + "-quick" * self.quick)
@@ -27,7 +32,11 @@ class Study:
     def sweep(self, label: str, problem: jaxes.problems.Problem, **arguments: Any) -> jaxes.Result:
         """`jaxes.sweep`, or its saved result: an interrupted experiment goes on where it stopped."""
         digest = hashlib.sha256(repr((jaxes.__version__, problem, arguments)).encode()).hexdigest()[:10]
-        path = self._folder / "runs" / f"{problem.name}-{label.replace(' ', '-')}-{digest}.npz"
+        path = (
+            self._folder
+            / "runs"
+            / (re.sub("[^A-Za-z0-9]+", "-", f"{problem.name} {label}") + f"-{digest}.npz")
+        )
         if path.exists() and not self._fresh:
             return jaxes.load(path)
         start = time.perf_counter()

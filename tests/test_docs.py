@@ -6,6 +6,8 @@ import pytest
 import jaxes
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import options_of
+from jaxes.operators.mutation import MUTATIONS
+from jaxes.problems import registry
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -32,9 +34,11 @@ def test_links_lead_somewhere(page):
 def test_every_name_is_documented():
     names = jaxes.strategies.names()
     options = [option for name in names for option in options_of(jaxes.strategies.get(name))]
-    for page, words in {
-        "strategies": names + options,
-        "problems": jaxes.problems.names(),
-        "results": [reason.name.lower() for reason in Stop],
+    problems = jaxes.problems.names()
+    for pages, words in {
+        ("strategies", "populations"): names + options + list(MUTATIONS),
+        ("problems",): problems + [option for name in problems for option in registry.options_of(name)],
+        ("results",): [reason.name.lower() for reason in Stop],
     }.items():
-        assert [word for word in words if f"`{word}`" not in PAGES[f"docs/{page}.md"]] == []
+        text = "".join(PAGES[f"docs/{page}.md"] for page in pages)
+        assert [word for word in words if f"`{word}`" not in text] == []

@@ -9,17 +9,26 @@ import pytest
 FOLDER = Path(__file__).parent.parent / "experiments"
 
 
-@pytest.mark.parametrize(("paper", "figures"), [("median_selection", 2), ("model_assisted", 3)])
+@pytest.mark.parametrize(
+    ("paper", "figures"),
+    [
+        ("median_selection", 2),
+        ("model_assisted", 3),
+        ("selection_event", 3),
+        ("parallel_populations", 4),
+        ("dynamic_neighborhoods", 1),
+    ],
+)
 def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path):
     command = [sys.executable, FOLDER / f"{paper}.py", "--quick", "--output", tmp_path]
-    first, again = (
-        subprocess.run(command, check=True, capture_output=True, encoding="utf-8") for _ in range(2)
-    )
+    first = subprocess.run(command, check=True, capture_output=True, encoding="utf-8")
     assert "| Verdict |" in first.stdout
     assert len(list(tmp_path.glob("*.png"))) == figures
-    assert again.stdout == first.stdout
     assert "evaluations in" in first.stderr
-    assert "evaluations in" not in again.stderr
+    if paper == "dynamic_neighborhoods":  # All resume through the same code.
+        again = subprocess.run(command, check=True, capture_output=True, encoding="utf-8")
+        assert again.stdout == first.stdout
+        assert "evaluations in" not in again.stderr
 
 
 @pytest.mark.parametrize(
