@@ -60,12 +60,18 @@ def printed_sigma(problem: Problem) -> float:
 
 
 def curves_of(
-    study: Study, label: str, problem: Problem, strategy: Any, scale: float, boxed: bool = True
+    study: Study,
+    label: str,
+    problem: Problem,
+    strategy: Any,
+    scale: float,
+    boxed: bool = True,
+    runs: int = 12,
 ) -> Curves:
     # With a whole growth only a cycle's last generation is evaluated, and the others are counted too.
     created = 1170 / POPULATION if label == SE else 1
     low, high = problem.start_range
-    runs = study.sweep(
+    found = study.sweep(
         label,
         problem,
         strategy=strategy,
@@ -73,12 +79,12 @@ def curves_of(
         lower=low[0] if boxed else None,
         upper=high[0] if boxed else None,
         max_evals=int(scale * GENERATIONS * POPULATION / created),
-        seeds=4 if study.quick else 12,
+        seeds=4 if study.quick else runs,
     )
-    history = {name: values[runs.nfev.argmax()] for name, values in runs.history.items()}
+    history = {name: values[found.nfev.argmax()] for name, values in found.history.items()}
     generations = history.get("generation", history["nfev"] / POPULATION * (2 if label == BETA else 1))
-    mean = np.maximum(runs.history["mean_fun"] - problem.f_opt, FLOOR)
-    return Curves(history.get("individuals", history["nfev"]), generations, mean, runs.nfev, scale)
+    mean = np.maximum(found.history["mean_fun"] - problem.f_opt, FLOOR)
+    return Curves(history.get("individuals", history["nfev"]), generations, mean, found.nfev, scale)
 
 
 def run(study: Study) -> Runs:
@@ -101,7 +107,7 @@ def run(study: Study) -> Runs:
 
 
 def sensitivity(study: Study) -> str:
-    """The three named algorithms under other rules for σ, at a fifth of the paper's scale."""
+    """The three named algorithms under other rules for σ, in 6 runs of a fifth of the paper's budget."""
     columns: dict[str, dict[str, str]] = {}
     for name, dim in [("cec2005-f9", 5)] if study.quick else list(PROBLEMS.items())[:2]:
         problem = jaxes.problems.get(name, dim)
@@ -117,7 +123,9 @@ def sensitivity(study: Study) -> str:
         }
         for rule, (mutation, rate, boxed) in list(rules.items())[: 1 if study.quick else None]:
             for label, strategy in algorithms([3], mutation=mutation, adaptation=rate).items():
-                curves = curves_of(study, label, problem, strategy, 0.01 if study.quick else 0.2, boxed)
+                curves = curves_of(
+                    study, label, problem, strategy, 0.01 if study.quick else 0.2, boxed, runs=6
+                )
                 error = np.median(curves.final("individuals"))
                 columns.setdefault(f"{short(name)}, {label}", {})[rule] = f"{error:.2g}"
     first = next(iter(columns.values()))
