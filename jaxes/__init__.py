@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from jaxes.runners.cluster import SimulatedCluster
     from jaxes.runners.minimize import minimize
     from jaxes.runners.objective import noisy
+    from jaxes.runners.optimizer import Optimizer
     from jaxes.runners.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
+    "Optimizer",
     "Result",
     "SimulatedCluster",
     "Space",
@@ -30,6 +32,7 @@ __all__ = [
 
 # Names are imported on first use, so that `jaxes --help` does not wait for JAX.
 _HOMES = {
+    "Optimizer": "runners.optimizer",
     "Result": "core.result",
     "SimulatedCluster": "runners.cluster",
     "Space": "core.space",

@@ -64,9 +64,9 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
     """One run in ten starts on a long valley. A fixed block would step all ten as long as it."""
     steps, key = [], one.evaluation_key
 
-    def counting(run):
+    def counting(*arguments):
         jax.debug.callback(lambda: steps.extend([1] * 8))
-        return key(run)
+        return key(*arguments)
 
     monkeypatch.setattr(one, "evaluation_key", counting)
     monkeypatch.setattr(blocks, "plan", lambda *_: blocks.Plan(lanes=8, threads=1))

@@ -41,6 +41,7 @@ Json = Annotated[Path | None, Option(help="Write what is printed as JSON.")]
 Csv = Annotated[Path | None, Option(help="Write a line for each run.")]
 Plot = Annotated[Path | None, Option(help="Write a convergence plot: .png, .svg or .pdf.")]
 Save = Annotated[Path | None, Option(help="Save the result for jaxes.load; numbered for several strategies.")]
+Checkpoint = Annotated[Path | None, Option(help="Save as it goes; the same command then resumes.")]
 Traceback = Annotated[bool, Option("--traceback", help="Show the whole traceback of an error.")]
 
 
@@ -81,6 +82,7 @@ def sweep(
     csv: Csv = None,
     plot: Plot = None,
     save: Save = None,
+    checkpoint: Checkpoint = None,
     traceback: Traceback = False,
 ) -> None:
     """Run many seeds at once, and print their statistics. A function must be written with jax.numpy."""
@@ -89,7 +91,15 @@ def sweep(
 
 @app.command()
 def minimize(
-    objective: Objective,
+    objective: Objective = "",
+    command: Annotated[
+        str | None, Option(help="A program in place of the objective, as in 'solver --width {width}'.")
+    ] = None,
+    param: Annotated[
+        list[str] | None, Option(help="A variable of --command, as in width=0.5:2. May be repeated.")
+    ] = None,
+    workers: Annotated[int | None, Option(help="How many evaluations run at once.")] = None,
+    timeout: Annotated[float | None, Option(help="The seconds that one evaluation may take.")] = None,
     dim: Dim = None,
     x0: Start = None,
     sigma0: Sigma = None,
@@ -109,9 +119,10 @@ def minimize(
     csv: Csv = None,
     plot: Plot = None,
     save: Save = None,
+    checkpoint: Checkpoint = None,
     traceback: Traceback = False,
 ) -> None:
-    """Run once, and print the best point. Any Python function will do."""
+    """Run once, and print the best point. Any Python function or program will do."""
     _dispatch("minimize", locals())
 
 
@@ -127,11 +138,18 @@ def _complain(message: str) -> None:
 
 def _dispatch(command: str, given: dict[str, Any]) -> None:
     from jaxes.cli import commands, objectives
+    from jaxes.runners.evaluations import EvaluationError
 
     try:
         getattr(commands, command)(given)
     except BrokenPipeError:
         raise
+    except KeyboardInterrupt:
+        _complain("interrupted" + "; the same command resumes" * bool(given.get("checkpoint")) + ".")
+        raise typer.Exit(130) from None
+    except EvaluationError as error:
+        print("error:", error, file=sys.stderr)
+        raise typer.Exit(1) from None
     except Exception as error:
         located = objectives.blame(error, given.get("objective", ""))
         if given.get("traceback") or not (

@@ -1,13 +1,20 @@
 """The work of each command. Importing this loads JAX."""
 
+import concurrent.futures
+import contextlib
 import dataclasses
+import functools
 import inspect
+import itertools
+import signal
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 import jaxes
 from jaxes.cli import objectives, output, parsing
+from jaxes.cli.simulator import Simulator
 from jaxes.core import checks
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, options_of
@@ -26,13 +33,73 @@ class _Call:
     files: output.Files
     title: str
 
+    def each(self, run: Callable[..., Result]) -> Iterator[Result]:
+        """`run` for each strategy, until one is interrupted."""
+        checkpoints = self.files.paths("checkpoint", len(self.strategies))
+        for strategy, checkpoint in itertools.zip_longest(self.strategies, checkpoints):
+            result = run(self.objective, strategy=strategy, checkpoint=checkpoint, **self.arguments)
+            yield result
+            if np.any(result.stop == "interrupted"):
+                return
+
     def finish(self, results: list[Result], rows: list[dict[str, Any]]) -> None:
         failed = all(np.all(result.stop == "all_failed") for result in results)
         known = isinstance(self.objective, jaxes.problems.Problem) and not self.arguments["maximize"]
         report = {"objective": self.title, "target": self.arguments["target"], "results": rows}
-        self.files.write(results, report, self.objective.f_opt or None if known else None)
+        self.files.write(
+            results, len(self.strategies), report, self.objective.f_opt or None if known else None
+        )
+        if np.any(results[-1].stop == "interrupted"):
+            raise KeyboardInterrupt
         if failed:
             raise ValueError("every evaluation failed: the objective returned only NaN or infinity.")
+
+
+def _per_variable(vectors: dict[str, Any], dim: int) -> dict[str, Any]:
+    for name, value in vectors.items():
+        if isinstance(value, list) and len(value) != dim:
+            raise ValueError(
+                f"--{name} has {len(value)} values for {dim} variables; give one value, or {dim}."
+            )
+    return {name: None if value is None else np.broadcast_to(value, dim) for name, value in vectors.items()}
+
+
+def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tuple[Any, dict[str, Any], str]:
+    if not given["objective"] or given.get("param"):
+        raise ValueError(
+            "give an objective, such as rosenbrock or file.py:function; or --command with --param."
+        )
+    dim = None if given["dim"] is None else checks.whole("--dim", given["dim"])
+    dim = dim or next((len(value) for value in vectors.values() if isinstance(value, list)), None)
+    objective = objectives.load(given["objective"], dim, x64)
+    if isinstance(objective, jaxes.problems.Problem):
+        dim = objective.dim
+    if dim is None:
+        raise ValueError("the number of variables is unknown; give --dim, or --x0 with one value for each.")
+    boxed = given["lower"] is not None and given["upper"] is not None
+    if not (boxed or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
+        raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
+    return objective, _per_variable(vectors, dim), f"{given['objective']}, {dim}-D"
+
+
+def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
+    if given["objective"]:
+        raise ValueError(
+            f"give --command or the objective {given['objective']!r}, not both; quote the command."
+        )
+    for option in ("dim", "lower", "upper", "jit"):
+        if given[option] is not None:
+            raise ValueError(f"--{option} does not go with --command, whose variables --param defines.")
+    bounds = parsing.parameters(given["param"] or [])
+    if not bounds:
+        raise ValueError("--command needs variables; give each as in --param width=0.5:2.")
+    timeout = None if given["timeout"] is None else checks.positive("--timeout", given["timeout"])
+    vectors["lower"], vectors["upper"] = map(list, zip(*bounds.values(), strict=True))
+    arguments = {
+        name: None if values is None else dict(zip(bounds, values.tolist(), strict=True))
+        for name, values in _per_variable(vectors, len(bounds)).items()
+    }
+    return Simulator(given["command"], list(bounds), timeout), arguments, given["command"]
 
 
 def _prepare(given: dict[str, Any]) -> _Call:
@@ -42,29 +109,16 @@ def _prepare(given: dict[str, Any]) -> _Call:
     ]
     files = output.Files(*(given[name] for name in output.Files._fields))
     files.check(len(strategies), objectives.source_file(given["objective"]))
-    dim = None if given["dim"] is None else checks.whole("--dim", given["dim"])
-    vectors = {name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")}
-    lengths = {f"--{name}": len(value) for name, value in vectors.items() if isinstance(value, list)}
     dtype = read_dtype(given["dtype"])
-    dim = dim or next(iter(lengths.values()), None)
-    objective = objectives.load(given["objective"], dim, dtype == np.float64)
-    if isinstance(objective, jaxes.problems.Problem):
-        dim = objective.dim
-    if dim is None:
-        raise ValueError("the number of variables is unknown; give --dim, or --x0 with one value for each.")
-    boxed = given["lower"] is not None and given["upper"] is not None
-    if not (boxed or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
-        raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
-    for name, length in lengths.items():
-        if length != dim:
-            raise ValueError(f"{name} has {length} values for {dim} variables; give one value, or {dim}.")
-    arguments: dict[str, Any] = {
-        name: None if value is None else np.broadcast_to(value, dim) for name, value in vectors.items()
-    }
+    vectors = {name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")}
+    if given.get("command") is None:
+        objective, arguments, title = _function(given, vectors, dtype == np.float64)
+    else:
+        objective, arguments, title = _program(given, vectors)
     arguments |= {name: given[name] for name in ("target", "maximize", "progress")}
     budget = given["max_evals"]
     arguments |= {"dtype": dtype, "max_evals": budget and checks.whole("--max-evals", parsing.value(budget))}
-    return _Call(objective, strategies, arguments, files, f"{given['objective']}, {dim}-D")
+    return _Call(objective, strategies, arguments, files, title)
 
 
 def _cluster(workers: int | None, durations: str | None, grid: dict[str, Any]) -> Any:
@@ -83,12 +137,7 @@ def sweep(given: dict[str, Any]) -> None:
     call = _prepare(given)
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
         read_cells(read_grid(grid, strategy, cluster is not None), strategy)
-    results = [
-        jaxes.sweep(
-            call.objective, strategy=strategy, seeds=seeds, grid=grid, simulate=cluster, **call.arguments
-        )
-        for strategy in call.strategies
-    ]
+    results = list(call.each(functools.partial(jaxes.sweep, seeds=seeds, grid=grid, simulate=cluster)))
     summary = jaxes.analysis.summarize(results)
     target = "" if given["target"] is None else f", target {given['target']:g}"
     print(f"{call.title}{target}; medians over seeds\n\n{summary}")
@@ -96,15 +145,24 @@ def sweep(given: dict[str, Any]) -> None:
 
 
 def minimize(given: dict[str, Any]) -> None:
-    call = _prepare(given)
-    results = []
-    print(call.title)
-    for strategy in call.strategies:
-        run = jaxes.minimize(
-            call.objective, strategy=strategy, seed=given["seed"], jit=given["jit"], **call.arguments
-        )
-        results.append(run)
-        print(f"\n{output.describe_run(run)}")
+    call, results = _prepare(given), []
+    options = {name: given[name] for name in ("seed", "jit", "workers", "timeout")}
+    with contextlib.ExitStack() as stack:
+        if isinstance(call.objective, Simulator):  # Threads only wait for the programs, and time them.
+            workers = 1 if given["workers"] is None else checks.whole("--workers", given["workers"])
+            options |= {
+                "executor": stack.enter_context(concurrent.futures.ThreadPoolExecutor(workers)),
+                "timeout": None,
+            }
+            stack.enter_context(call.objective)
+            # So that no program outlives us.
+            stack.callback(
+                signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
+            )
+        print(call.title, flush=True)
+        for run in call.each(functools.partial(jaxes.minimize, **options)):
+            results.append(run)
+            print(f"\n{output.describe_run(run)}")
     call.finish(results, [output.outcome(result) for result in results])
 
 

@@ -6,6 +6,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import jax
 
 import jaxes
@@ -36,6 +37,7 @@ def load(text: str, dim: int | None, x64: bool) -> Any:
     assert spec is not None and spec.loader is not None  # noqa: PT018
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # Workers could not import it by this name.
 
     name = text.rpartition(":")[2]
     if not hasattr(module, name):

@@ -22,12 +22,16 @@ class Files(NamedTuple):
     csv: Path | None
     plot: Path | None
     save: Path | None
+    checkpoint: Path | None
 
     def check(self, strategies: int, source: Path | None) -> None:
         """Refuse now what would fail after the runs."""
         taken = {source.resolve(): "the objective"} if source else {}
-        wanted = [(option, path) for option, path in self._asdict().items() if path and option != "save"]
-        for option, path in wanted + [("save", path) for path in self._saved(strategies)]:
+        counts = {"save": strategies, "checkpoint": strategies}
+        wanted = [
+            (option, path) for option in self._fields for path in self.paths(option, counts.get(option, 1))
+        ]
+        for option, path in wanted:
             if path.is_dir():
                 raise ValueError(f"--{option} {path} is a folder; name a file.")
             if not path.parent.is_dir():
@@ -42,14 +46,15 @@ class Files(NamedTuple):
         if self.plot:
             checks.choice("--plot suffix", self.plot.suffix.lower(), _PICTURES)
 
-    def _saved(self, count: int) -> list[Path]:
-        """One file per strategy, numbered if there are several."""
-        if self.save is None or count == 1 or self.save.is_dir():
-            return [self.save] if self.save else []
-        return [self.save.with_stem(f"{self.save.stem}-{number + 1}") for number in range(count)]
+    def paths(self, option: str, count: int) -> list[Path]:
+        """One file for each of `count` strategies, numbered if there are several."""
+        path = getattr(self, option)
+        if path is None or count == 1 or path.is_dir():
+            return [path] if path else []
+        return [path.with_stem(f"{path.stem}-{number + 1}") for number in range(count)]
 
-    def write(self, results: list[Result], report: dict[str, Any], optimum: float | None) -> None:
-        saved = self._saved(len(results))
+    def write(self, results: list[Result], count: int, report: dict[str, Any], optimum: float | None) -> None:
+        saved = self.paths("save", count)[: len(results)]
         for result, path in zip(results, saved, strict=False):
             result.save(path)
         if self.json:
@@ -86,10 +91,12 @@ def outcome(result: Result) -> dict[str, Any]:
 
 
 def describe_run(result: Result) -> str:
+    named = isinstance(result.x, dict)
+    point = [f"{name}={value}" for name, value in result.x.items()] if named else np.ravel(result.x)
     lines = {
         "strategy": result.strategy,
         "best value": result.fun,
-        "best point": ", ".join(map(str, np.ravel(result.x))),
+        "best point": ", ".join(map(str, point)),
         "evaluations": f"{result.nfev:,}" + f" ({result.failures:,} failed)" * bool(result.failures),
         "success": "yes" if result.success else "no",
         "stopped by": f"{result.stop}. {result.message}",

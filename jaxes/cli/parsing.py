@@ -63,6 +63,23 @@ def grid(texts: list[str]) -> dict[str, list[Any]]:
     return {name: _items(text) for name, text in _assignments("--grid", texts, "popsize=10,20,40").items()}
 
 
+def parameters(texts: list[str]) -> dict[str, tuple[float, float]]:
+    """Each text is name=lower:upper."""
+    found = {}
+    for text in texts:
+        name, _, bounds = (part.strip() for part in text.partition("="))
+        ends = [value(end) for end in bounds.split(":")]
+        if (
+            not re.fullmatch(r"[A-Za-z_][\w-]*", name)
+            or [type(end) in (int, float) for end in ends] != [True] * 2
+        ):
+            raise ValueError(f"--param takes name=lower:upper, as in width=0.5:2, not {text!r}.")
+        if name in found:
+            raise ValueError(f"--param sets {name} twice; keep one.")
+        found[name] = float(ends[0]), float(ends[1])
+    return found
+
+
 def seeds(text: str) -> Any:
     """A count, a list such as 3,5,8, or a range such as 100:200."""
     first, colon, last = (value(part) for part in text.partition(":"))

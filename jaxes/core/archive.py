@@ -1,5 +1,6 @@
 """The stored format: a .npz archive with a JSON header and no pickle. docs/results.md specifies it."""
 
+import io
 import json
 import os
 import zipfile
@@ -13,26 +14,45 @@ from jaxes.core.files import replacing
 from jaxes.core.layout import Layout
 
 
-def write(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any]) -> None:
+def _members(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     header = {"format": f"jaxes-{kind}", "version": version, "content": _encode(content, "", arrays)}
+    return {"header": np.array(json.dumps(header)), **arrays}
+
+
+def write(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
+        np.savez_compressed(file, allow_pickle=False, **_members(kind, version, content))
+
+
+def to_bytes(kind: str, version: int, content: dict[str, Any]) -> bytes:
+    """Not compressed, for what is written often."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **_members(kind, version, content))
+    return buffer.getvalue()
 
 
 def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
     with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                # NumPy alone would skip the checksum of a member whose shape has been damaged.
-                if arrays.zip is None or arrays.zip.testzip():
-                    raise ValueError("a checksum does not match")
-                header = json.loads(str(arrays["header"]))
-                found = header["format"], header["version"]
-                if found == (f"jaxes-{kind}", version):
-                    return dict(_decode(header["content"], arrays))
-        except _DAMAGE as error:
-            raise ValueError(f"{path} is damaged, or is not a jaxes {kind} ({error}).") from error
+        return _read(file, path, kind, version)
+
+
+def from_bytes(data: bytes, path: Any, kind: str, version: int) -> dict[str, Any]:
+    return _read(io.BytesIO(data), path, kind, version)
+
+
+def _read(file: Any, path: Any, kind: str, version: int) -> dict[str, Any]:
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            # NumPy alone would skip the checksum of a member whose shape has been damaged.
+            if arrays.zip is None or arrays.zip.testzip():
+                raise ValueError("a checksum does not match")
+            header = json.loads(str(arrays["header"]))
+            found = header["format"], header["version"]
+            if found == (f"jaxes-{kind}", version):
+                return dict(_decode(header["content"], arrays))
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged, or is not a jaxes {kind} ({error}).") from error
     if found[0] != f"jaxes-{kind}":
         raise ValueError(f"{path} is a {found[0]} file, not a jaxes {kind}.")
     raise ValueError(f"{path} has format version {found[1]}, and this jaxes reads {version}; upgrade jaxes.")

@@ -4,7 +4,7 @@ import enum
 
 
 class Stop(enum.IntEnum):
-    """Results hold the lower-case names, so the numbers are free to change."""
+    """Results hold the lower-case names, and checkpoints the numbers: add new ones at the end."""
 
     RUNNING = 0
     TARGET = enum.auto()
@@ -18,6 +18,8 @@ class Stop(enum.IntEnum):
     DIVERGED = enum.auto()
     ALL_FAILED = enum.auto()
     CALLBACK = enum.auto()
+    INTERRUPTED = enum.auto()
+    NO_WORKERS = enum.auto()
 
 
 MESSAGES = {
@@ -33,6 +35,8 @@ MESSAGES = {
     Stop.DIVERGED: "Diverged: the objective may be unbounded.",
     Stop.ALL_FAILED: "Every evaluation failed (NaN or infinite).",
     Stop.CALLBACK: "Stopped by the callback.",
+    Stop.INTERRUPTED: "Interrupted; the same call resumes from the checkpoint.",
+    Stop.NO_WORKERS: "No worker is left to evaluate on.",
 }
 
 # Without a target, these count as success.

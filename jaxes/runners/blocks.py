@@ -1,9 +1,4 @@
-"""Many runs in blocks of one fixed size, a block per thread.
-
-A lane whose run has ended takes the next run, so only the last block of a thread pays for finished
-runs, and one compiled program serves any number of them. Which lane a run gets follows from the
-runs alone, never from timing, so the same call gives the same bits.
-"""
+"""Many runs in blocks of one fixed size, a block per thread, so one compiled program serves any number."""
 
 import concurrent.futures
 import os
@@ -18,9 +13,12 @@ from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Strategy
 from jaxes.runners import compiling, loop, memory
 from jaxes.runners import run as one
+from jaxes.runners.interrupts import Interrupts
+from jaxes.runners.journal import Journal, Recorder, blocks_of
+from jaxes.runners.lanes import Lanes, Rows
 from jaxes.runners.objective import Traced
 from jaxes.runners.progress import Pacer
-from jaxes.runners.run import Job, Tally
+from jaxes.runners.run import Job, Run
 
 # A step touches about a dozen arrays of its largest size. On CPU a block's should stay in a core's
 # cache, yet be wide enough to spread the cost of each kernel call.
@@ -57,87 +55,72 @@ def plan(count: int, size: memory.Footprint) -> Plan:
     return Plan(min(enough, 1 << (min(lanes, fitting // threads).bit_length() - 1)), threads)
 
 
-def run_all(
-    job: Job,
-    objective: Traced,
-    queue: Queue,
-    size: memory.Footprint,
-    store: Callable[[np.ndarray, Tally], None],
-    advanced: Callable[[int], None],
-) -> None:
-    """Run the queue. `store` gets runs as they end; `advanced` gets evaluations spent or skipped."""
-    layout = plan(queue.size, size)
-    x64, device = bool(job.sign.dtype == np.float64), jax.device_put(0).device
+class Watchers(NamedTuple):
+    store: Callable[[Rows], None]  # Gets the tallies of runs as they end.
+    advanced: Callable[[int], None]  # Gets the evaluations spent or skipped.
+    journal: Callable[[Run], Journal] | None  # Of the shapes of a run.
+    interrupts: Interrupts
+
+
+def _arguments(queue: Queue, block: Lanes, rounds: np.int32) -> tuple[Any, ...]:
+    setting, seed = np.divmod(block.held, len(queue.seeds))
+    strategies = jax.tree.map(lambda leaf: leaf[setting], queue.strategies)
+    return (
+        strategies,
+        block.runs,
+        queue.seeds[seed],
+        block.fresh.copy(),
+        ~block.busy,
+        rounds,
+        np.int32(block.keep),
+    )
+
+
+def run_all(job: Job, objective: Traced, queue: Queue, size: memory.Footprint, watchers: Watchers) -> None:
+    x64, device, budget = bool(job.sign.dtype == np.float64), jax.device_put(0).device, int(job.max_evals)
+    shapes = one.begin.eval_shape(job, jax.tree.map(lambda leaf: leaf[0], queue.strategies), queue.seeds[0])
+    layout, journal = plan(queue.size, size), watchers.journal(shapes) if watchers.journal else None
+    if journal is None:
+        blocks = blocks_of(np.arange(queue.size), layout, shapes, Rows.none(shapes))
+    else:
+        ended, blocks = journal.open(objective, queue.size, (layout.lanes, layout.threads))
+        watchers.store(ended)
+        watchers.advanced((queue.size - sum(len(block.queue) for block in blocks)) * budget)
     job, objective = jax.device_put((job, objective))
-    first = jax.tree.map(lambda leaf: leaf[0], queue.strategies)
-    shapes = one.begin.eval_shape(job, first, queue.seeds[0])
-    lanes = [_Lanes(queue, range(i, queue.size, layout.threads), layout.lanes) for i in range(layout.threads)]
-
-    def empty() -> Any:
-        return jax.tree.map(lambda leaf: np.zeros((layout.lanes, *leaf.shape), leaf.dtype), shapes)
-
-    # Compiled here, under the caller's JAX settings, which are local to its thread.
-    advance = compiling.jitted(loop.advance_block, objective.function, donate=3, checked=size.hazards)
-    advance = advance.lower(job, objective, *lanes[0].arguments(empty(), np.int32(1))).compile()
     cancelled, lock = threading.Event(), threading.Lock()
 
-    def work(block: _Lanes) -> None:
+    def work(index: int, block: Lanes) -> None:
+        pacer, reported, recorder = Pacer(), 0, journal and Recorder(journal, index, block)
         with jax.enable_x64(x64), jax.default_device(device):
-            runs, pacer, reported = empty(), Pacer(), 0
-            while block.refill() and not cancelled.is_set():
+            while not (cancelled.is_set() or watchers.interrupts.requested) and block.refill():
+                if recorder:
+                    recorder.before_chunk()
                 with pacer.chunk() as rounds:
-                    runs = advance(job, objective, *block.arguments(runs, rounds))
-                    jax.block_until_ready(runs)
-                block.collect(runs.tally, store)
-                done = block.evaluations(runs.tally, int(job.max_evals))
+                    block.runs = jax.block_until_ready(
+                        advance(job, objective, *_arguments(queue, block, rounds))
+                    )
+                ended = block.collect()
+                if ended.any():
+                    watchers.store(block.tallies(ended))
+                if recorder:
+                    recorder.after_chunk(ended)
                 with lock:
-                    advanced(done - reported)
+                    watchers.advanced((done := block.evaluations(budget)) - reported)
                 reported = done
+        if recorder:
+            recorder.save()
 
-    with concurrent.futures.ThreadPoolExecutor(layout.threads, "jaxes") as pool:
-        try:
-            for future in concurrent.futures.as_completed([pool.submit(work, block) for block in lanes]):
-                future.result()
-        finally:
-            cancelled.set()
-
-
-class _Lanes:
-    """Which run each lane of a block holds."""
-
-    def __init__(self, queue: Queue, waiting: range, size: int) -> None:
-        self._queue, self._waiting = queue, waiting
-        self._held = np.full(size, waiting[0])
-        self._busy = np.zeros(size, bool)
-        self._fresh = np.ones(size, bool)  # Idle lanes start too, so that the objective sees sane points.
-        self._ended = 0
-
-    def _keep(self) -> int:
-        """Refill when no more than this many lanes are busy."""
-        size = len(self._busy)
-        return size - max(1, size // 8) if self._waiting else 0
-
-    def refill(self) -> bool:
-        """Hand waiting runs to free lanes. Returns whether there is work."""
-        if self._busy.sum() <= self._keep():
-            free = np.flatnonzero(~self._busy)[: len(self._waiting)]
-            self._held[free], self._waiting = self._waiting[: len(free)], self._waiting[len(free) :]
-            self._busy[free] = self._fresh[free] = True
-        return bool(self._busy.any())
-
-    def arguments(self, runs: Any, rounds: np.int32) -> tuple[Any, ...]:
-        setting, seed = np.divmod(self._held, len(self._queue.seeds))
-        strategies = jax.tree.map(lambda leaf: leaf[setting], self._queue.strategies)
-        seeds, keep = self._queue.seeds[seed], np.int32(self._keep())
-        return strategies, runs, seeds, self._fresh.copy(), ~self._busy, rounds, keep
-
-    def collect(self, tally: Tally, store: Callable[[np.ndarray, Tally], None]) -> None:
-        self._fresh[:] = False
-        ended = self._busy & (np.asarray(tally.stop) != Stop.RUNNING)
-        if ended.any():
-            store(self._held[ended], jax.tree.map(lambda leaf: np.asarray(leaf)[ended], tally))
-            self._busy &= ~ended
-            self._ended += int(ended.sum())
-
-    def evaluations(self, tally: Tally, max_evals: int) -> int:
-        return self._ended * max_evals + int(np.asarray(tally.nfev)[self._busy].sum(dtype=np.int64))
+    if not watchers.interrupts.requested and any(block.has_work for block in blocks):
+        # Compiled here, under the caller's JAX settings, which are local to its thread.
+        advance = compiling.jitted(loop.advance_block, objective.function, donate=3, checked=size.hazards)
+        advance = advance.lower(job, objective, *_arguments(queue, blocks[0], np.int32(1))).compile()
+        with concurrent.futures.ThreadPoolExecutor(layout.threads, "jaxes") as pool:
+            try:
+                tasks = [pool.submit(work, *numbered) for numbered in enumerate(blocks)]
+                for future in concurrent.futures.as_completed(tasks):
+                    future.result()
+            finally:
+                cancelled.set()
+    for block in blocks:
+        runs, tallies = block.unfinished()
+        watchers.store(Rows(runs, tallies._replace(stop=np.full_like(tallies.stop, Stop.INTERRUPTED))))

@@ -1,6 +1,6 @@
 """A history of fixed size, on evaluation counts that all runs of a job share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,8 @@ LENGTH = 128
 
 
 class History(NamedTuple):
-    values: Array  # Row k holds the last step that ended within `marks[k]` evaluations.
-    row: Array
+    values: Any  # Row k holds the last step that ended within `marks[k]` evaluations.
+    row: Any
 
 
 def marks(max_evals: int, batch_size: int) -> np.ndarray:
@@ -23,8 +23,8 @@ def marks(max_evals: int, batch_size: int) -> np.ndarray:
     return np.array([min(step * batch_size, max_evals) for step in steps[:-1]] + [max_evals])
 
 
-def start(columns: int, dtype: np.dtype) -> History:
-    return History(jnp.zeros((LENGTH, columns), dtype), jnp.int32(0))
+def start(first: Array) -> History:
+    return History(jnp.broadcast_to(first, (LENGTH, first.size)), jnp.int32(0))
 
 
 def record(history: History, marks: Array, nfev: Array, values: Array, running: Array) -> History:
@@ -36,3 +36,23 @@ def filled(history: History) -> np.ndarray:
     """On the host: the values of some runs, each holding its last row to the end."""
     values, row = np.asarray(history.values), np.asarray(history.row)
     return np.take_along_axis(values, np.minimum(np.arange(LENGTH), row[..., None])[..., None], axis=-2)
+
+
+def with_best(history: History, marks: Any, nfev: Any, best: Any) -> History:
+    """On the host: one run's history after evaluations that made no step."""
+    values, row = filled(history), np.searchsorted(marks, nfev)
+    values[row:, 0] = best
+    return History(values, row)
+
+
+def remarked(history: History, nfev: Any, old: np.ndarray, new: np.ndarray) -> History:
+    """On the host: the histories of some runs on the marks of a larger budget.
+
+    A new mark gets the values of the last old one that is not above it.
+    """
+    if np.array_equal(old, new):
+        return history
+    values, row = filled(history), np.searchsorted(new, nfev).astype(np.int32)
+    earlier = values[..., np.maximum(np.searchsorted(old, new, "right") - 1, 0), :]
+    reached = np.arange(LENGTH) >= np.asarray(row)[..., None]
+    return History(np.where(reached[..., None], values[..., -1:, :], earlier), np.asarray(row))

@@ -34,8 +34,10 @@ def _advance(job: Job, objective: Traced, strategy: Strategy, run: Run, rounds: 
 
     def step(strategy: Strategy, run: Run) -> Run:
         candidates, count, run = one.ask(job, strategy, run)
-        values = objective.rows(candidates.x, one.evaluation_key(run), count if alone else None)
-        return one.tell(job, strategy, run, candidates, count, values)
+        values = objective.rows(
+            candidates.x, one.evaluation_key(run.words, run.step), count if alone else None
+        )
+        return one.tell(job, strategy, run, candidates, jnp.arange(len(values)) < count, values)
 
     def period(run: Run) -> Run:
         run = repeat(each(step), one.review_period(strategy, job.space), 0, run)

@@ -16,6 +16,7 @@ from jaxes.runners import run as one
 from jaxes.runners.compiling import Hazards, hazards, jitted, platform
 from jaxes.runners.objective import Traced
 from jaxes.runners.run import Job
+from jaxes.runners.setup import with_arrays
 
 
 class Footprint(NamedTuple):
@@ -30,7 +31,7 @@ class Footprint(NamedTuple):
 
 
 def _evaluate(objective: Traced, candidates: Candidates, run: one.Run) -> jax.Array:
-    return objective.rows(candidates.x, one.evaluation_key(run))
+    return objective.rows(candidates.x, one.evaluation_key(run.words, run.step))
 
 
 def _bytes(array: Any) -> int:
@@ -54,13 +55,13 @@ def _largest(equations: list[Any]) -> int:
 
 def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
     run = one.begin.eval_shape(job, strategy, np.zeros(2, np.uint32))
-    candidates, count, _ = one.ask.eval_shape(job, strategy, run)
-    values = jax.ShapeDtypeStruct(candidates.x.shape[:1], job.sign.dtype)
+    candidates = one.ask.eval_shape(job, strategy, run)[0]
+    counted, values = (jax.ShapeDtypeStruct(candidates.x.shape[:1], kind) for kind in (bool, job.sign.dtype))
     traces = [one.ask.trace(job, strategy, run)]
     if objective is not None:
         traces.append(jitted(_evaluate, objective.function).trace(objective, candidates, run))
     equations = [equation for trace in traces for equation in _equations(trace.jaxpr.jaxpr)]
-    telling = list(_equations(one.tell.trace(job, strategy, run, candidates, count, values).jaxpr.jaxpr))
+    telling = list(_equations(one.tell.trace(job, strategy, run, candidates, counted, values).jaxpr.jaxpr))
     return Footprint(
         state=max(sum(map(_bytes, jax.tree.leaves(run))), _largest(telling)),
         scratch=_largest(equations),
@@ -96,3 +97,11 @@ def require_one_run(size: Footprint, strategy: Strategy, job: Job) -> None:
     what = f"one run of {strategy.name} in {job.space.dim:,} variables"
     mend = "lower popsize, or choose a strategy that keeps no covariance matrix, such as 'es'"
     require(size.peak, device_available(), what, mend)
+
+
+def one_run(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
+    """The footprint of a run on its own, which must fit."""
+    with jax.enable_x64(job.sign.dtype == np.float64):
+        size = footprint(job, objective, with_arrays(strategy))
+    require_one_run(size, strategy, job)
+    return size

@@ -1,6 +1,8 @@
 """One run."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +11,15 @@ import numpy as np
 from jaxes.core import checks
 from jaxes.core.reasons import Stop
 from jaxes.core.result import Result
-from jaxes.core.strategy import Strategy, describe
-from jaxes.runners import compiling, loop, memory, setup, stepwise
+from jaxes.core.strategy import Strategy
+from jaxes.runners import checkpoint as checkpoints
+from jaxes.runners import evaluations, identity, memory, pools, setup, single
 from jaxes.runners import progress as bars
-from jaxes.runners import run as one
-from jaxes.runners.objective import Traced, is_compiled, trace
-from jaxes.runners.report import Report, metric_names
-from jaxes.runners.run import Job, Tally
+from jaxes.runners.desk import Desk
+from jaxes.runners.interrupts import Interrupts
+from jaxes.runners.objective import is_compiled, trace, unwrap
+from jaxes.runners.report import reporter
+from jaxes.runners.run import Tally
 from jaxes.strategies.registry import resolve_one
 
 _INSTEAD = "write it with jax.numpy, or pass jit=False to have it called as a plain Python function."
@@ -33,10 +37,14 @@ def minimize(
     target: float | None = None,
     maximize: bool = False,
     dtype: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     seed: int = 0,
     jit: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    timeout: float | None = None,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -51,66 +59,79 @@ def minimize(
         target: Stop once a value at least this good is found.
         maximize: Look for the largest value.
         dtype: float64 (the default, except on TPU) or float32.
+        checkpoint: A file to save to as the run goes; the same call then resumes it. With one, Ctrl-C
+            and SIGTERM end the run with the best so far, and `stop` "interrupted".
         progress: Show a bar on standard error; by default, if that is a terminal.
         seed: Decides all random draws.
         jit: Compile the whole run; by default, if the objective is a problem or under `jax.jit`.
             Otherwise the objective is called once per evaluation, with NumPy values.
         callback: Called after each step with the result so far. It stops the run by returning True
             or raising StopIteration.
+        workers: Evaluate this many points at once, in local processes or on `executor`. An evaluation
+            that raises, times out or kills its worker is then counted as a failure.
+        executor: Any `concurrent.futures` executor, or a Dask client, to evaluate on.
+        timeout: The seconds that one evaluation may take.
     """
     strategy, dtype, shown = resolve_one(strategy), setup.read_dtype(dtype), bars.wanted(progress)
     seed = setup.read_seed("seed", seed)
-    compiled = is_compiled(objective) if jit is None else checks.flag("jit", jit)
+    function, takes_key = unwrap(objective)
+    pool = pools.choose(function, workers, executor, timeout)
+    compiled = is_compiled(objective) and pool is None if jit is None else checks.flag("jit", jit)
+    if compiled and pool is not None:
+        raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
+    checkpoints.check_path(checkpoint)
     space = setup.read_space(objective, x0, sigma0, lower, upper, dtype)
     # A Python function's values are kept as they are, even where the search is in float32.
-    fitness_dtype = dtype if compiled else np.dtype(np.float64)
-    job = setup.read_job(space, [strategy], max_evals, target, maximize, fitness_dtype)
-    description, strategy = describe(strategy), setup.with_arrays(strategy)
-    with jax.enable_x64(fitness_dtype == np.float64):
+    job = setup.read_job(
+        space, [strategy], max_evals, target, maximize, dtype if compiled else np.dtype(np.float64)
+    )
+    with jax.enable_x64(job.sign.dtype == np.float64):
         traced = trace(objective, space, _INSTEAD) if compiled else None
-        size = memory.footprint(job, traced, strategy)
-        memory.require_one_run(size, strategy, job)
-        metrics = metric_names(job, strategy)
+    size, result = memory.one_run(job, traced, strategy), reporter(job, strategy, target, seed)
+    whole = compiled and callback is None
+    driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
+    same = identity.setup_of(driver, objective, job, strategy, seed)
+    strategy, words = setup.with_arrays(strategy), setup.seed_words(seed)
 
-    def result(tally: Tally) -> Result:
-        report = Report(job, 1, metrics)
-        report.store(0, tally, space)
-        return report.result((), target, strategy=description, seeds=np.int64(seed), grid={})
+    with (
+        checkpoints.opened(checkpoint, same, int(job.max_evals)) as saved,
+        Interrupts(saved is not None) as interrupts,
+        bars.bar(shown, strategy.name, int(job.max_evals)) as bar,
+    ):
 
-    if traced is not None and callback is None:
-        tallies = _chunks(job, traced, strategy, setup.seed_words(seed), size.hazards)
-    else:
-        tallies = stepwise.steps(job, traced or objective, strategy, setup.seed_words(seed))
-    with bars.bar(shown, strategy.name, int(job.max_evals)) as bar:
-        for tally in tallies:
-            if shown:
-                bar.set_postfix(best=float(job.sign) * float(tally.best), refresh=False)
-                bar.update(int(tally.nfev) - bar.n)
-            if callback is not None and _interrupts(callback, result(tally)) and not int(tally.stop):
-                return result(tally._replace(stop=np.int32(Stop.CALLBACK)))
-    return result(tally)
+        def show(tally: Tally) -> None:
+            bar.set_postfix(best=float(job.sign) * float(tally.best), refresh=False)
+            bar.update(int(tally.nfev) - bar.n)
+
+        if traced is not None and whole:
+            return result(
+                single.in_chunks(job, traced, strategy, words, size.hazards, saved, interrupts, show)
+            )
+        desk = Desk(job, strategy, words)
+        if saved is not None:
+            single.resume(desk, traced, saved)
+        if traced is not None:
+            values = evaluations.compiled(desk, traced, strategy._batch_size(space._region.dim), interrupts)
+        elif pool is not None:
+            values = evaluations.on_workers(desk, pool, takes_key, interrupts)
+        else:
+            values = evaluations.in_turn(desk, objective, interrupts)
+        with contextlib.closing(values):
+            for _ in single.by_points(desk, values, saved, each=not compiled):
+                if shown:
+                    show(desk.tally())
+                if callback is not None and _stops(callback, result(desk.tally())):
+                    desk.halt(Stop.CALLBACK)
+        desk.halt(Stop.INTERRUPTED)  # Unless it has ended otherwise.
+        return result(desk.tally())
 
 
-def _interrupts(callback: Callable[[Result], Any], so_far: Result) -> bool:
+def _stops(callback: Callable[[Result], Any], so_far: Result) -> bool:
     try:
         answer = callback(so_far)
     except StopIteration:
         return True
     # Only a boolean counts: `lambda r: log.write(...)` returns a number by accident.
     return isinstance(answer, bool | np.bool_ | jax.Array) and bool(answer)
-
-
-def _chunks(
-    job: Job, objective: Traced, strategy: Strategy, seed: np.ndarray, hazards: compiling.Hazards
-) -> Iterator[Tally]:
-    x64, pacer = job.sign.dtype == np.float64, bars.Pacer()
-    advance = compiling.jitted(loop.advance_run, objective.function, donate=3, checked=hazards)
-    with jax.enable_x64(x64):
-        job, objective, strategy = jax.device_put((job, objective, strategy))
-        run = compiling.jitted(one.begin)(job, strategy, seed)
-    while int(run.tally.stop) == Stop.RUNNING:
-        with jax.enable_x64(x64), pacer.chunk() as rounds:
-            run = jax.block_until_ready(advance(job, objective, strategy, run, rounds))
-        yield run.tally

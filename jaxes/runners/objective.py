@@ -15,6 +15,7 @@ from jax import Array
 from jaxes.core import random
 from jaxes.core.pytree import Pytree, static
 from jaxes.core.space import Space
+from jaxes.core.values import as_number, check_array
 from jaxes.problems.problem import Problem
 from jaxes.runners import captures
 
@@ -52,17 +53,6 @@ def is_compiled(objective: Any) -> bool:
     return isinstance(unwrap(objective)[0], Problem | jax.stages.Wrapped)
 
 
-def _not_a_number(description: str) -> TypeError:
-    return TypeError(f"objective must return one real number, not {description}.")
-
-
-def _check_array(value: Any) -> None:
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise _not_a_number(f"an array of dtype {value.dtype}")
-    if value.size != 1:
-        raise _not_a_number(f"an array of shape {value.shape}; sum or average it")
-
-
 class Traced(Pytree):
     """An objective for compiled loops.
 
@@ -71,6 +61,7 @@ class Traced(Pytree):
 
     function: Callable[[Array, Array], list[Array]] | None = static()  # Of a flat point and a key.
     problem: Problem | None
+    takes_key: bool = static(default=False)
 
     def _at(self, x: Array, key: Array) -> Array:
         if self.function is not None:
@@ -117,7 +108,9 @@ def trace(objective: Any, space: Space, instead: str) -> Traced:
     reads, traced = _traces.pop(name, (None, None))
     if traced is None or reads != captures.fingerprint(function):
         before = captures.random_states(function)
-        traced = Traced(function=_record(function, takes_key, space, instead), problem=None)
+        traced = Traced(
+            function=_record(function, takes_key, space, instead), problem=None, takes_key=takes_key
+        )
         if captures.random_states(function) != before:
             warnings.warn(
                 "objective drew NumPy or Python random numbers while it was traced, and every evaluation "
@@ -137,8 +130,8 @@ def _record(function: Callable[..., Any], takes_key: bool, space: Space, instead
     def flat(x: Array, key: Array) -> Array:
         value = function(space.unflatten(x), *[key] * takes_key)
         if not isinstance(value, Array):
-            return jnp.asarray(_number(value), x.dtype)
-        _check_array(value)
+            return jnp.asarray(as_number(value), x.dtype)
+        check_array(value)
         return value.reshape(()).astype(x.dtype)
 
     x = jax.ShapeDtypeStruct((space.dim,), space._region.dtype)
@@ -159,29 +152,3 @@ def _needs_values(error: BaseException) -> bool:
     if "JAX arrays are immutable" in str(error) or "Tracer'" in str(error):
         return True
     return error.__cause__ is not None and _needs_values(error.__cause__)
-
-
-def call_rows(objective: Any, space: Space, x: np.ndarray, keys: Any) -> np.ndarray:
-    """Call a plain Python objective on each row. It gets a copy, which it may keep or change."""
-    function, takes_key = unwrap(objective)
-    values = np.empty(len(x))
-    for index, row in enumerate(x):
-        point = jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], space.unflatten(row.copy()))
-        values[index] = _number(function(point, keys[index]) if takes_key else function(point))
-    return values
-
-
-def _number(value: Any) -> float:
-    if isinstance(value, float):
-        return value
-    if isinstance(value, np.ndarray | np.generic | Array):
-        _check_array(value)
-        return float(value.reshape(()))
-    if not hasattr(value, "__float__"):
-        raise _not_a_number(
-            "None; return NaN for a failed evaluation" if value is None else type(value).__name__
-        )
-    try:
-        return float(value)
-    except OverflowError:  # An integer beyond the range of floats.
-        return np.inf

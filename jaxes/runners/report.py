@@ -1,5 +1,6 @@
 """From the tallies of runs to a `Result`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result
 from jaxes.core.space import Space
-from jaxes.core.strategy import Strategy
+from jaxes.core.strategy import Strategy, describe
 from jaxes.runners import history
 from jaxes.runners import run as one
 from jaxes.runners.run import Job, Tally
+from jaxes.runners.setup import with_arrays
 
 _NAMES = np.array([reason.name.lower() for reason in Stop])
 
@@ -32,10 +34,11 @@ class Report:
     def __init__(self, job: Job, count: int, metrics: list[str]) -> None:
         self._job, self._metrics = job, metrics
         dtype = job.sign.dtype
-        self._x = np.empty((count, job.space.dim), job.space._region.dtype)
-        self._best = np.empty(count, dtype)
-        self._counts = np.empty((4, count), np.int64)
-        self._history = np.empty((1 + len(metrics), count, history.LENGTH), dtype)
+        self._x = np.full((count, job.space.dim), np.nan, job.space._region.dtype)
+        self._best = np.full(count, np.nan, dtype)
+        self._counts = np.zeros((4, count), np.int64)
+        self._counts[3] = Stop.INTERRUPTED  # What stays for a run that never began.
+        self._history = np.full((1 + len(metrics), count, history.LENGTH), np.nan, dtype)
 
     @staticmethod
     def bytes_per_run(job: Job, metrics: list[str]) -> int:
@@ -44,7 +47,10 @@ class Report:
 
     def store(self, index: Any, tally: Tally, space: Space) -> None:
         """Keep the tallies of the runs at `index`, which searched `space`."""
-        self._x[index], self._best[index] = tally.x, tally.best
+        self._x[index], self._best[index] = (
+            np.where(np.asarray(tally.nfev)[..., None] > 0, tally.x, np.nan),
+            tally.best,
+        )
         self._counts[:, index] = tally.nfev, tally.failures, tally.evals_to_target, tally.stop
         values = history.filled(tally.history)
         values[..., 0] = self._raw(values[..., 0])
@@ -62,7 +68,9 @@ class Report:
     def result(self, shape: tuple[int, ...], target: Any, **description: Any) -> Result:
         job = self._job
         nfev, failures, hit, stop = self._counts
-        stop = np.where((failures == nfev) & (stop != Stop.RUNNING), Stop.ALL_FAILED, stop)
+        stop = np.where(
+            (failures == nfev) & ~np.isin(stop, (Stop.RUNNING, Stop.INTERRUPTED)), Stop.ALL_FAILED, stop
+        )
         success = np.isin(stop, CONVERGED) if target is None else hit > 0
 
         def shaped(values: np.ndarray) -> Any:
@@ -89,3 +97,16 @@ class Report:
             maximize=bool(job.sign < 0),
             **description,
         )
+
+
+def reporter(job: Job, strategy: Strategy, target: Any, seed: int) -> Callable[[Tally], Result]:
+    """For a run on its own."""
+    with jax.enable_x64(job.sign.dtype == np.float64):
+        metrics, description = metric_names(job, with_arrays(strategy)), describe(strategy)
+
+    def result(tally: Tally) -> Result:
+        report = Report(job, 1, metrics)
+        report.store(0, tally, job.space)
+        return report.result((), target, strategy=description, seeds=np.int64(seed), grid={})
+
+    return result

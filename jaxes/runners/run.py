@@ -61,8 +61,13 @@ def _key(words: Array, purpose: int, step: Array | int) -> Array:
     return random.fold(random.fold(random.from_words(words), purpose), step)
 
 
-def evaluation_key(run: Run) -> Array:
-    return _key(run.words, _EVALUATE, run.step)
+def evaluation_key(words: Array, step: Array) -> Array:
+    return _key(words, _EVALUATE, step)
+
+
+def _history_row(strategy: Strategy, search: Any, best: Array) -> Array:
+    metrics = strategy._metrics(search)
+    return jnp.stack([best, *(metrics[name].astype(best.dtype) for name in sorted(metrics))])
 
 
 @jax.jit
@@ -78,7 +83,7 @@ def begin(job: Job, strategy: Strategy, seed: Array) -> Run:
         failures=zero,
         evals_to_target=zero,
         stop=jnp.int32(Stop.RUNNING),
-        history=history.start(1 + len(strategy._metrics(search)), dtype),
+        history=history.start(_history_row(strategy, search, jnp.full((), jnp.inf, dtype))),
     )
     return Run(words, jnp.uint32(0), search, stopping.start_watch(dtype), tally)
 
@@ -95,34 +100,37 @@ def ask(job: Job, strategy: Strategy, run: Run) -> tuple[Candidates, Array, Run]
 
 
 @jax.jit
-def tell(job: Job, strategy: Strategy, run: Run, candidates: Candidates, count: Array, values: Array) -> Run:
-    """Account for the first `count` of the raw `values`, and let the strategy learn from them."""
+def tell(
+    job: Job, strategy: Strategy, run: Run, candidates: Candidates, counted: Array, values: Array
+) -> Run:
+    """Account for the raw `values` that are `counted`, and let the strategy learn from them."""
     index = jnp.arange(len(values))
-    fitness = jnp.where(index < count, demote_failures(job.sign * values), jnp.inf)
+    fitness = jnp.where(counted, demote_failures(job.sign * values), jnp.inf)
     state = State(job.space, run.search)
     search = strategy.tell(_key(run.words, _TELL, run.step), state, candidates, fitness).search
 
-    tally, running = run.tally, count > 0
+    tally, count = run.tally, jnp.sum(counted, dtype=run.tally.nfev.dtype)
+    running = count > 0
     step_best = fitness.min()
     improved = running & ((step_best < tally.best) | (tally.nfev == 0))
     best = jnp.minimum(step_best, tally.best)
-    winner = jnp.where(fitness == step_best, index, len(values) - 1).min()
+    winner = jnp.where(counted & (fitness == step_best), index, len(values) - 1).min()
     nfev = tally.nfev + count
     reached = running & (step_best <= job.target)
     first_hit = jnp.where(fitness <= job.target, index, len(values)).min()
     stop = stopping.first_of(
         (~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)
     )
-    metrics = strategy._metrics(search)
-    row = jnp.stack([best, *(metrics[name].astype(best.dtype) for name in sorted(metrics))])
     tally = Tally(
         x=jnp.where(improved, candidates.x.at[winner].get(mode="promise_in_bounds"), tally.x),
         best=best,
         nfev=nfev,
         failures=nfev - (tally.nfev - tally.failures) - jnp.sum(fitness < jnp.inf),
-        evals_to_target=jnp.where(reached, tally.nfev + first_hit + 1, tally.evals_to_target),
+        evals_to_target=jnp.where(
+            reached, tally.nfev + jnp.sum(counted & (index <= first_hit)), tally.evals_to_target
+        ),
         stop=stop,
-        history=history.record(tally.history, job.marks, nfev, row, running),
+        history=history.record(tally.history, job.marks, nfev, _history_row(strategy, search, best), running),
     )
     return Run(run.words, run.step + 1, search, stopping.observe(run.watch, step_best), tally)
 

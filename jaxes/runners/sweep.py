@@ -1,6 +1,8 @@
 """Many independent runs at once."""
 
+import functools
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,13 +11,16 @@ import numpy as np
 
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, describe
-from jaxes.runners import blocks, memory, setup
+from jaxes.runners import blocks, identity, memory, setup
+from jaxes.runners import checkpoint as checkpoints
 from jaxes.runners import progress as bars
 from jaxes.runners.cluster import SimulatedCluster, deployment
 from jaxes.runners.grid import Group, groups, read_cells, read_grid, read_seeds
-from jaxes.runners.objective import Traced, trace
+from jaxes.runners.interrupts import Interrupts
+from jaxes.runners.journal import Journal
+from jaxes.runners.lanes import Rows
+from jaxes.runners.objective import trace
 from jaxes.runners.report import Report, metric_names
-from jaxes.runners.run import Job, Tally
 from jaxes.strategies.registry import resolve_one
 
 _INSTEAD = "write it with jax.numpy, or call jaxes.minimize for each seed, which takes any Python function."
@@ -33,6 +38,7 @@ def sweep(
     target: float | None = None,
     maximize: bool = False,
     dtype: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     seeds: int | Sequence[int] | np.ndarray = 100,
     grid: Mapping[str, Any] | None = None,
@@ -53,6 +59,7 @@ def sweep(
     """
     strategy, dtype, shown = resolve_one(strategy), setup.read_dtype(dtype), bars.wanted(progress)
     seed_list, axes = read_seeds(seeds), read_grid(grid, strategy, simulate is not None)
+    checkpoints.check_path(checkpoint)
     shape = (*map(len, axes.values()), len(seed_list))
     count = math.prod(shape)
 
@@ -77,27 +84,30 @@ def sweep(
         memory.require_one_run(max(sizes, key=lambda size: size.peak), strategy, job)
 
         report, seed_array = Report(job, count, metrics), np.array(seed_list, np.int64)
-        with bars.bar(shown, strategy.name, count * int(job.max_evals)) as bar:
-            for part, size in zip(parts, sizes, strict=True):
-                _run_group(job._replace(space=part.space), traced, part, size, seed_array, report, bar)
+        same = identity.setup_of("sweep", objective, job, strategy, seed_array, grid=axes, simulate=simulate)
+        with (
+            checkpoints.opened(checkpoint, same, int(job.max_evals)) as saved,
+            Interrupts(saved is not None) as interrupts,
+            bars.bar(shown, strategy.name, count * int(job.max_evals)) as bar,
+        ):
+            for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
+                own = job._replace(space=part.space)
+                journal = (
+                    None
+                    if saved is None
+                    else functools.partial(Journal, saved, index, own, replays=simulate is not None)
+                )
+                store = functools.partial(_store, report, part, len(seed_array))
+                strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *part.strategies)
+                queue = blocks.Queue(
+                    strategies, setup.seed_words(seed_array), len(part.cells) * len(seed_array)
+                )
+                blocks.run_all(
+                    own, traced, queue, size, blocks.Watchers(store, bar.update, journal, interrupts)
+                )
     return report.result(shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes)
 
 
-def _run_group(
-    job: Job,
-    objective: Traced,
-    group: Group,
-    size: memory.Footprint,
-    seeds: np.ndarray,
-    report: Report,
-    bar: Any,
-) -> None:
-    cells = np.array(group.cells)
-
-    def store(runs: np.ndarray, tally: Tally) -> None:
-        setting, seed = np.divmod(runs, len(seeds))
-        report.store(cells[setting] * len(seeds) + seed, tally, job.space)
-
-    strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *group.strategies)
-    queue = blocks.Queue(strategies, setup.seed_words(seeds), len(cells) * len(seeds))
-    blocks.run_all(job, objective, queue, size, store, bar.update)
+def _store(report: Report, group: Group, seeds: int, tallies: Rows) -> None:
+    setting, seed = np.divmod(tallies.runs, seeds)
+    report.store(np.array(group.cells)[setting] * seeds + seed, tallies.tree, group.space)

@@ -1,0 +1,34 @@
+"""What an objective may return. Importing this does not load JAX."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+
+def _not_a_number(description: str) -> TypeError:
+    return TypeError(f"objective must return one real number, not {description}.")
+
+
+def check_array(value: Any) -> None:
+    """A NumPy or JAX array, which may be traced."""
+    if not (isinstance(value.dtype, np.dtype) and np.can_cast(value.dtype, np.longdouble)):
+        raise _not_a_number(f"an array of dtype {value.dtype}")
+    if value.size != 1:
+        raise _not_a_number(f"an array of shape {value.shape}; sum or average it")
+
+
+def as_number(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    if hasattr(value, "__array_namespace__") or isinstance(value, np.generic):
+        check_array(value)
+        return float(value.reshape(()))
+    if not hasattr(value, "__float__"):
+        raise _not_a_number(
+            "None; return NaN for a failed evaluation" if value is None else type(value).__name__
+        )
+    try:
+        return float(value)
+    except OverflowError:  # An integer beyond the range of floats.
+        return math.inf
