@@ -1,5 +1,5 @@
 # Sourced by the scripts beside it. Sets $root, and $venv to a virtual environment that holds jaxes
-# and the extras named in $1, installing whatever is missing.
+# and the extras named in $1, installing whatever is missing. With "mpi" as $2, it holds MPI too.
 #
 # PYTHON picks the interpreter for a new environment, and JAXES_VENV its folder.
 
@@ -21,10 +21,22 @@ if [ ! -x "$venv/bin/pip" ]; then
   "$python" -m venv "$venv"
 fi
 
-stamp=$venv/installed-${1:-base}
+stamp=$venv/installed-${1:-base}${2:+-$2}
 wanted="$root $(cksum <"$root/pyproject.toml")"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
   echo "Installing jaxes${1:+[$1]} into $venv; this happens once and takes a few minutes." >&2
-  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root${1:+[$1]}" >&2
+  install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$@" >&2; }
+  install --editable "$root${1:+[$1]}"
+  if [ "${2:-}" = mpi ]; then
+    # mpi4jax is compiled here, against the mpich wheel. A CUDA_PATH without CUDA keeps it to the CPU,
+    # and it only passes messages on, so it needs no optimisation.
+    install mpich &&
+      PATH=$venv/bin:$PATH CUDA_PATH=$venv/bin CFLAGS="-O0 -g0 -w" CXXFLAGS="-O0 -g0 -w" \
+        install --editable "$root[mpi]" ||
+      {
+        echo "MPI could not be installed; it needs Linux or macOS, and a C++ compiler." >&2
+        [ -z "${CI:-}" ] || exit 1
+      }
+  fi
   echo "$wanted" >"$stamp"
 fi

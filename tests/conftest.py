@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from jaxes.runners import compiling
 
+jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # With every core busy, handing over is slow.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

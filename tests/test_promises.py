@@ -250,7 +250,7 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     np.testing.assert_allclose(recorded(name, BOWL, max_evals=limit, seed=5)[0].fun, runs.fun[5], rtol=1e-6)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
-    monkeypatch.setattr(blocks, "plan", lambda _, size: plan(SEEDS, size)._replace(threads=3))
+    monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))
     crowded = swept(name, BOWL, target=1e-4, seeds=range(39, -1, -1))
     np.testing.assert_array_equal(crowded.nfev[::-1][:SEEDS], usual.nfev)
     np.testing.assert_allclose(crowded.fun[::-1][:SEEDS], usual.fun, rtol=1e-6)
@@ -309,7 +309,7 @@ def test_8_bad_options_are_named_before_any_work(name):
 def test_8_a_job_too_large_is_refused_with_the_estimate(name, monkeypatch):
     with pytest.raises(ValueError, match=r"would need about [\d,.]+ GB"):
         swept(name, BOWL, seeds=10**12)
-    monkeypatch.setattr(memory, "device_available", lambda: 10**6)
+    monkeypatch.setattr(memory, "device_available", lambda _: 10**6)
     with pytest.raises(ValueError, match=r"would need about [\d,.]+ GB"):
         jaxes.minimize(pytest.fail, np.zeros(10**5), strategy=name)
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxes
-from jaxes.runners import blocks, captures, compiling, memory
+from jaxes.runners import blocks, captures, compiling, memory, placement
 from jaxes.runners import run as one
 
 pytestmark = pytest.mark.xdist_group("sweep")
@@ -87,9 +87,10 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
 
 def test_blocks_shrink_to_fit_memory(monkeypatch):
     size = memory.Footprint(state=1000, scratch=100, hazards=compiling.Hazards())
-    assert blocks.plan(10_000, size).lanes > 8
-    monkeypatch.setattr(memory, "device_available", lambda: 16 * size.peak)
-    assert 4 <= math.prod(blocks.plan(10_000, size)) <= 8
+    where = placement.read(None, None, False)
+    assert blocks.plan(10_000, size, where).lanes > 8
+    monkeypatch.setattr(memory, "device_available", lambda _: 16 * size.peak)
+    assert 4 <= math.prod(blocks.plan(10_000, size, where)) <= 8
 
 
 def test_the_objectives_own_memory_counts():

@@ -73,6 +73,9 @@ def sweep(
     ] = None,
     workers: Annotated[int | None, Option("--simulate-workers", help="Run on a simulated cluster.")] = None,
     durations: Annotated[str | None, Option(help="Its evaluation times, as in log-normal:scale=60.")] = None,
+    devices: Annotated[str | None, Option(help="Local devices to spread over: a count, or all.")] = None,
+    mpi: Annotated[bool, Option("--mpi", help="Spread over the ranks of mpiexec or srun.")] = False,
+    split: Annotated[bool, Option("--split", help="Spread each run over the devices or ranks.")] = False,
     max_evals: Budget = None,
     target: Target = None,
     maximize: Maximize = False,
@@ -86,7 +89,18 @@ def sweep(
     traceback: Traceback = False,
 ) -> None:
     """Run many seeds at once, and print their statistics. A function must be written with jax.numpy."""
-    _dispatch("sweep", locals())
+    given = locals().copy()
+    try:
+        _dispatch("sweep", given)
+    except BaseException as error:
+        # Other ranks may be waiting for this one. An interruption reaches them all.
+        if given.get("comm") is not None and (status := getattr(error, "exit_code", 1)) != 130:
+            from jaxes.runners.mpi import abort
+
+            if not isinstance(error, typer.Exit):
+                sys.excepthook(*sys.exc_info())
+            abort(given["comm"], status)
+        raise
 
 
 @app.command()

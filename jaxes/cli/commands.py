@@ -19,6 +19,7 @@ from jaxes.core import checks
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, options_of
 from jaxes.problems.registry import options_of as problem_options
+from jaxes.runners import mpi
 from jaxes.runners.grid import read_cells, read_grid
 from jaxes.runners.setup import read_dtype
 
@@ -132,12 +133,29 @@ def _cluster(workers: int | None, durations: str | None, grid: dict[str, Any]) -
 
 
 def sweep(given: dict[str, Any]) -> None:
+    if given["mpi"]:
+        given["comm"] = mpi.read_comm(mpi.require("mpi4py.MPI").COMM_WORLD)
+    devices, comm = given["devices"] and parsing.value(given["devices"]), given.get("comm")
     seeds, grid = parsing.seeds(given["seeds"]), parsing.grid(given["grid"] or [])
     cluster = _cluster(given["workers"], given["durations"], grid)
     call = _prepare(given)
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
         read_cells(read_grid(grid, strategy, cluster is not None), strategy)
-    results = list(call.each(functools.partial(jaxes.sweep, seeds=seeds, grid=grid, simulate=cluster)))
+    results = list(
+        call.each(
+            functools.partial(
+                jaxes.sweep,
+                seeds=seeds,
+                grid=grid,
+                simulate=cluster,
+                devices=devices,
+                comm=comm,
+                split=given["split"],
+            )
+        )
+    )
+    if comm is not None and comm.Get_rank():
+        return
     summary = jaxes.analysis.summarize(results)
     target = "" if given["target"] is None else f", target {given['target']:g}"
     print(f"{call.title}{target}; medians over seeds\n\n{summary}")

@@ -1,6 +1,7 @@
 """The strategy protocol."""
 
 import abc
+import copy
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxes.core import checks
 from jaxes.core.pytree import Pytree
 from jaxes.core.ranking import demote_failures
+from jaxes.core.share import Share
 from jaxes.core.space import Region, Space, check_precision
 
 
@@ -43,18 +45,22 @@ class Strategy(Pytree, abc.ABC):
 
     name: ClassVar[str] = "custom"
 
+    _share: Share = dataclasses.field(default=Share(), init=False, repr=False, metadata={"static": True})
+
     def init(self, key: Array, space: Space) -> State:
         """The state of a new run. Nothing is evaluated: the first asks deliver the first population."""
         if not isinstance(space, Space):
             raise TypeError(f"space must be a jaxes.Space, not {type(space).__name__}; try jaxes.Space(x0).")
         check_precision(space)
         space = jax.tree.map(jnp.asarray, space)
-        return State(space, self._cast(space)._start(key, space._region))
+        return State(space, self._own_state(self._cast(space)._start(key, space._region)))
 
     def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
         """The next points to evaluate."""
         space = state.space
         points, memo, search = self._cast(space)._propose(key, state.search, space._region)
+        if self._unit_count() is None:
+            points = self._share.own(points, len(points))
         return Candidates(space._region.decode(points), memo), State(space, search)
 
     def tell(self, key: Array, state: State, candidates: Candidates, fitness: Any) -> State:
@@ -66,6 +72,8 @@ class Strategy(Pytree, abc.ABC):
                 f"fitness has shape {fitness.shape}; give one number for each of the "
                 f"{len(candidates.x)} candidates."
             )
+        if self._unit_count() is None:
+            fitness = self._share.whole(fitness, self._batch_size(space._region.dim))
         search = self._cast(space)._update(
             key, state.search, space._region, candidates.memo, demote_failures(fitness)
         )
@@ -99,6 +107,25 @@ class Strategy(Pytree, abc.ABC):
         """The evaluations between two selections, where those span several asks."""
         return self._batch_size(dim)
 
+    def _unit_count(self) -> int | None:
+        """Its sites or populations, if it proposes and updates only its `_share` of them.
+
+        Otherwise all parts of a split run do the strategy's work, and share only the evaluations.
+        """
+        return None
+
+    def _own_state(self, state: Any) -> Any:
+        """What this part keeps of the state of the whole run."""
+        return state
+
+    def _whole_state(self, state: Any) -> Any:
+        return state
+
+    def _rows(self, dim: int) -> tuple[Array, Array]:
+        """The places of this part's candidates in the whole batch, and whether they are taken from it."""
+        units = self._unit_count() or self._batch_size(dim)
+        return self._share.rows(units, self._batch_size(dim) // units)
+
     def _positional(self) -> bool:
         """Whether `tell` needs each candidate in the row in which it was proposed."""
         return False
@@ -123,7 +150,8 @@ class Strategy(Pytree, abc.ABC):
         return None
 
     def _require_all(self, fitness: Array, region: Region) -> None:
-        count = self._batch_size(region.dim)
+        count, units = self._batch_size(region.dim), self._unit_count()
+        count = count // units * self._share.size(units) if units else count
         if fitness.size != count:
             raise ValueError(f"{self.name} needs all {count} candidates of an ask in one tell.")
 
@@ -182,6 +210,16 @@ def options_of(strategy: Strategy) -> dict[str, Any]:
 def with_options(strategy: Strategy, options: dict[str, Any]) -> Strategy:
     checks.options(f"strategy {strategy.name!r}", options, options_of(strategy))
     return dataclasses.replace(strategy, **options)
+
+
+def with_share(strategy: Strategy, share: Share) -> Strategy:
+    if share.parts > 1 and strategy._asynchronous():
+        raise ValueError(
+            f"{strategy.name} evaluates one point at a time, so a run of it cannot be split; put it on islands."
+        )
+    shared = copy.copy(strategy)
+    shared._normalize(_share=share)
+    return shared
 
 
 def changed_options(strategy: Strategy) -> dict[str, str]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import random
+from jaxes.core.share import Share
 from jaxes.core.space import Region
 from jaxes.operators.mutation import Mutation
 from jaxes.operators.population import Individuals, take, turned_into_parents
@@ -22,6 +23,10 @@ class Sites(NamedTuple):
 
     first: Any
     size: int
+
+    @classmethod
+    def of(cls, share: Share, total: int) -> "Sites":
+        return cls(share.first(total), share.size(total))
 
     @property
     def indices(self) -> Array:

@@ -53,8 +53,7 @@ def _known(option: str, value: Any) -> bool:
 
 
 def options(wide_vectors: bool) -> dict[str, Any]:
-    if platform() != "cpu":
-        return {}
+    """For the CPU."""
     # This pass splits kernels between threads, and an uneven split is not vectorised.
     wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     if wide_vectors:  # XLA keeps to 256 bits unless told otherwise; a CPU without more ignores this.
@@ -67,12 +66,15 @@ def jitted(
     objective: Any = None,
     donate: int | None = None,
     checked: Hazards | None = None,
+    backend: str | None = None,
 ) -> Any:
     """`function` under jit, with wide vectors if it has been `checked` for them.
 
     Each objective has a function of its own, so that dropping one frees its code and data.
     """
-    chosen = options(checked is not None and not checked.wide_vectors)
+    chosen = (
+        options(checked is not None and not checked.wide_vectors) if (backend or platform()) == "cpu" else {}
+    )
     return _jitted(function, objective, donate, tuple(chosen.items()))
 
 

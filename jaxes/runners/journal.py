@@ -41,12 +41,12 @@ class Journal:
     def _read(self, kind: str) -> list[Any]:
         return [self._checkpoint.read(name) for name in self._checkpoint.names(self._prefix + kind)]
 
-    def open(self, objective: Traced, size: int, layout: tuple[int, int]) -> tuple[Rows, list[Lanes]]:
+    def open(self, objective: Traced, runs: np.ndarray, layout: tuple[int, int]) -> tuple[Rows, list[Lanes]]:
         """The tallies of the runs that have ended, and blocks for the others."""
         ended, spent = Rows.none(self._shapes.tally), Rows.none(self._shapes)
         plans, parts = self._read("plan"), self._read("ended")
         if not plans:
-            return self._planned(size, layout, ended, spent)
+            return self._planned(runs, layout, ended, spent)
         ended = ended.joined(*(_decoded(part["tallies"], self._shapes.tally) for part in parts))
         spent = spent.joined(*(_decoded(part["before"], self._shapes) for part in parts))
         blocks = self._restored(plans[0])
@@ -73,7 +73,7 @@ class Journal:
                 paused.runs, paused.tree._replace(tally=states.remarked(paused.tree.tally, old, new))
             )
         self.paused = self.paused.where(np.argsort(self.paused.runs))
-        return self._planned(size, layout, ended, spent)
+        return self._planned(runs, layout, ended, spent)
 
     def _restored(self, plan: dict[str, Any]) -> list[Lanes]:
         self.paused = _decoded(plan["paused"], self._shapes)
@@ -85,9 +85,9 @@ class Journal:
         return blocks
 
     def _planned(
-        self, size: int, layout: tuple[int, int], ended: Rows, spent: Rows
+        self, runs: np.ndarray, layout: tuple[int, int], ended: Rows, spent: Rows
     ) -> tuple[Rows, list[Lanes]]:
-        queue = np.setdiff1d(np.arange(size), ended.runs)
+        queue = np.setdiff1d(runs, ended.runs)
         plan = {"queue": queue, "layout": layout, "marks": self._job.marks, "paused": _encoded(self.paused)}
         self._checkpoint.accept()
         self._checkpoint.write({f"{self._prefix}plan": plan} | self._ended_part(ended, spent), self._prefix)

@@ -53,8 +53,8 @@ class Lanes:
     def has_work(self) -> bool:
         return self.taken < len(self.queue) or bool(self.busy.any())
 
-    def refill(self) -> bool:
-        """Hand waiting runs to free lanes. Returns whether there is work."""
+    def refill(self) -> None:
+        """Hand waiting runs to free lanes."""
         if self.busy.sum() <= self.keep:
             free = np.flatnonzero(~self.busy)[: len(self.queue) - self.taken]
             self.held[free], self.taken = (
@@ -70,7 +70,6 @@ class Lanes:
                     jax.tree.leaves(self.runs), jax.tree.leaves(self._paused.tree), strict=True
                 ):
                     leaf[resumed] = stored[rows]
-        return bool(self.busy.any())
 
     def collect(self) -> np.ndarray:
         """After a chunk: frees the lanes whose runs have ended, and marks them."""

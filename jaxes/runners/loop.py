@@ -34,10 +34,10 @@ def _advance(job: Job, objective: Traced, strategy: Strategy, run: Run, rounds: 
 
     def step(strategy: Strategy, run: Run) -> Run:
         candidates, count, run = one.ask(job, strategy, run)
-        values = objective.rows(
-            candidates.x, one.evaluation_key(run.words, run.step), count if alone else None
-        )
-        return one.tell(job, strategy, run, candidates, jnp.arange(len(values)) < count, values)
+        rows, taken = strategy._rows(job.space._region.dim)
+        key, exact = one.evaluation_key(run.words, run.step), alone and strategy._share.parts == 1
+        values = objective.rows(candidates.x, key, count if exact else None, rows[0])
+        return one.tell(job, strategy, run, candidates, taken & (rows < count), values)
 
     def period(run: Run) -> Run:
         run = repeat(each(step), one.review_period(strategy, job.space), 0, run)
@@ -62,11 +62,20 @@ def advance_block(
     keep: Array,
 ) -> Run:
     """Start new runs in the `fresh` lanes, of which the `idle` ones count as ended, then advance all."""
-
-    def refill(strategy: Strategy, run: Run, seed: Array, fresh: Array, idle: Array) -> Run:
-        new = one.begin(job, strategy, seed)
-        new = new._replace(tally=new.tally._replace(stop=jnp.where(idle, Stop.MAX_EVALS, new.tally.stop)))
-        return jax.tree.map(lambda a, b: jnp.where(fresh, a, b).astype(b.dtype), new, run)
-
-    runs = jax.vmap(refill)(strategies, runs, seeds, fresh, idle)
+    runs = jax.vmap(functools.partial(_refilled, job))(strategies, runs, seeds, fresh, idle)
     return _advance(job, objective, strategies, runs, rounds, keep)
+
+
+def advance_split(job: Job, objective: Traced, *arguments: Any) -> Run:
+    """`advance_block` for a block of one run, whose strategy is split. It takes and gives whole states."""
+    *lanes, rounds, _ = arguments
+    strategy, run, *start = jax.tree.map(lambda leaf: leaf[0], lanes)
+    run = _refilled(job, strategy, run._replace(search=strategy._own_state(run.search)), *start)
+    run = _advance(job, objective, strategy, run, rounds, None)
+    return jax.tree.map(lambda leaf: leaf[None], run._replace(search=strategy._whole_state(run.search)))
+
+
+def _refilled(job: Job, strategy: Strategy, run: Run, seed: Array, fresh: Array, idle: Array) -> Run:
+    new = one.begin(job, strategy, seed)
+    new = new._replace(tally=new.tally._replace(stop=jnp.where(idle, Stop.MAX_EVALS, new.tally.stop)))
+    return jax.tree.map(lambda a, b: jnp.where(fresh, a, b).astype(b.dtype), new, run)

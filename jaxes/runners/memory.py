@@ -13,7 +13,7 @@ import psutil
 
 from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
-from jaxes.runners.compiling import Hazards, hazards, jitted, platform
+from jaxes.runners.compiling import Hazards, hazards, jitted
 from jaxes.runners.objective import Traced
 from jaxes.runners.run import Job
 from jaxes.runners.setup import with_arrays
@@ -78,9 +78,10 @@ def host_available() -> int:
     return available
 
 
-def device_available() -> int:
-    stats = jax.device_put(0).device.memory_stats() or {}
-    if platform() == "cpu" or "bytes_limit" not in stats:
+def device_available(device: Any = None) -> int:
+    device = device or jax.device_put(0).device
+    stats = device.memory_stats() or {}
+    if device.platform == "cpu" or "bytes_limit" not in stats:
         return host_available()
     return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
 
@@ -93,10 +94,10 @@ def require(needed: int, available: int, what: str, mend: str) -> None:
         )
 
 
-def require_one_run(size: Footprint, strategy: Strategy, job: Job) -> None:
+def require_one_run(size: Footprint, strategy: Strategy, job: Job, device: Any = None) -> None:
     what = f"one run of {strategy.name} in {job.space.dim:,} variables"
     mend = "lower popsize, or choose a strategy that keeps no covariance matrix, such as 'es'"
-    require(size.peak, device_available(), what, mend)
+    require(size.peak, device_available(device), what, mend)
 
 
 def one_run(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:

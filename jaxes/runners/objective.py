@@ -69,14 +69,14 @@ class Traced(Pytree):
         assert self.problem is not None
         return self.problem(x)
 
-    def rows(self, x: Array, key: Array, count: Array | None = None) -> Array:
-        """Evaluate every row of `x`, or with `count` only the first so many."""
+    def rows(self, x: Array, key: Array, count: Array | None = None, first: Any = 0) -> Array:
+        """Evaluate every row of `x`, or with `count` only the first so many. Keys count from `first`."""
 
         def row(index: Array) -> Array:
-            return self._at(x[index], random.fold(key, index))
+            return self._at(x[index], random.fold(key, first + index))
 
         def every() -> Array:
-            return jax.vmap(self._at)(x, row_keys(key, len(x)))
+            return jax.vmap(self._at)(x, row_keys(key, len(x), first))
 
         def some() -> Array:
             values = jnp.full(len(x), jnp.nan, x.dtype)
@@ -87,8 +87,8 @@ class Traced(Pytree):
         return every() if count is None else jax.lax.cond(count == len(x), every, some)
 
 
-def row_keys(key: Array, count: int) -> Array:
-    return jax.vmap(random.fold, (None, 0))(key, jnp.arange(count))
+def row_keys(key: Array, count: int, first: Any = 0) -> Array:
+    return jax.vmap(random.fold, (None, 0))(key, first + jnp.arange(count))
 
 
 _traces: collections.OrderedDict[Any, tuple[list[Any], Traced]] = collections.OrderedDict()

@@ -92,11 +92,38 @@ def begin(job: Job, strategy: Strategy, seed: Array) -> Run:
 def ask(job: Job, strategy: Strategy, run: Run) -> tuple[Candidates, Array, Run]:
     """The next candidates, and how many of them the budget allows."""
     candidates, state = strategy.ask(_key(run.words, _ASK, run.step), State(job.space, run.search))
-    left = jnp.minimum(job.max_evals - run.tally.nfev, len(candidates.x))
+    left = jnp.minimum(job.max_evals - run.tally.nfev, strategy._batch_size(job.space._region.dim))
     count = jnp.where(run.tally.stop == Stop.RUNNING, left, 0)
     # The objective and the tally get the very same bits.
     candidates = candidates._replace(x=once(candidates.x))
     return candidates, count, run._replace(search=state.search)
+
+
+class _Step(NamedTuple):
+    """What the tally needs to know of a step's candidates."""
+
+    x: Array
+    best: Array
+    count: Array
+    successes: Array
+    until_hit: Array  # The evaluations up to the first that reached the target; else all.
+
+
+def _first(flags: Array) -> Array:
+    """The index of the first that is set; else the last."""
+    return jnp.where(flags, jnp.arange(len(flags)), len(flags) - 1).min()
+
+
+def _summary(job: Job, x: Array, counted: Array, fitness: Array) -> _Step:
+    best, early = fitness.min(), jnp.arange(len(fitness)) <= _first(fitness <= job.target)
+    winner = x.at[_first(counted & (fitness == best))].get(mode="promise_in_bounds")
+    return _Step(winner, best, jnp.sum(counted), jnp.sum(fitness < jnp.inf), jnp.sum(counted & early))
+
+
+def _combined(job: Job, parts: _Step) -> _Step:
+    best, early = parts.best.min(), jnp.arange(len(parts.best)) <= _first(parts.best <= job.target)
+    winner = parts.x[_first(parts.best == best)]
+    return _Step(winner, best, parts.count.sum(), parts.successes.sum(), jnp.sum(parts.until_hit * early))
 
 
 @jax.jit
@@ -104,35 +131,30 @@ def tell(
     job: Job, strategy: Strategy, run: Run, candidates: Candidates, counted: Array, values: Array
 ) -> Run:
     """Account for the raw `values` that are `counted`, and let the strategy learn from them."""
-    index = jnp.arange(len(values))
     fitness = jnp.where(counted, demote_failures(job.sign * values), jnp.inf)
     state = State(job.space, run.search)
     search = strategy.tell(_key(run.words, _TELL, run.step), state, candidates, fitness).search
 
-    tally, count = run.tally, jnp.sum(counted, dtype=run.tally.nfev.dtype)
-    running = count > 0
-    step_best = fitness.min()
-    improved = running & ((step_best < tally.best) | (tally.nfev == 0))
-    best = jnp.minimum(step_best, tally.best)
-    winner = jnp.where(counted & (fitness == step_best), index, len(values) - 1).min()
-    nfev = tally.nfev + count
-    reached = running & (step_best <= job.target)
-    first_hit = jnp.where(fitness <= job.target, index, len(values)).min()
+    tally, step = run.tally, _summary(job, candidates.x, counted, fitness)
+    if strategy._share.parts > 1:
+        step = _combined(job, strategy._share.stacked(step))
+    running = step.count > 0
+    improved = running & ((step.best < tally.best) | (tally.nfev == 0))
+    best, nfev = jnp.minimum(step.best, tally.best), tally.nfev + step.count
+    reached = running & (step.best <= job.target)
     stop = stopping.first_of(
         (~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)
     )
     tally = Tally(
-        x=jnp.where(improved, candidates.x.at[winner].get(mode="promise_in_bounds"), tally.x),
+        x=jnp.where(improved, step.x, tally.x),
         best=best,
         nfev=nfev,
-        failures=nfev - (tally.nfev - tally.failures) - jnp.sum(fitness < jnp.inf),
-        evals_to_target=jnp.where(
-            reached, tally.nfev + jnp.sum(counted & (index <= first_hit)), tally.evals_to_target
-        ),
+        failures=tally.failures + step.count - step.successes,
+        evals_to_target=jnp.where(reached, tally.nfev + step.until_hit, tally.evals_to_target),
         stop=stop,
         history=history.record(tally.history, job.marks, nfev, _history_row(strategy, search, best), running),
     )
-    return Run(run.words, run.step + 1, search, stopping.observe(run.watch, step_best), tally)
+    return Run(run.words, run.step + 1, search, stopping.observe(run.watch, step.best), tally)
 
 
 @jax.jit
@@ -154,4 +176,5 @@ def review(job: Job, strategy: Strategy, run: Run) -> Run:
     by_axes = lazy.when(running & stalled, judge_axes, jnp.int32(Stop.RUNNING))
     reasons = (tally.stop, stopping.judge_spread(spread, job.target), by_fitness, by_axes)
     stop = stopping.first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
+    stop = strategy._share.stacked(stop)[0]  # Machines may round differently, and must stop together.
     return run._replace(watch=watch, tally=tally._replace(stop=stop))

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxes.core.result import Result
-from jaxes.core.strategy import Strategy, describe
-from jaxes.runners import blocks, identity, memory, setup
+from jaxes.core.strategy import Strategy, describe, with_share
+from jaxes.runners import blocks, identity, memory, mpi, placement, setup
 from jaxes.runners import checkpoint as checkpoints
 from jaxes.runners import progress as bars
 from jaxes.runners.cluster import SimulatedCluster, deployment
@@ -19,8 +19,9 @@ from jaxes.runners.grid import Group, groups, read_cells, read_grid, read_seeds
 from jaxes.runners.interrupts import Interrupts
 from jaxes.runners.journal import Journal
 from jaxes.runners.lanes import Rows
-from jaxes.runners.objective import trace
+from jaxes.runners.objective import Traced, trace
 from jaxes.runners.report import Report, metric_names
+from jaxes.runners.run import Job
 from jaxes.strategies.registry import resolve_one
 
 _INSTEAD = "write it with jax.numpy, or call jaxes.minimize for each seed, which takes any Python function."
@@ -43,6 +44,9 @@ def sweep(
     seeds: int | Sequence[int] | np.ndarray = 100,
     grid: Mapping[str, Any] | None = None,
     simulate: SimulatedCluster | None = None,
+    devices: Any = None,
+    comm: Any = None,
+    split: bool = False,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -53,61 +57,105 @@ def sweep(
         seeds: A count n, for seeds 0 … n-1, or a sequence of seeds.
         grid: Values to try for options of the strategy or for "sigma0", by name.
         simulate: A cluster to evaluate on, in simulated time. `grid` may then vary "workers".
+        devices: The local devices to spread the runs over: a count, "all" or a list.
+        comm: An mpi4py communicator, whose ranks all make this call. They divide the runs, and each
+            gets the whole result. An exception on any of them ends the job.
+        split: Make the runs one after another, and spread each over the devices or ranks.
 
     Returns:
         A result whose arrays have one leading axis for each entry of `grid`, then one for the seeds.
     """
-    strategy, dtype, shown = resolve_one(strategy), setup.read_dtype(dtype), bars.wanted(progress)
-    seed_list, axes = read_seeds(seeds), read_grid(grid, strategy, simulate is not None)
-    checkpoints.check_path(checkpoint)
-    shape = (*map(len, axes.values()), len(seed_list))
-    count = math.prod(shape)
-
-    sigmas = axes.get("sigma0", [None])
-    spaces = [
-        setup.read_space(objective, x0, sigma0 if swept is None else swept, lower, upper, dtype)
-        for swept in sigmas
-    ]
-    cells = read_cells(axes, strategy)
-    job = setup.read_job(spaces[0], [cell.strategy for cell in cells], max_evals, target, maximize, dtype)
-    with jax.enable_x64(dtype == np.float64):
-        traced = trace(objective, spaces[0], _INSTEAD)
-        parts = groups(cells, spaces, deployment(simulate, axes.get("workers"), job))
-        metrics = metric_names(job, parts[0].strategies[0])
-        if any(metric_names(job._replace(space=part.space), part.strategies[0]) != metrics for part in parts):
-            raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
-        needed = count * Report.bytes_per_run(job, metrics)
-        memory.require(needed, memory.host_available(), f"the results of {count:,} runs", "use fewer seeds")
-        sizes = [
-            memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts
+    comm = mpi.read_comm(comm)
+    with mpi.together(comm):
+        strategy, dtype, shown = resolve_one(strategy), setup.read_dtype(dtype), bars.wanted(progress)
+        seed_list, axes = read_seeds(seeds), read_grid(grid, strategy, simulate is not None)
+        checkpoints.check_path(checkpoint)
+        where, cells = placement.read(devices, comm, split), read_cells(axes, strategy)
+        if split and simulate is not None:
+            raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
+        for cell in cells:
+            with_share(cell.strategy, where.share)
+        shape = (*map(len, axes.values()), len(seed_list))
+        spaces = [
+            setup.read_space(objective, x0, sigma0 if swept is None else swept, lower, upper, dtype)
+            for swept in axes.get("sigma0", [None])
         ]
-        memory.require_one_run(max(sizes, key=lambda size: size.peak), strategy, job)
+        job = setup.read_job(spaces[0], [cell.strategy for cell in cells], max_evals, target, maximize, dtype)
+        with jax.enable_x64(dtype == np.float64):
+            traced = trace(objective, spaces[0], _INSTEAD)
+            parts = groups(cells, spaces, deployment(simulate, axes.get("workers"), job))
+            report = _report_for(job, parts, math.prod(shape))
+            sizes = [
+                memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts
+            ]
+            memory.require_one_run(max(sizes, key=lambda size: size.peak), strategy, job, where.devices[0])
 
-        report, seed_array = Report(job, count, metrics), np.array(seed_list, np.int64)
-        same = identity.setup_of("sweep", objective, job, strategy, seed_array, grid=axes, simulate=simulate)
-        with (
-            checkpoints.opened(checkpoint, same, int(job.max_evals)) as saved,
-            Interrupts(saved is not None) as interrupts,
-            bars.bar(shown, strategy.name, count * int(job.max_evals)) as bar,
-        ):
-            for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
-                own = job._replace(space=part.space)
+            seed_array = np.array(seed_list, np.int64)
+            same = identity.setup_of(
+                "sweep", objective, job, strategy, seed_array, grid=axes, simulate=simulate
+            )
+            if comm is not None:
+                mpi.require_same(
+                    comm, same | {"max_evals": job.max_evals, "split": split, "checkpoint": not checkpoint}
+                )
+            total = math.prod(shape) * int(job.max_evals) // where.sharers
+            with (
+                where.checkpoint(checkpoint, same, int(job.max_evals)) as saved,
+                bars.bar(shown and not where.rank, strategy.name, total) as bar,
+            ):
                 journal = (
-                    None
-                    if saved is None
-                    else functools.partial(Journal, saved, index, own, replays=simulate is not None)
+                    None if saved is None else functools.partial(Journal, saved, replays=simulate is not None)
                 )
-                store = functools.partial(_store, report, part, len(seed_array))
-                strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *part.strategies)
-                queue = blocks.Queue(
-                    strategies, setup.seed_words(seed_array), len(part.cells) * len(seed_array)
-                )
-                blocks.run_all(
-                    own, traced, queue, size, blocks.Watchers(store, bar.update, journal, interrupts)
-                )
-    return report.result(shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes)
+                _run(job, traced, parts, sizes, seed_array, where, journal, report, bar)
+        return report.result(shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes)
 
 
-def _store(report: Report, group: Group, seeds: int, tallies: Rows) -> None:
-    setting, seed = np.divmod(tallies.runs, seeds)
-    report.store(np.array(group.cells)[setting] * seeds + seed, tallies.tree, group.space)
+def _report_for(job: Job, parts: list[Group], count: int) -> Report:
+    metrics, *others = (metric_names(job._replace(space=part.space), part.strategies[0]) for part in parts)
+    if any(other != metrics for other in others):
+        raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
+    needed = count * Report.bytes_per_run(job, metrics)
+    memory.require(needed, memory.host_available(), f"the results of {count:,} runs", "use fewer seeds")
+    return Report(job, count, metrics)
+
+
+def _run(
+    job: Job,
+    objective: Traced,
+    parts: list[Group],
+    sizes: list[memory.Footprint],
+    seeds: np.ndarray,
+    where: placement.Placement,
+    journal: Callable[..., Journal] | None,
+    report: Report,
+    bar: Any,
+) -> None:
+    found: list[tuple[int, Rows]] = []  # For the other ranks.
+
+    def store(index: int, tallies: Rows) -> None:
+        setting, seed = np.divmod(tallies.runs, len(seeds))
+        report.store(
+            np.array(parts[index].cells)[setting] * len(seeds) + seed, tallies.tree, parts[index].space
+        )
+
+    def keep(index: int, tallies: Rows) -> None:
+        found.append((index, tallies))
+
+    before = 0
+    with Interrupts(journal is not None) as interrupts:
+        for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
+            own, count = job._replace(space=part.space), len(part.cells) * len(seeds)
+            strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *part.strategies)
+            queue = blocks.Queue(strategies, setup.seed_words(seeds), where.own_runs(count, before))
+            watchers = blocks.Watchers(
+                functools.partial(keep if where.divides else store, index),
+                bar.update,
+                None if journal is None else functools.partial(journal, index, own),
+                interrupts,
+            )
+            if queue.runs.size:
+                blocks.run_all(own, objective, queue, size, where, watchers)
+            before += count
+        for rank in range(where.sharers * where.divides):
+            for index, tallies in where.comm.bcast(found, root=rank):
+                store(index, tallies)

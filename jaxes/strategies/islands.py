@@ -23,7 +23,7 @@ _FORWARDED = ("popsize", "parents", "mutation", "adaptation")
 
 
 class Archipelago(NamedTuple):
-    inner: Any  # Each leaf has a row per island.
+    inner: Any  # Each leaf has a row per island; in a split run, per island of this part.
     best: Array  # Of each island's last candidates.
     age: Array  # Asks since the islands last met.
     memory: Any
@@ -58,7 +58,7 @@ class _Isolated(Strategy):
         return with_options(self.base, self._forwarded()) if self._forwarded() else self.base
 
     @abc.abstractmethod
-    def _island_count(self) -> int: ...
+    def _unit_count(self) -> int: ...
 
     @abc.abstractmethod
     def _first_memory(self, state: Archipelago) -> Any:
@@ -68,20 +68,31 @@ class _Isolated(Strategy):
     def _meet(self, key: Array, state: Archipelago, region: Region) -> Archipelago: ...
 
     def _batch_size(self, dim: int) -> int:
-        return self._island_count() * self._inner()._batch_size(dim)
+        return self._unit_count() * self._inner()._batch_size(dim)
 
     def _generation_size(self, dim: int) -> int:
-        return self._island_count() * self._inner()._generation_size(dim)
+        return self._unit_count() * self._inner()._generation_size(dim)
 
     def _positional(self) -> bool:
         return True
 
     def _keys(self, key: Array) -> Array:
-        return random.first_and_folded(key, self._island_count())
+        keys = jax.random.key_data(random.first_and_folded(key, self._unit_count()))
+        return random.from_words(self._share.own(keys, self._unit_count()))
+
+    def _own_state(self, state: Archipelago) -> Archipelago:
+        inner, best = self._share.own((state.inner, state.best), self._unit_count())
+        return state._replace(inner=inner, best=best)
+
+    def _whole_state(self, state: Archipelago) -> Archipelago:
+        inner, best = self._share.whole((state.inner, state.best), self._unit_count())
+        return state._replace(inner=inner, best=best)
 
     def _start(self, key: Array, region: Region) -> Archipelago:
-        inner = jax.vmap(self._inner()._start, (0, None))(self._keys(key), region)
-        state = Archipelago(inner, jnp.full(self._island_count(), jnp.inf, region.dtype), jnp.int32(0), ())
+        inner = jax.vmap(self._inner()._start, (0, None))(
+            random.first_and_folded(key, self._unit_count()), region
+        )
+        state = Archipelago(inner, jnp.full(self._unit_count(), jnp.inf, region.dtype), jnp.int32(0), ())
         return state._replace(memory=self._first_memory(state))
 
     def _propose(self, key: Array, state: Archipelago, region: Region) -> tuple[Array, Any, Archipelago]:
@@ -94,17 +105,18 @@ class _Isolated(Strategy):
         self, key: Array, state: Archipelago, region: Region, memo: Any, fitness: Array
     ) -> Archipelago:
         self._require_all(fitness, region)
-        shape = self._island_count(), self._inner()._batch_size(region.dim)
+        shape = len(state.best), self._inner()._batch_size(region.dim)
         memo, fitness = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (memo, fitness))
         update = jax.vmap(self._inner()._update, (0, 0, None, 0, 0))
         inner = update(self._keys(key), state.inner, region, memo, fitness)
         state = Archipelago(inner, fitness.min(axis=1), state.age + 1, state.memory)
         asks = self._generation_size(region.dim) // self._batch_size(region.dim)
-        return lazy.when(
-            state.age // asks >= self.interval,
-            lambda state: self._meet(random.fold(key, 8), state, region)._replace(age=jnp.int32(0)),
-            state,
-        )
+
+        def meet(state: Archipelago) -> Archipelago:
+            met = self._meet(random.fold(key, 8), self._whole_state(state), region)
+            return self._own_state(met)._replace(age=jnp.int32(0))
+
+        return lazy.when(state.age // asks >= self.interval, meet, state)
 
     def _inhabitants(self, state: Archipelago) -> Any:
         """Axes (island, resident)."""
@@ -121,15 +133,18 @@ class _Isolated(Strategy):
 
     def _spread(self, state: Archipelago) -> Spread:
         """Islands may settle apart, so what counts is that each has converged."""
-        center, deviation = jax.vmap(self._inner()._spread)(state.inner)
-        return Spread(center[jnp.argmin(state.best)], deviation.max(axis=0))
+        spreads = jax.vmap(self._inner()._spread)(state.inner)
+        (center, deviation), best = self._share.whole((spreads, state.best), self._unit_count())
+        return Spread(center[jnp.argmin(best)], deviation.max(axis=0))
 
     def _metrics(self, state: Archipelago) -> dict[str, Array]:
-        return jax.tree.map(jnp.mean, jax.vmap(self._inner()._metrics)(state.inner))
+        return jax.tree.map(
+            jnp.mean, self._share.whole(jax.vmap(self._inner()._metrics)(state.inner), self._unit_count())
+        )
 
     def _patience(self, dim: int) -> int | None:
         patience = self._inner()._patience(dim)
-        return patience and patience * self._island_count()
+        return patience and patience * self._unit_count()
 
 
 class Islands(_Isolated):
@@ -156,7 +171,7 @@ class Islands(_Isolated):
                 "exchange = 'move' swaps individuals, so topology must list each link at both ends."
             )
 
-    def _island_count(self) -> int:
+    def _unit_count(self) -> int:
         return getattr(self.topology, "size", None) or self.islands or 8
 
     def _first_memory(self, state: Archipelago) -> tuple[()]:
@@ -169,7 +184,7 @@ class Islands(_Isolated):
         return ()
 
     def _meet(self, key: Array, state: Archipelago, region: Region) -> Archipelago:
-        graph, residents = graphs.build(self.topology, self._island_count()), self._inhabitants(state)
+        graph, residents = graphs.build(self.topology, self._unit_count()), self._inhabitants(state)
         if self.migrants == 0:
             return state
         if self.exchange == "move":
@@ -215,7 +230,7 @@ class Nested(_Isolated):
                 "lower it, or set plus."
             )
 
-    def _island_count(self) -> int:
+    def _unit_count(self) -> int:
         return self.populations
 
     def _first_memory(self, state: Archipelago) -> Any:

@@ -50,6 +50,7 @@ def _blend(kind: str, key: Array, sites: Sites, own: Array, mates: Array) -> Arr
 
 class _Diffusion(SelfAdaptive):
     _mutations: ClassVar[tuple[str, ...]] = INHERITED
+    _reads_outcomes: ClassVar[bool] = False
 
     sites: int | None = static(default=None)
     popsize: int = static(default=5)
@@ -65,7 +66,7 @@ class _Diffusion(SelfAdaptive):
         for option in ("recombination", "step_recombination"):
             self._normalize(**{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
 
-    def _site_count(self) -> int:
+    def _unit_count(self) -> int:
         return self.sites or 100
 
     @abc.abstractmethod
@@ -76,20 +77,20 @@ class _Diffusion(SelfAdaptive):
         """A neighbour for each offspring of each site."""
 
     @abc.abstractmethod
-    def _rewire(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Any:
-        """The next links, given each offspring's mate and whether it was worse than its site's best."""
+    def _rewire(self, key: Array, state: Lattice, outcomes: Any) -> Any:
+        """The next links. `outcomes` has each offspring's mate, and whether it lost to a sibling."""
 
     @abc.abstractmethod
     def _census(self, state: Lattice) -> tuple[Any, Any, Any]: ...
 
     def _batch_size(self, dim: int) -> int:
-        return self._site_count() * self.popsize
+        return self._unit_count() * self.popsize
 
     def _positional(self) -> bool:
         return True
 
     def _start(self, key: Array, region: Region) -> Lattice:
-        parents = population.founders_apart(key, self._site_count(), region, MUTATIONS[self.mutation])
+        parents = population.founders_apart(key, self._unit_count(), region, MUTATIONS[self.mutation])
         first = self._first_links(random.fold(key, 7), region)
         return Lattice(parents, parents.point, first, jnp.zeros((), bool))
 
@@ -116,16 +117,21 @@ class _Diffusion(SelfAdaptive):
         return in_rows(Child(Individuals(point + step, traits, own.fitness), mates))
 
     def _propose(self, key: Array, state: Lattice, region: Region) -> tuple[Array, Child, Lattice]:
-        offspring, mates = self._breed(key, state, region, Sites(0, self._site_count()))
-        offspring = population.leading_with_start(offspring, state.parents, ~state.started)
+        sites = Sites.of(self._share, self._unit_count())
+        offspring, mates = self._breed(key, state, region, sites)
+        offspring = population.leading_with_start(
+            offspring, state.parents, ~state.started & (sites.first == 0)
+        )
         return offspring.point, Child(offspring, mates), state._replace(started=jnp.ones((), bool))
 
     def _update(self, key: Array, state: Lattice, region: Region, memo: Child, fitness: Array) -> Lattice:
         self._require_all(fitness, region)
         parents = winners(memo.individual, fitness, self.popsize, MUTATIONS[self.mutation], region)
         lost = fitness.reshape(-1, self.popsize) > parents.fitness[:, None]
+        outcomes = (memo.mate.reshape(lost.shape), lost) if self._reads_outcomes else ()
+        parents, outcomes = self._share.whole((parents, outcomes), self._unit_count())
         state = state._replace(parents=parents, before=state.parents.point)
-        return state._replace(links=self._rewire(key, state, memo.mate.reshape(lost.shape), lost))
+        return state._replace(links=self._rewire(key, state, outcomes))
 
     def _spread(self, state: Lattice) -> Spread:
         """Sites that are cut off may settle apart, so what counts is that none of them moves."""
@@ -154,20 +160,20 @@ class StaticLattice(_Diffusion):
         self._normalize(topology=graphs.read(self.topology))
         graphs.read_size("sites", self.sites, self.topology)
 
-    def _site_count(self) -> int:
-        return getattr(self.topology, "size", None) or super()._site_count()
+    def _unit_count(self) -> int:
+        return getattr(self.topology, "size", None) or super()._unit_count()
 
     def _first_links(self, key: Array, region: Region) -> tuple[()]:
         return ()
 
     def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
-        return graphs.build(self.topology, self._site_count()).choose(key, sites, self.popsize)
+        return graphs.build(self.topology, self._unit_count()).choose(key, sites, self.popsize)
 
-    def _rewire(self, key: Array, state: Lattice, mates: Array, lost: Array) -> tuple[()]:
+    def _rewire(self, key: Array, state: Lattice, outcomes: Any) -> tuple[()]:
         return ()
 
     def _census(self, state: Lattice) -> tuple[float, float, float]:
-        return graphs.build(self.topology, self._site_count()).census
+        return graphs.build(self.topology, self._unit_count()).census
 
 
 class Wiring(NamedTuple):
@@ -187,19 +193,19 @@ class _Dynamic(_Diffusion):
         )
 
     @abc.abstractmethod
-    def _rule(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Links: ...
+    def _rule(self, key: Array, state: Lattice, outcomes: Any) -> Links: ...
 
     def _first_links(self, key: Array, region: Region) -> Wiring:
-        return Wiring(links.at_random(key, self._site_count(), self.neighbors), jnp.int32(0))
+        return Wiring(links.at_random(key, self._unit_count(), self.neighbors), jnp.int32(0))
 
     def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
         return links.choose(key, state.links.links, sites, self.popsize)
 
-    def _rewire(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Wiring:
+    def _rewire(self, key: Array, state: Lattice, outcomes: Any) -> Wiring:
         wiring = state.links._replace(age=state.links.age + 1)
         return lazy.when(
             wiring.age >= self.freeze,
-            lambda _: Wiring(self._rule(key, state, mates, lost), jnp.int32(0)),
+            lambda _: Wiring(self._rule(key, state, outcomes), jnp.int32(0)),
             wiring,
         )
 
@@ -223,7 +229,7 @@ class Halpern(_Dynamic):
         for option in ("decoupling", "coupling"):
             self._normalize(**{option: checks.tunable(option, getattr(self, option), 0, 1)})
 
-    def _rule(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Links:
+    def _rule(self, key: Array, state: Lattice, outcomes: Any) -> Links:
         return links.by_fitness(state.links.links, state.parents.fitness, self.decoupling, self.coupling)
 
 
@@ -231,6 +237,7 @@ class AdaptiveLattice(_Dynamic):
     """A lattice whose sites drop mates that gave poor offspring, and find new ones at random."""
 
     name: ClassVar[str] = "adaptive-lattice"
+    _reads_outcomes: ClassVar[bool] = True
 
     threshold: float = 20.0
     additions: int = static(default=20)
@@ -242,5 +249,6 @@ class AdaptiveLattice(_Dynamic):
             additions=checks.whole("additions", self.additions),
         )
 
-    def _rule(self, key: Array, state: Lattice, mates: Array, lost: Array) -> Links:
+    def _rule(self, key: Array, state: Lattice, outcomes: Any) -> Links:
+        mates, lost = outcomes
         return links.by_success(key, state.links.links, mates, lost, self.threshold, self.additions)

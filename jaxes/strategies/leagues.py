@@ -51,6 +51,9 @@ class Leagues(SelfAdaptive):
     def _batch_size(self, dim: int) -> int:
         return self.populations * self.popsize
 
+    def _unit_count(self) -> int:
+        return self.populations
+
     def _positional(self) -> bool:
         return True
 
@@ -86,14 +89,17 @@ class Leagues(SelfAdaptive):
         return in_rows(Individuals(broods.point + step, traits, broods.fitness))
 
     def _propose(self, key: Array, state: Table, region: Region) -> tuple[Array, Individuals, Table]:
-        offspring = self._breed(key, state, region, Sites(0, self.populations))
-        offspring = population.leading_with_start(offspring, state.parents, ~state.started)
+        sites = Sites.of(self._share, self.populations)
+        offspring = self._breed(key, state, region, sites)
+        offspring = population.leading_with_start(
+            offspring, state.parents, ~state.started & (sites.first == 0)
+        )
         return offspring.point, offspring, Table(state.parents, jnp.ones((), bool))
 
     def _update(self, key: Array, state: Table, region: Region, memo: Individuals, fitness: Array) -> Table:
         self._require_all(fitness, region)
         mutation, leagues = MUTATIONS[self.mutation], self.populations // self.league_size
-        best = winners(memo, fitness, self.popsize, mutation, region)
+        best = self._share.whole(winners(memo, fitness, self.popsize, mutation, region), self.populations)
         eliminated = random.uniform(random.fold(key, 0), (leagues,), region.dtype) < self.elimination
         order, vacant = league_table(best.fitness, eliminated)
         newcomers = population.scattered(random.fold(key, 1), leagues, region, mutation)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxes.core import checks
-from jaxes.core.strategy import Strategy, options_of, with_options
+from jaxes.core.share import AlongAxis
+from jaxes.core.strategy import Strategy, options_of, with_options, with_share
 
 # Imported on first use: a wrapper looks its base up here.
 _STRATEGIES = {
@@ -50,7 +51,17 @@ def resolve(strategy: Any, argument: str = "strategy") -> Strategy:
         return get(checks.choice(argument, strategy, _STRATEGIES))
     if not isinstance(strategy, Strategy):
         raise TypeError(f"{argument} must be a name or come from jaxes.strategies.get, not {strategy!r}.")
+    if strategy._share.parts > 1:
+        raise ValueError(f"{argument} has been split, which is for your own loop; sweep takes split=True.")
     return strategy
+
+
+def split(strategy: str | Strategy, axis_name: Any, parts: int) -> Strategy:
+    """`strategy` for one run that spans a named axis of `jax.shard_map` or `jax.pmap`, of size `parts`.
+
+    Give every part the same keys. `ask` then returns that part's candidates, and `tell` takes their values.
+    """
+    return with_share(resolve(strategy), AlongAxis(parts=checks.whole("parts", parts), name=axis_name))
 
 
 def resolve_one(strategy: Any) -> Strategy:
