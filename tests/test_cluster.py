@@ -63,7 +63,7 @@ def test_the_cluster_matches_a_heapq_event_loop(speeds, durations, x64):
     assert (runs.time[0], runs.utilization[0]) == pytest.approx((times[-1], utilization))
 
 
-@pytest.mark.parametrize("strategy", [MEDIAN, "mass", "cmaes"])
+@pytest.mark.parametrize("strategy", [MEDIAN, pytest.param("mass", marks=pytest.mark.full), "cmaes"])
 def test_one_worker_is_the_sequential_run(strategy):
     common = {"strategy": strategy, "seeds": 4, "max_evals": 60}
     sequential = jaxes.sweep(SPHERE, **common)

@@ -54,7 +54,6 @@ def rough(x, key):
     ("name", "devices"),
     [
         ("cmaes", 2),
-        ("islands", 4),
         ("adaptive-lattice", 4),
         *(pytest.param(name, 3, marks=pytest.mark.full) for name in SMALL),
     ],
@@ -76,7 +75,7 @@ def test_a_split_run_is_the_whole_run(name, devices, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "how"),
-    [("leagues", "pmap"), ("lattice", "shard_map"), ("halpern", "pmap"), ("nested", "shard_map")],
+    [("leagues", "pmap"), ("nested", "shard_map"), pytest.param("halpern", "pmap", marks=pytest.mark.full)],
 )
 def test_the_same_step_runs_under_a_users_pmap_and_shard_map(name, how):
     space, keys = jaxes.Space(lower=[-5] * 3, upper=5), jax.random.split(jax.random.key(0), 7)

@@ -57,10 +57,10 @@ def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     ("name", "ranks"),
     [
         ("islands", 3),
-        ("adaptive-lattice", 2),
+        ("lattice", 2),
         *(
             pytest.param(name, 2, marks=pytest.mark.full)
-            for name in ("leagues", "lattice", "halpern", "cmaes")
+            for name in ("leagues", "adaptive-lattice", "halpern", "cmaes")
         ),
     ],
 )
@@ -111,11 +111,21 @@ def test_mpi4pys_pool_is_an_executor(job):
 from mpi4py.futures import MPICommExecutor
 with MPICommExecutor(comm) as executor:
     if executor is not None:
-        result = jaxes.minimize(lambda x: x @ x + 1 / MPI.COMM_WORLD.rank, [1.0], executor=executor, max_evals=40)
+        objective = lambda x: x @ x + 1 / MPI.COMM_WORLD.rank
+        result = jaxes.minimize(objective, [1.0], executor=executor, max_evals=40)
         print(result.nfev, result.failures)
 """
     done = job(3, program=program)
     assert (done.returncode, done.stdout.split()) == (0, ["40", "0"]), done.stderr
+
+
+@pytest.mark.full
+def test_the_speed_up_experiment_runs_on_any_number_of_ranks(job, tmp_path):
+    script = Path(__file__).parent.parent / "experiments/speed_up.py"
+    options = ["--ranks", "1", "3", "--work", "1", "--generations", "5", "--output", tmp_path]
+    done = subprocess.run([sys.executable, script, *options], check=True, capture_output=True, text=True)
+    one, three = (line.split("|")[-2] for line in done.stdout.splitlines()[2:4])
+    assert one == three
 
 
 def test_a_missing_package_names_the_install_command(monkeypatch):

@@ -157,7 +157,15 @@ def test_one_island_is_the_strategy_itself():
     np.testing.assert_allclose(island, alone, rtol=1e-3)
 
 
-@pytest.mark.parametrize("base", jaxes.strategies.names())
+@pytest.mark.parametrize(
+    "base",
+    [
+        pytest.param(
+            name, marks=[pytest.mark.full] * (name not in ("mass", "selection-event", "lattice", "nested"))
+        )
+        for name in jaxes.strategies.names()
+    ],
+)
 def test_any_strategy_fits_on_islands(base):
     strategy, space = get("islands", base=base, islands=2), jaxes.Space(np.zeros(2), lower=-1)
 

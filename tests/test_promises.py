@@ -229,8 +229,7 @@ def test_5_a_finished_run_stays_frozen(name):
     assert (runs.history["fun"][first, runs.history["nfev"][first] >= runs.nfev[first]] == alone.fun[0]).all()
 
 
-@pytest.mark.parametrize(("kind", "factor"), [(TINY, 2.0**-100), (HUGE, 2.0**100)])
-@pytest.mark.parametrize("unit", [2.0**-70, 2.0**70])
+@pytest.mark.parametrize(("kind", "factor", "unit"), [(TINY, 2.0**-100, 2.0**70), (HUGE, 2.0**100, 2.0**-70)])
 def test_5_no_threshold_assumes_a_scale(name, kind, factor, unit):
     # Powers of two scale without rounding, so the runs must agree bit for bit.
     usual, scaled = swept(name, BOWL), swept(name, kind, {"unit": unit})

@@ -215,7 +215,7 @@ def with_options(strategy: Strategy, options: dict[str, Any]) -> Strategy:
 def with_share(strategy: Strategy, share: Share) -> Strategy:
     if share.parts > 1 and strategy._asynchronous():
         raise ValueError(
-            f"{strategy.name} evaluates one point at a time, so a run of it cannot be split; put it on islands."
+            f"{strategy.name} evaluates one point at a time, so it cannot be split; put it on islands."
         )
     shared = copy.copy(strategy)
     shared._normalize(_share=share)

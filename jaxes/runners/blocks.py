@@ -116,12 +116,14 @@ def _work_off(
 ) -> None:
     x64, budget = bool(job.sign.dtype == np.float64), int(job.max_evals)
     cancelled, lock = threading.Event(), threading.Lock()
-    # Compiled here, under the caller's JAX settings, which are local to its thread.
     program, programs = placement.program(objective, size.hazards), []
-    for place in placement.places()[: len(blocks)]:
+    for place in (places := placement.places()[: len(blocks)]):
         constants = jax.device_put((job, objective), place)
-        compiled = program.lower(*constants, *_arguments(queue, blocks[0], np.int32(1))).compile()
-        programs.append(functools.partial(compiled, *constants))
+        # For threads it is compiled here, under the caller's JAX settings. A lone block runs here, under
+        # plain jit: code that is compiled ahead of time loses mpi4jax's token after its first call.
+        if len(blocks) > 1:
+            ready = program.lower(*constants, *_arguments(queue, blocks[0], np.int32(1))).compile()
+        programs.append(functools.partial(ready if len(blocks) > 1 else program, *constants))
 
     def work(index: int, block: Lanes) -> None:
         advance, pacer, reported = programs[index % len(programs)], Pacer(), 0
@@ -134,6 +136,8 @@ def _work_off(
                 block.refill()
                 if recorder:
                     recorder.before_chunk()
+                # Always placed alike, so that plain jit compiles once.
+                block.runs = jax.device_put(block.runs, places[index % len(places)])
                 block.runs = jax.block_until_ready(advance(*_arguments(queue, block, rounds)))
             ended = block.collect()
             if ended.any():
@@ -146,6 +150,9 @@ def _work_off(
         if recorder:
             recorder.save()
 
+    if len(blocks) == 1:
+        work(0, blocks[0])
+        return
     with concurrent.futures.ThreadPoolExecutor(len(blocks), "jaxes") as pool:
         try:
             tasks = [pool.submit(work, *numbered) for numbered in enumerate(blocks)]

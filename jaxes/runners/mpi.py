@@ -23,8 +23,8 @@ def require(package: str) -> Any:
         return importlib.import_module(package)
     except (ImportError, RuntimeError) as error:  # The second means that mpi4py found no library.
         raise ImportError(
-            f"{package} cannot be loaded ({str(error).splitlines()[0]}); with an MPI library and its mpicc in "
-            "place, run: pip install 'jaxes[mpi]'"
+            f"{package} cannot be loaded ({str(error).splitlines()[0]}); with an MPI library and its "
+            "mpicc in place, run: pip install 'jaxes[mpi]'"
         ) from error
 
 
@@ -51,6 +51,7 @@ def abort(comm: Any, status: int) -> None:
     sys.stdout.flush()
     sys.stderr.flush()
     comm.Abort(status)
+    os._exit(status)  # MPICH returns, and leaves the killing to mpiexec.
 
 
 def cores_per_rank(comm: Any) -> int:

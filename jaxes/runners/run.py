@@ -104,7 +104,7 @@ class _Step(NamedTuple):
 
     x: Array
     best: Array
-    count: Array
+    nfev: Array
     successes: Array
     until_hit: Array  # The evaluations up to the first that reached the target; else all.
 
@@ -123,7 +123,7 @@ def _summary(job: Job, x: Array, counted: Array, fitness: Array) -> _Step:
 def _combined(job: Job, parts: _Step) -> _Step:
     best, early = parts.best.min(), jnp.arange(len(parts.best)) <= _first(parts.best <= job.target)
     winner = parts.x[_first(parts.best == best)]
-    return _Step(winner, best, parts.count.sum(), parts.successes.sum(), jnp.sum(parts.until_hit * early))
+    return _Step(winner, best, parts.nfev.sum(), parts.successes.sum(), jnp.sum(parts.until_hit * early))
 
 
 @jax.jit
@@ -138,9 +138,9 @@ def tell(
     tally, step = run.tally, _summary(job, candidates.x, counted, fitness)
     if strategy._share.parts > 1:
         step = _combined(job, strategy._share.stacked(step))
-    running = step.count > 0
+    running = step.nfev > 0
     improved = running & ((step.best < tally.best) | (tally.nfev == 0))
-    best, nfev = jnp.minimum(step.best, tally.best), tally.nfev + step.count
+    best, nfev = jnp.minimum(step.best, tally.best), tally.nfev + step.nfev
     reached = running & (step.best <= job.target)
     stop = stopping.first_of(
         (~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)
@@ -149,7 +149,7 @@ def tell(
         x=jnp.where(improved, step.x, tally.x),
         best=best,
         nfev=nfev,
-        failures=tally.failures + step.count - step.successes,
+        failures=tally.failures + step.nfev - step.successes,
         evals_to_target=jnp.where(reached, tally.nfev + step.until_hit, tally.evals_to_target),
         stop=stop,
         history=history.record(tally.history, job.marks, nfev, _history_row(strategy, search, best), running),
