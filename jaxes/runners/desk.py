@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxes.core.layout import Layout
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import history, states
@@ -63,6 +64,7 @@ class Desk:
         self.job, self._asynchronous = job, strategy._asynchronous()
         self._size = strategy._batch_size(job.space._region.dim)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
+        self._flat = job.space._layout == Layout.of("x0", np.zeros(job.space.dim))
         self._ask, self._tell = jitted(_ask), jitted(_tell, donate=2)
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
@@ -131,6 +133,8 @@ class Desk:
     def point(self, ticket: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
         flat = self._open[ticket // self._size].x[ticket % self._size].copy()
+        if self._flat:
+            return flat
         return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], self.job.space.unflatten(flat))
 
     def key_words(self, ticket: int) -> np.ndarray:

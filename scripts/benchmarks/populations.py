@@ -20,6 +20,7 @@ from measuring import in_fresh_process, peak_megabytes, print_machine, print_row
 
 import jaxes
 from jaxes.core import random
+from jaxes.runners import compiling
 
 GENERATIONS = 200
 
@@ -107,7 +108,7 @@ def against_numpy(seeds: int) -> None:
 
 
 def against_normals(seeds: int, dim: int = 100, cycles: int = 100) -> None:
-    """The yardsticks write the normals of each cycle to an array, on as many threads as the sweep uses."""
+    """The yardsticks write the normals of each cycle to an array, with the sweep's threads and options."""
     count, cores = (90 + 270 + 810) * (dim + 1), os.cpu_count() or 1
 
     def drawing(normal: Callable[..., jax.Array]) -> float:
@@ -122,7 +123,7 @@ def against_normals(seeds: int, dim: int = 100, cycles: int = 100) -> None:
                 (jnp.zeros((), int), jnp.zeros(count)),
             )[1]
 
-        compiled = jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": 512})
+        compiled = jax.jit(run, compiler_options=compiling.options(wide_vectors=True))
 
         def one(seed: int) -> None:
             with jax.enable_x64():
