@@ -52,7 +52,7 @@ Runs = dict[str, dict[str, jaxes.Result]]  # By function, then strategy.
 
 def run(study: Study) -> tuple[Runs, Runs]:
     """The comparison at the paper's values, and on other seeds the tuning around them."""
-    settings = {"kowalik": SETTINGS["kowalik"]._replace(budget=15_000)} if study.quick else SETTINGS
+    settings = {"kowalik": SETTINGS["kowalik"]._replace(budget=3000)} if study.quick else SETTINGS
     # p processors are a master and p - 1 workers; one processor is the sequential algorithm.
     workers = [max(processors - 1, 1) for processors in PROCESSORS]
     cluster = jaxes.SimulatedCluster(durations="log-normal", spread=0.25)

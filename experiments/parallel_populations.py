@@ -51,7 +51,7 @@ def curves(study: Study, ax: Axes, start: str) -> Iterator[Claim]:
             sigma0=sigma0,
             strategy=strategy,
             target=SOLVED,
-            max_evals=30_000 if study.quick else 300_000,
+            max_evals=6000 if study.quick else 300_000,
             seeds=4 if study.quick else 100,
         )
         band(ax, found.history["nfev"][0], found.history["fun"], label)
@@ -73,7 +73,7 @@ def curves(study: Study, ax: Axes, start: str) -> Iterator[Claim]:
     yield claim("evaluations, D / C", "the same", ratio, (0.8, 1.25))
 
 
-def adapted_vector(study: Study, generations: int = 30) -> Iterator[Claim]:
+def adapted_vector(study: Study, generations: int) -> Iterator[Claim]:
     """Equation 9, before rounding takes over. The first 200 candidates are the first league's."""
     problem, strategy = jaxes.problems.get("polynomial-fit"), jaxes.strategies.get("leagues")
 
@@ -196,7 +196,11 @@ def window(ax: Axes, dim: int = 200, trials: int = 2000) -> Iterator[Claim]:
 def main() -> None:
     study = Study("parallel_populations", __doc__)
     fit, axes = panels(1, 2, width=5.5, height=3.8)
-    claims = [*curves(study, axes[0], "zero"), *curves(study, axes[1], "random"), *adapted_vector(study)]
+    claims = [
+        *curves(study, axes[0], "zero"),
+        *curves(study, axes[1], "random"),
+        *adapted_vector(study, 3 if study.quick else 30),
+    ]
     study.draw("fit", fit)
     scans, axes = panels(1, 3, height=3.6)
     claims += edge_filter(study, axes)

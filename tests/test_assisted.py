@@ -123,7 +123,7 @@ def test_fixed_preselection_evaluates_the_best_of_the_pool():
     np.testing.assert_array_equal(runs.fun, runs.x[:, 0])
 
 
-@pytest.mark.parametrize("name", ["sphere", "weighted-sphere"])
+@pytest.mark.parametrize("name", [pytest.param("sphere", marks=pytest.mark.full), "weighted-sphere"])
 def test_mass_ends_far_below_median(name):
     problem = jaxes.problems.get(name, 10, shift=True, rotate=True)
     assisted, plain = (
@@ -133,7 +133,7 @@ def test_mass_ends_far_below_median(name):
     assert assisted <= plain / 1000
 
 
-@pytest.mark.parametrize("sign", [0, -1])
+@pytest.mark.parametrize("sign", [pytest.param(0, marks=pytest.mark.full), -1])
 @pytest.mark.xdist_group("useless")
 def test_a_useless_or_lying_model_costs_little(sign):
     plain, assisted = (

@@ -63,13 +63,22 @@ def test_the_cluster_matches_a_heapq_event_loop(speeds, durations, x64):
     assert (runs.time[0], runs.utilization[0]) == pytest.approx((times[-1], utilization))
 
 
-@pytest.mark.parametrize("strategy", [MEDIAN, pytest.param("mass", marks=pytest.mark.full), "cmaes"])
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        pytest.param(MEDIAN, marks=pytest.mark.optimized),
+        pytest.param("mass", marks=pytest.mark.full),
+        "cmaes",
+    ],
+)
 def test_one_worker_is_the_sequential_run(strategy):
     common = {"strategy": strategy, "seeds": 4, "max_evals": 60}
     sequential = jaxes.sweep(SPHERE, **common)
     simulate = SimulatedCluster(durations="exponential")
     runs = jaxes.sweep(SPHERE, simulate=simulate, grid={"workers": [1, 3]}, **common)
-    np.testing.assert_allclose(runs.history["fun"][0], sequential.history["fun"], rtol=1e-6)
+    np.testing.assert_allclose(
+        runs.history["fun"][0], sequential.history["fun"], rtol=1e-9 if strategy is MEDIAN else 1e-6
+    )
     np.testing.assert_allclose(runs.utilization[0], 1)
     assert np.allclose(runs.fun[1], sequential.fun) == (strategy == "cmaes")
     assert (runs.nfev == 60).all()

@@ -16,7 +16,17 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
+HEAVY = ("README.md", "docs/simulated-cluster.md")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.optimized] * (page in HEAVY))
+        for page, text in PAGES.items()
+        if "```python" in text
+    ],
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)

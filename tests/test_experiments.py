@@ -25,7 +25,7 @@ def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path):
     assert "| Verdict |" in first.stdout
     assert len(list(tmp_path.glob("*.png"))) == figures
     assert "evaluations in" in first.stderr
-    if paper == "dynamic_neighborhoods":  # All resume through the same code.
+    if paper == "selection_event":  # All resume through the same code.
         again = subprocess.run(command, check=True, capture_output=True, encoding="utf-8")
         assert again.stdout == first.stdout
         assert "evaluations in" not in again.stderr

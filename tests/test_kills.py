@@ -9,10 +9,9 @@ from collections import Counter
 
 import numpy as np
 import psutil
+import pytest
 
 import jaxes
-
-KILLS = 20
 
 # It has imported JAX, and forks a process for each line of input. No backend
 # has started, so forking is safe.
@@ -65,7 +64,7 @@ def run():
 """
 
 
-def killed_and_finished(definitions, folder):
+def killed_and_finished(definitions, folder, kills):
     """The result, and the processes that the killed runs had started."""
     generator, log, orphans = random.Random(0), folder / "log", []
     log.touch()
@@ -73,37 +72,43 @@ def killed_and_finished(definitions, folder):
     with subprocess.Popen(
         command, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as server:
-        for kill in range(KILLS + 1):
+        for kill in range(kills + 1):
             size = log.stat().st_size
             print(file=server.stdin, flush=True)
             process = psutil.Process(int(server.stdout.readline()))
-            if kill < KILLS:
+            if kill < kills:
                 while log.stat().st_size == size and process.is_running():
                     time.sleep(0.005)
                 time.sleep(generator.uniform(0, 0.06))
                 orphans += process.children()
                 process.kill()
-            assert int(server.stdout.readline()) == (signal.SIGKILL if kill < KILLS else 0)
+            assert int(server.stdout.readline()) == (signal.SIGKILL if kill < kills else 0)
         server.stdin.close()
     return jaxes.load(folder / "result"), orphans
 
 
-def test_a_sweep_resumes_to_exactly_the_uninterrupted_result(tmp_path):
-    resumed, _ = killed_and_finished(SWEEP, tmp_path)
+@pytest.fixture
+def kills(pytestconfig):
+    """Each of the two runs takes half of the 20 kills, unless --full is given."""
+    return 20 if pytestconfig.getoption("full") else 10
+
+
+def test_a_sweep_resumes_to_exactly_the_uninterrupted_result(tmp_path, kills):
+    resumed, _ = killed_and_finished(SWEEP, tmp_path, kills)
     chunks = len((tmp_path / "log").read_text().split())
     program = SERVER.format(definitions=SWEEP).replace("run().save", "run(None).save")
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, input="\n", text=True, check=True)
     np.testing.assert_equal(vars(resumed), vars(jaxes.load(tmp_path / "result")))
     uninterrupted = len((tmp_path / "log").read_text().split()) - chunks
-    assert uninterrupted <= chunks <= uninterrupted + 2 * KILLS
+    assert uninterrupted <= chunks <= uninterrupted + 2 * kills
 
 
-def test_workers_lose_no_finished_evaluation_and_repeat_only_those_in_flight(tmp_path):
-    result, orphans = killed_and_finished(WORKERS, tmp_path)
+def test_workers_lose_no_finished_evaluation_and_repeat_only_those_in_flight(tmp_path, kills):
+    result, orphans = killed_and_finished(WORKERS, tmp_path, kills)
     counts = Counter((tmp_path / "log").read_text().splitlines())
     assert result.nfev == 400 <= len(counts)
-    assert counts.total() <= 400 + 2 * KILLS
+    assert counts.total() <= 400 + 2 * kills
     assert str(result.x.tolist()) in counts
     alive = psutil.wait_procs(orphans, timeout=1)[1]
-    assert len(orphans) >= 2 * KILLS
+    assert len(orphans) >= 2 * kills
     assert [process for process in alive if process.status() != psutil.STATUS_ZOMBIE] == []

@@ -79,15 +79,15 @@ def test_any_kind_of_key_will_do():
         random.bits(jax.random.split(KEY), 3)
 
 
-@pytest.mark.parametrize("batch", [(3,), (40,), (5, 4)])
-def test_draws_do_not_depend_on_how_the_batch_is_laid_out(batch):
+@pytest.mark.parametrize(("batch", "size"), [((3,), 7), ((40,), 1), ((5, 4), 7)])
+def test_draws_do_not_depend_on_how_the_batch_is_laid_out(batch, size):
     def draw(key):
-        return random.normal(key, (7,), np.float32), random.integers(key, (3,), 1000, 5)
+        return random.normal(key, (size,), np.float32), random.integers(key, (3,), 1000, 5)
 
     keys, batched = jax.random.split(jax.random.key(0), batch), draw
     for _ in batch:
         batched = jax.vmap(batched)
     normals, integers = jax.jit(batched)(keys)
-    for index in (tuple(0 for _ in batch), tuple(size - 1 for size in batch)):
+    for index in (tuple(0 for _ in batch), tuple(length - 1 for length in batch)):
         np.testing.assert_allclose(normals[index], draw(keys[index])[0], atol=1e-6)
         np.testing.assert_array_equal(integers[index], random.integers(keys[index], (8,), 1000)[5:])

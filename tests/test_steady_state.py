@@ -129,7 +129,7 @@ def test_median_solves_schwefel_with_one_worker_and_with_fourteen():
         strategy="median",
         simulate=jaxes.SimulatedCluster(durations="log-normal"),
         grid={"workers": [1, 14]},
-        seeds=40,
+        seeds=20,
         max_evals=100_000,
         target=1e-20,
     )

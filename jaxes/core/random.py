@@ -154,4 +154,6 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Ar
     Each place of the stream gives a pair: one draw in the first half of the result, and one in the second.
     """
     size = math.prod(shape)
+    if size in (1, 2):  # XLA takes the logarithm of a lone number by another method, with other last bits.
+        return _draw(_box_muller, key, 2, start)[: 2 * size : 2].astype(dtype).reshape(shape)
     return _draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype).reshape(shape)
