@@ -72,6 +72,12 @@ def test_a_split_run_is_the_whole_run(name, devices, tmp_path):
     np.testing.assert_array_equal(runs.fun[~runs.success], fresh.fun[~runs.success])
     assert fresh.failures.all()
 
+    # Over a long run the last bits may drift apart, but not the statistics.
+    options |= {"seeds": range(6, 12), "target": 1e-12}
+    split, whole = (jaxes.sweep(rough, devices=count, split=count > 1, **options) for count in (devices, 1))
+    assert np.median(split.nfev) == pytest.approx(np.median(whole.nfev), rel=0.2)
+    assert split.success.sum() == pytest.approx(whole.success.sum(), abs=1)
+
 
 @pytest.mark.parametrize(
     ("name", "how"),
