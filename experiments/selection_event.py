@@ -166,9 +166,9 @@ def short(name: str) -> str:
 
 def claims(runs: Runs, teeth: np.ndarray) -> Iterator[Claim]:
     for name, curves in runs.items():
-        for axis in ("generations", "individuals"):
+        for axis in ("generations", "individuals"):  # A tie, at 0.5, does not bear the claim out.
             chance = wins(*(curves[label].final(axis) for label in NAMED))
-            yield Claim(f"{short(name)}: P({SE} beats both CE), equal {axis}", "better", chance, (0.5, inf))
+            yield Claim(f"{short(name)}: P({SE} beats both CE), equal {axis}", "better", chance, (0.51, inf))
         early = [curves[label].at("individuals", 50_000) for label in (BETA, ALPHA, SE)]
         yield Claim(
             f"{short(name)}: P(CEβ leads at 50,000 individuals)", "the fastest", wins(*early), (0.5, inf)
