@@ -21,7 +21,7 @@ from jaxes.core.strategy import Strategy, options_of
 from jaxes.problems.registry import options_of as problem_options
 from jaxes.runners import mpi
 from jaxes.runners.grid import read_cells, read_grid
-from jaxes.runners.setup import read_dtype
+from jaxes.runners.setup import read_dtype, read_strategy
 
 
 @dataclasses.dataclass
@@ -105,9 +105,8 @@ def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[
 
 def _prepare(given: dict[str, Any]) -> _Call:
     strategies = [
-        jaxes.strategies.get(name, **options)
-        for name, options in parsing.strategies(given["strategy"] or ["cmaes"])
-    ]
+        jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])
+    ] or [read_strategy(None, None if "seeds" in given else given["max_evals"])]
     files = output.Files(*(given[name] for name in output.Files._fields))
     files.check(len(strategies), objectives.source_file(given["objective"]))
     dtype = read_dtype(given["dtype"])

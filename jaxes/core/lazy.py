@@ -14,14 +14,14 @@ Tree = TypeVar("Tree")
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Array) -> Array:
-    """Whether a flag is set in any run of any enclosing `vmap`."""
-    return jnp.any(flag)
+def greatest(value: Array) -> Array:
+    """The greatest value in any run of any enclosing `vmap`. Of flags: whether any is set."""
+    return jnp.max(value)
 
 
-@anywhere.def_vmap
-def _over_the_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
+@greatest.def_vmap
+def _over_the_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return greatest(values), False
 
 
 def either(condition: Array, first: Tree, second: Tree) -> Tree:
@@ -30,4 +30,15 @@ def either(condition: Array, first: Tree, second: Tree) -> Tree:
 
 def when(due: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if it is due, else `value`."""
-    return lax.cond(anywhere(due), lambda: either(due, change(value), value), lambda: value)
+    return lax.cond(greatest(due), lambda: either(due, change(value), value), lambda: value)
+
+
+def total(term: Callable[[Array], Tree], count: Array) -> Tree:
+    """The sum of `term(i)` for i below `count`. All runs of a batch share the index, so it gathers nothing."""
+    term = jax.jit(term)  # Traced once, for its shapes and for the loop.
+
+    def add(index: Array, so_far: Tree) -> Tree:
+        return jax.tree.map(lambda old, new: old + jnp.where(index < count, new, 0), so_far, term(index))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, count))
+    return lax.fori_loop(jnp.zeros_like(count, shape=()), greatest(count), add, zeros)

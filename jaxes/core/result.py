@@ -19,6 +19,7 @@ class Result:
 
     x: Any  # The best point evaluated, structured like x0.
     fun: Any  # Its value, in the user's sign; NaN if every evaluation failed.
+    mean: Any  # The last centre of the search, like x but never evaluated; NaN if the strategy has none.
     nfev: Any
     success: Any  # Whether the run reached the target or, without a target, converged.
     stop: Any  # The name of the reason why it ended.
@@ -67,5 +68,5 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
     if fields.keys() != expected:
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ expected)}.")
     if like is not None:
-        fields["x"] = archive.restructure(fields["x"], like)
+        fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
     return Result(**fields)

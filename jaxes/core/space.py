@@ -1,65 +1,22 @@
 """The search space: where runs start, each variable's scale, and the bounds.
 
-Strategies search a flat, unbounded vector of the free variables in which the initial step size is 1.
 The space scales but does not shift, so an optimum at zero keeps its full relative precision.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxes.core import bounds, checks, random
+from jaxes.core import bounds, checks
+from jaxes.core import warm_start as warm
 from jaxes.core.layout import Layout, is_scalar
 from jaxes.core.pytree import register, static
-
-
-class Region(NamedTuple):
-    """All that a strategy knows about the space, in search coordinates."""
-
-    low: Any
-    high: Any  # Runs start between `low` and `high`, which are equal when x0 was given.
-    box: bounds.Box | None  # The bounds, if any is finite. Points may lie anywhere all the same.
-    scale: Any  # The length of one unit, in the user's units.
-    limits: tuple[Any, Any]  # The bounds in the user's units, for every variable.
-    source: Any  # Where some variables are fixed: each variable's search coordinate. Else None.
-
-    @property
-    def max_step(self) -> Array | None:
-        """Per variable, the standard deviation past which the box is sampled blindly."""
-        return None if self.box is None else self.box.upper / 2 - self.box.lower / 2
-
-    @property
-    def dim(self) -> int:
-        return self.low.shape[-1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.low.dtype
-
-    def sample(self, key: Array) -> Array:
-        return self.low + (self.high - self.low) * random.uniform(key, (self.dim,), self.dtype)
-
-    def mirror(self, points: Array) -> Array:
-        """Rows that stand for the same x, brought next to the box so that their mean makes sense."""
-        return points if self.box is None else self.box.mirror(points)
-
-    def per_variable(self, values: Array) -> Array:
-        """Spread a last axis of search coordinates over all variables, fixed ones included."""
-        return values if self.source is None else values[..., self.source]
-
-    def decode(self, points: Array) -> Array:
-        """Map rows of search coordinates to finite points within the bounds, in the user's units."""
-        points = jnp.where(jnp.isnan(points), self.low[None], points)
-        if self.box is not None:
-            points = self.box.fold(points)
-        x = self.per_variable(points * self.scale[None])
-        lower, upper = self.limits[0][None], self.limits[1][None]
-        return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))
+from jaxes.core.region import Known, Region
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -67,7 +24,7 @@ class Space:
     """A search space, for `Strategy.init`. The arguments mean what they do in `minimize`.
 
     `start_range` is a pair (low, high) to start in when there is no `x0`, without being bound by it.
-    `dtype` defaults to JAX's current float type.
+    The values of `warm_start` are to be minimised. `dtype` defaults to JAX's current float type.
     """
 
     _region: Region
@@ -81,13 +38,19 @@ class Space:
         lower: Any = None,
         upper: Any = None,
         start_range: tuple[Any, Any] | None = None,
+        warm_start: tuple[Any, Any] | None = None,
         dtype: Any = None,
     ) -> None:
         dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
-        layout = _find_layout(x0, sigma0, lower, upper, start_range)
+        points, values = (None, None) if warm_start is None else warm.read_pair(warm_start)
+        layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
         lower, upper = _read_bounds(layout, lower, upper)
+        known = None if points is None else warm.best_first(layout, points, values, lower, upper)
+        x0 = layout.unflatten(known.x[0]) if x0 is None and known else x0
         low, high = _read_start(layout, x0, lower, upper, start_range, dtype)
         scale = _read_scale(layout, sigma0, lower, upper, low, high, start_range, dtype)
+        if sigma0 is None and known:
+            scale = warm.scale(known, scale, dtype)
 
         free = lower < upper
         source = None if free.all() else np.maximum(np.cumsum(free) - 1, 0).astype(np.int32)
@@ -103,7 +66,10 @@ class Space:
             if x0 is not None:
                 low = high = box.unfold(low)
         bounded = np.isfinite([lower, upper]).any()
-        region = Region(low, high, box if bounded else None, scale.astype(dtype), limits, source)
+        if known:
+            folded = known.x[:, free] / scale if free.any() else np.zeros((len(known.x), 1))
+            known = Known(np.clip(known.x.astype(dtype), *limits), known.fitness, folded.astype(dtype))
+        region = Region(low, high, box if bounded else None, scale.astype(dtype), limits, source, known)
         self.__dict__.update(_region=region, _layout=layout)
 
     def __repr__(self) -> str:
@@ -117,6 +83,11 @@ class Space:
     def unflatten(self, x: Any) -> Any:
         """Give a row of `candidates.x`, or all of them, the structure of `x0`."""
         return self._layout.unflatten(x)
+
+    def _aimed_at(self, target: Any) -> "Space":
+        aimed = copy.copy(self)
+        aimed.__dict__.update(_region=self._region._replace(target=target))
+        return aimed
 
 
 register(Space)

@@ -4,12 +4,13 @@ A step only updates two extremes. The criteria are judged every few steps, and t
 at the end of each window of 10λ + 30n evaluations.
 """
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.lazy import either
+from jaxes.core.lazy import either, when
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Spread
 
@@ -50,7 +51,7 @@ def observe(watch: Watch, step_best: Array) -> Watch:
     return watch._replace(window=window._replace(low=low, high=high))
 
 
-def window_length(batch_size: int, dim: int) -> int:
+def window_length(batch_size: Any, dim: int) -> Any:
     return 10 * batch_size + 30 * dim
 
 
@@ -64,6 +65,41 @@ def first_of(*criteria: tuple[Any, Any]) -> Array:
     for holds, reason in reversed(criteria):
         stop = jnp.where(holds, jnp.int32(reason), stop)
     return stop
+
+
+def among(reason: Array, reasons: Iterable[Stop]) -> Array:
+    return jnp.any(reason == jnp.array(list(reasons), jnp.int32))
+
+
+class Outlook(NamedTuple):
+    """What a strategy says of its search."""
+
+    spread: Spread
+    conditional: Callable[[], Array | None]
+
+
+class Progress(NamedTuple):
+    watch: Watch
+    nfev: Array
+    best: Array
+    target: Array
+
+
+def judge(outlook: Outlook, progress: Progress, length: Any, patience: Any) -> tuple[Watch, Array]:
+    """The next watch, and the first of all criteria that holds."""
+    watch, by_fitness, stalled = judge_fitness(*progress, length, patience)
+
+    # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
+    def by_axes(stop: Array) -> Array:
+        conditional = outlook.conditional()
+        return stop if conditional is None else judge_axes(outlook.spread, conditional)
+
+    reasons = (
+        judge_spread(outlook.spread, progress.target),
+        by_fitness,
+        when(stalled, by_axes, jnp.int32(Stop.RUNNING)),
+    )
+    return watch, first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
 
 
 def judge_spread(spread: Spread, target: Array) -> Array:
@@ -86,7 +122,7 @@ def judge_axes(spread: Spread, conditional: Array) -> Array:
 
 
 def judge_fitness(
-    watch: Watch, nfev: Array, best: Array, target: Array, length: int, patience: int | None
+    watch: Watch, nfev: Array, best: Array, target: Array, length: Any, patience: Any
 ) -> tuple[Watch, Array, Array]:
     """TolFun, EqualFunValues and Stagnation.
 
@@ -118,12 +154,13 @@ def judge_fitness(
 
 
 def _advance_epoch(
-    epoch: Epoch, due: Array, nfev: Array, best: Array, low: Array, patience: int
+    epoch: Epoch, due: Array, nfev: Array, best: Array, low: Array, patience: Any
 ) -> tuple[Epoch, Array]:
     """An epoch is stagnant if neither its best nor its typical fitness beats the epoch before."""
     windows = epoch.windows + 1
     level = epoch.level * (epoch.windows / windows) + low / windows
-    ended = nfev - epoch.start >= jnp.maximum(patience, nfev // 5)
+    # As a float, since a million variables make for more patience than 32 bits can count.
+    ended = nfev - epoch.start >= jnp.maximum(1.0 * patience, nfev // 5)
     stagnant = due & ended & (best >= epoch.best_before) & (level >= epoch.level_before)
     zero = jnp.zeros_like(level)
     following = either(

@@ -12,8 +12,9 @@ from jax import Array
 from jaxes.core import checks
 from jaxes.core.pytree import Pytree
 from jaxes.core.ranking import demote_failures
+from jaxes.core.region import Region
 from jaxes.core.share import Share
-from jaxes.core.space import Region, Space, check_precision
+from jaxes.core.space import Space, check_precision
 
 
 class Candidates(NamedTuple):
@@ -79,6 +80,13 @@ class Strategy(Pytree, abc.ABC):
         )
         return State(space, search)
 
+    def mean(self, state: State) -> Array:
+        """The centre of the search distribution, as a row like those of `candidates.x`."""
+        mean = self._mean(state.search)
+        if mean is None:
+            raise TypeError(f"{self.name} does not search around one mean; keep the best candidate instead.")
+        return state.space._region.decode(mean[None])[0]
+
     @abc.abstractmethod
     def _batch_size(self, dim: int) -> int:
         """The number of candidates per `ask`."""
@@ -102,6 +110,14 @@ class Strategy(Pytree, abc.ABC):
     @abc.abstractmethod
     def _metrics(self, state: Any) -> dict[str, Array]:
         """Scalars for the history, read at every step. "sigma" is the step size."""
+
+    def _mean(self, state: Any) -> Array | None:
+        """The centre of the search, if all candidates are drawn around one."""
+        return None
+
+    def _persists(self, state: Any) -> Any:
+        """Whether it would start again by itself, so that a driver must not end it for converging."""
+        return False
 
     def _generation_size(self, dim: int) -> int:
         """The evaluations between two selections, where those span several asks."""
@@ -181,6 +197,12 @@ class Wrapper(Strategy):
     def _generation_size(self, dim: int) -> int:
         return self._inner()._generation_size(dim)
 
+    def _mean(self, state: Any) -> Array | None:
+        return self._inner()._mean(state.inner)
+
+    def _persists(self, state: Any) -> Any:
+        return self._inner()._persists(state.inner)
+
     def _positional(self) -> bool:
         return self._inner()._positional()
 
@@ -222,13 +244,22 @@ def with_share(strategy: Strategy, share: Share) -> Strategy:
     return shared
 
 
+def is_code(value: Any) -> bool:
+    """Whether an option is a user's function or object, which cannot be stored or compared."""
+    if isinstance(value, tuple):  # An optax optimiser is a tuple of functions.
+        return any(map(is_code, value))
+    return callable(value) or (value is not None and type(value).__repr__ is object.__repr__)
+
+
 def changed_options(strategy: Strategy) -> dict[str, str]:
     """The options that differ from their defaults, as text."""
 
     def text(value: Any) -> str:
         if isinstance(value, Strategy):
             return describe(value)
-        return type(value).__name__ if type(value).__repr__ is object.__repr__ else str(value)
+        if is_code(value):  # Its text would hold an address, which differs from one process to the next.
+            return getattr(value, "__name__", type(value).__name__)
+        return str(value)
 
     defaults = {field.name: str(field.default) for field in dataclasses.fields(strategy)}
     texts = {option: text(value) for option, value in options_of(strategy).items()}

@@ -7,6 +7,8 @@ two threads run them at once.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.core.kernels import once
+
 # Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
 # neighbours, which beats both a batched matrix product and a reduction.
 _WRITE_OUT_UP_TO = 24
@@ -17,10 +19,15 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def nonzero(value: Array) -> Array:
+    """A length that is safe to divide by."""
+    return jnp.where(value > 0, value, 1)
+
+
 def weighted_sum(weights: Array, rows: Array) -> Array:
-    """Σ weights[i] · rows[i]."""
+    """Σ weights[i] · rows[i], in the dtype of the weights."""
     if len(rows) > _WRITE_OUT_UP_TO:
-        return matmul(weights, rows)
+        return matmul(weights.astype(rows.dtype), rows).astype(weights.dtype)
     return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
 
 
@@ -38,7 +45,7 @@ def pivots(factor: Array) -> Array:
     def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
         column = columns[index]
         length = jnp.linalg.norm(column)
-        unit = column / jnp.where(length > 0, length, 1)
+        unit = column / nonzero(length)
         return columns - jnp.outer(matmul(columns, unit), unit), length
 
     return lax.scan(eliminate, factor.T, jnp.arange(len(factor)))[1]
@@ -63,3 +70,41 @@ def least_squares(features: Array, targets: Array) -> Array:
         return rows - jnp.outer(shares, row)
 
     return -lax.fori_loop(0, count, eliminate, rows)[count, size:]
+
+
+def whitening(points: Array) -> Array:
+    """A matrix by which the columns of `points` become orthonormal; those that rounding hides become zero."""
+    size, dim = points.shape
+    cutoffs = jnp.linalg.norm(points, axis=0) * jnp.finfo(points.dtype).eps ** 0.9
+
+    def eliminate(index: Array, rows: Array) -> Array:
+        row = rows[index]
+        length = jnp.linalg.norm(row[:size])
+        unit = jnp.where(length > cutoffs[index], row / length, 0)
+        place, overlaps = (
+            jnp.arange(dim)[:, None],
+            jnp.sum(rows[:, :size] * unit[None, :size], 1, keepdims=True),
+        )
+        return jnp.where(
+            place == index, unit[None], rows - jnp.where(place > index, overlaps, 0) * unit[None]
+        )
+
+    rows = jnp.concatenate([points.T, jnp.eye(dim, dtype=points.dtype)], axis=1)
+    return lax.fori_loop(0, dim, eliminate, rows)[:, size:].T
+
+
+def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
+    """For the matrix [A b]: A⁻¹b by Gauss-Jordan elimination, and whether A is positive definite.
+
+    An unknown whose pivot is not positive stays zero.
+    """
+    size = len(augmented)
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+        pivot, column = rows[index, index], once(rows[:, index])
+        row = once(jnp.where(pivot > 0, rows[index] / pivot, 0))
+        own = jnp.arange(size)[:, None] == index
+        return jnp.where(own, row[None], rows - column[:, None] * row[None]), pivot
+
+    rows, pivots = lax.scan(eliminate, augmented, jnp.arange(size))
+    return rows[:, size], jnp.all(pivots > 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.operators.linalg import least_squares, matmul
+from jaxes.operators.linalg import least_squares, matmul, nonzero
 
 _LLOYD_STEPS = 3
 
@@ -47,10 +47,6 @@ def _features(points: Array, centers: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(kernels[:1]), kernels])
 
 
-def _nonzero(value: Array) -> Array:
-    return jnp.where(value > 0, value, 1)
-
-
 def k_means(points: Array, valid: Array, count: int) -> Array:
     """Lloyd's algorithm from evenly spaced rows. The valid rows come first."""
     spacing = jnp.maximum(jnp.sum(valid), count)
@@ -60,7 +56,7 @@ def k_means(points: Array, valid: Array, count: int) -> Array:
         nearest = jnp.argmin(_square_distances(centers, points), axis=0)
         members = ((nearest[None] == np.arange(count)[:, None]) & valid[None]).astype(points.dtype)
         sizes = members.sum(axis=1, keepdims=True)
-        return jnp.where(sizes > 0, matmul(members, points) / _nonzero(sizes), centers)
+        return jnp.where(sizes > 0, matmul(members, points) / nonzero(sizes), centers)
 
     return lax.fori_loop(0, _LLOYD_STEPS, step, centers)
 
@@ -76,16 +72,16 @@ class RadialBasisNetwork(NamedTuple):
         # Points and values are brought to unit size first, so that neither their scale nor a
         # converged population can overflow a square or cancel a difference.
         offsets = jnp.where(valid[:, None], (x - x[:1]) / self.scale[None], 0)
-        extent = _nonzero(jnp.abs(offsets).max())
+        extent = nonzero(jnp.abs(offsets).max())
         points = offsets / extent
         rises = jnp.where(valid, fitness / 2 - fitness[0] / 2, 0)
-        height = _nonzero(jnp.abs(rises).max())
+        height = nonzero(jnp.abs(rises).max())
 
         others = valid[:, None] & ~jnp.eye(len(x), dtype=bool)
         nearest = jnp.where(others, _square_distances(points, points), jnp.inf).min(axis=0)
         paired = valid & (nearest < jnp.inf)
-        spacing = jnp.sum(jnp.where(paired, jnp.sqrt(nearest), 0)) / _nonzero(jnp.sum(paired, dtype=x.dtype))
-        width = self.width * _nonzero(spacing)
+        spacing = jnp.sum(jnp.where(paired, jnp.sqrt(nearest), 0)) / nonzero(jnp.sum(paired, dtype=x.dtype))
+        width = self.width * nonzero(spacing)
 
         centers = k_means(points, valid, self.centers) / width
         weights = least_squares(jnp.where(valid[None], _features(points / width, centers), 0), rises / height)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.kernels import flat
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.operators.linalg import matmul
 from jaxes.operators.step_size import expected_norm, keep_finite
 

@@ -1,5 +1,6 @@
 """Populations of individuals that carry their own step sizes, and how they breed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import random
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.strategy import Spread
 from jaxes.operators.mutation import Mutation, Traits
 from jaxes.operators.recombination import choose_mates, recombine
@@ -32,6 +33,19 @@ def put(tree: Any, index: Array, rows: Any) -> Any:
 def joined(*trees: Any) -> Any:
     """The rows of all trees."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)
+
+
+def one_by_one(
+    update: Callable[..., Any], key: Array, state: Any, region: Region, memo: Any, fitness: Array
+) -> Any:
+    """Tell any number of candidates to an `update` that takes a single one."""
+    if fitness.size == 1:
+        return update(key, state, region, memo, fitness)
+
+    def tell(index: Array, state: Any) -> Any:
+        return update(random.fold(key, index), state, region, *take((memo, fitness), index[None]))
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(fitness.size), tell, state)
 
 
 def founders(key: Array, count: int, region: Region, mutation: Mutation) -> Individuals:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import random
+from jaxes.core.region import Region
 from jaxes.core.share import Share
-from jaxes.core.space import Region
 from jaxes.operators.mutation import Mutation
 from jaxes.operators.population import Individuals, take, turned_into_parents
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxes.core import checks, random
 from jaxes.core.pytree import static
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.strategy import Strategy, Wrapper
 from jaxes.operators.population import put, take
 from jaxes.runners.objective import Traced, trace

@@ -74,7 +74,7 @@ class Desk:
         self._open: dict[int, _Batch] = {}
         self._waiting: collections.deque[int] = collections.deque()
         self._asked = self._spent = self._out = 0  # Batches; evaluations that are out or back; those out.
-        self._stop = self._halt = Stop.RUNNING
+        self._stop, self._halt = Stop(int(self._run.tally.stop)), Stop.RUNNING
         self.changes = 0  # Of what `state` holds.
 
     def halt(self, reason: Stop) -> None:
@@ -229,7 +229,9 @@ def _with_values(job: Job, tally: Any, x: np.ndarray, values: np.ndarray) -> Tal
     winner, hits = fitness.argmin(), np.flatnonzero(fitness <= job.target)
     best, nfev = min(tally.best, fitness[winner]), tally.nfev + len(values)
     return tally._replace(
-        x=x[winner] if fitness[winner] < tally.best or tally.nfev == 0 else tally.x,
+        x=x[winner]
+        if fitness[winner] < tally.best or (tally.nfev == 0 and tally.best == np.inf)
+        else tally.x,
         best=best,
         nfev=nfev,
         failures=tally.failures + np.sum(fitness == np.inf),

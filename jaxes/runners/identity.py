@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.core import random
-from jaxes.core.strategy import Strategy, describe
+from jaxes.core.strategy import Strategy, describe, is_code
 from jaxes.problems.problem import Problem
 from jaxes.runners.compiling import jitted
 from jaxes.runners.objective import Traced, unwrap
@@ -19,17 +19,17 @@ def _text(value: Any) -> Any:
     """Without the addresses of objects, which differ from one process to the next."""
     if isinstance(value, Strategy):
         return describe(value)
+    if is_code(value):
+        return "a function" if callable(value) else type(value).__name__
     if isinstance(value, dict):
         return {name: _text(item) for name, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_text(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
-    if callable(value):
-        return "a function"
     if isinstance(value, int | float | np.number) and not isinstance(value, bool):
         return float(value)
     if dataclasses.is_dataclass(value):
         return _text(vars(value))
-    return type(value).__name__ if type(value).__repr__ is object.__repr__ else value
+    return value
 
 
 def setup_of(
@@ -53,6 +53,7 @@ def setup_of(
         "upper": region.limits[1],
         "sigma0": region.scale,
         "x0 or the start range, over sigma0,": np.stack([region.low, region.high]),
+        "warm_start": np.column_stack(region.known[:2]) if region.known else "none",
         "strategy": describe(strategy),
         "maximize": bool(job.sign < 0),
         "target": float(job.sign * job.target),

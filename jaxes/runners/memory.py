@@ -96,7 +96,7 @@ def require(needed: int, available: int, what: str, mend: str) -> None:
 
 def require_one_run(size: Footprint, strategy: Strategy, job: Job, device: Any = None) -> None:
     what = f"one run of {strategy.name} in {job.space.dim:,} variables"
-    mend = "lower popsize, or choose a strategy that keeps no covariance matrix, such as 'es'"
+    mend = "lower popsize, or choose a strategy that keeps no covariance matrix: 'sep-cmaes' or 'open-es'"
     require(size.peak, device_available(device), what, mend)
 
 

@@ -20,7 +20,6 @@ from jaxes.runners.interrupts import Interrupts
 from jaxes.runners.objective import is_compiled, trace, unwrap
 from jaxes.runners.report import reporter
 from jaxes.runners.run import Tally
-from jaxes.strategies.registry import resolve_one
 
 _INSTEAD = "write it with jax.numpy, or pass jit=False to have it called as a plain Python function."
 
@@ -32,7 +31,8 @@ def minimize(
     sigma0: Any = None,
     lower: Any = None,
     upper: Any = None,
-    strategy: str | Strategy = "cmaes",
+    warm_start: tuple[Any, Any] | None = None,
+    strategy: str | Strategy | None = None,
     max_evals: int | None = None,
     target: float | None = None,
     maximize: bool = False,
@@ -54,7 +54,10 @@ def minimize(
         sigma0: The initial step size, a scalar or like `x0`: about a quarter of the range to search.
         lower: Lower bounds, a scalar or like `x0`; -inf for none.
         upper: Upper bounds, likewise. Equal bounds fix a variable.
-        strategy: A name, or an object from `jaxes.strategies.get`.
+        warm_start: A pair (points, values) that you have already evaluated. They supply a missing `x0`
+            and `sigma0`, and train any model. The result is no worse, and `nfev` leaves them out.
+        strategy: A name, or an object from `jaxes.strategies.get`. By default "cmaes", which ends once it
+            has converged; with `max_evals`, "ipop-cmaes", which then restarts until that is spent.
         max_evals: The budget; by default 10,000 per free variable, and at least 500 generations.
         target: Stop once a value at least this good is found.
         maximize: Look for the largest value.
@@ -72,8 +75,8 @@ def minimize(
         executor: Any `concurrent.futures` executor, or a Dask client, to evaluate on.
         timeout: The seconds that one evaluation may take.
     """
-    strategy, dtype, shown = resolve_one(strategy), setup.read_dtype(dtype), bars.wanted(progress)
-    seed = setup.read_seed("seed", seed)
+    strategy, dtype = setup.read_strategy(strategy, max_evals), setup.read_dtype(dtype)
+    seed, shown = setup.read_seed("seed", seed), bars.wanted(progress)
     function, takes_key = unwrap(objective)
     pool = pools.choose(function, workers, executor, timeout)
     compiled = is_compiled(objective) and pool is None if jit is None else checks.flag("jit", jit)
@@ -82,7 +85,10 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     checkpoints.check_path(checkpoint)
-    space = setup.read_space(objective, x0, sigma0, lower, upper, dtype)
+    known = setup.signed(warm_start, maximize)
+    space = setup.read_space(
+        objective, x0, sigma0=sigma0, lower=lower, upper=upper, warm_start=known, dtype=dtype
+    )
     # A Python function's values are kept as they are, even where the search is in float32.
     job = setup.read_job(
         space, [strategy], max_evals, target, maximize, dtype if compiled else np.dtype(np.float64)

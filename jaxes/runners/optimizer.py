@@ -12,6 +12,7 @@ from jaxes.core.result import Result
 from jaxes.core.space import Space
 from jaxes.core.strategy import Strategy, describe
 from jaxes.core.values import as_number
+from jaxes.core.warm_start import read_pair
 from jaxes.runners import memory, setup
 from jaxes.runners.desk import Desk
 from jaxes.runners.report import reporter
@@ -41,7 +42,8 @@ class Optimizer:
         sigma0: Any = None,
         lower: Any = None,
         upper: Any = None,
-        strategy: str | Strategy = "cmaes",
+        warm_start: tuple[Any, Any] | None = None,
+        strategy: str | Strategy | None = None,
         max_evals: int | None = None,
         target: float | None = None,
         maximize: bool = False,
@@ -49,14 +51,18 @@ class Optimizer:
         seed: int = 0,
     ) -> None:
         self._strategy, dtype, seed = (
-            resolve_one(strategy),
+            setup.read_strategy(strategy, max_evals),
             setup.read_dtype(dtype),
             setup.read_seed("seed", seed),
         )
         vectors = {"x0": x0, "sigma0": sigma0, "lower": lower, "upper": upper}
-        space = Space(**vectors, dtype=dtype)
+        space = Space(**vectors, warm_start=setup.signed(warm_start, maximize), dtype=dtype)
         job = setup.read_job(space, [self._strategy], max_evals, target, maximize, np.dtype(np.float64))
         self._vectors = {name: space._layout.flatten(name, v) for name, v in vectors.items() if v is not None}
+        self._known = None
+        if warm_start is not None:
+            points, values = read_pair(warm_start)
+            self._known = [space._layout.flatten("warm_start", point) for point in points], values
         self._settings = {
             "max_evals": int(job.max_evals),
             "target": None if target is None else float(target),
@@ -130,6 +136,7 @@ class Optimizer:
         content = {
             "structure": space.unflatten(np.arange(space.dim)),
             "vectors": self._vectors,
+            "warm_start": self._known and (np.array(self._known[0]), self._known[1]),
             "settings": self._settings,
             "strategy": stored.encode(self._strategy),
             "state": self._desk.state(),
@@ -144,14 +151,14 @@ class Optimizer:
         *,
         max_evals: int | None = None,
         like: Any = None,
-        model: Any = None,
+        strategy: Strategy | None = None,
     ) -> "Optimizer":
         """Read what `save` wrote.
 
         Args:
             max_evals: A larger budget.
             like: A point like x0, if that has containers other than dicts, lists and tuples.
-            model: Your own surrogate model, if the strategy has one.
+            strategy: The strategy again, if it holds code of yours, such as a model or an optax optimiser.
         """
         content = archive.read(path, _KIND, _VERSION)
         structure = content["structure"] if like is None else archive.restructure(content["structure"], like)
@@ -160,7 +167,11 @@ class Optimizer:
             raise ValueError(f"the points in {path} have containers of your own; pass like=x0.")
         vectors = {name: layout.unflatten(flat) for name, flat in content["vectors"].items()}
         budget = {} if max_evals is None else {"max_evals": max_evals}
-        optimizer = cls(**vectors, strategy=stored.decode(content["strategy"], model), **settings | budget)
+        if content["warm_start"] is not None:
+            points, values = content["warm_start"]
+            vectors["warm_start"] = list(map(layout.unflatten, points)), values
+        chosen = stored.decode(content["strategy"], strategy if strategy is None else resolve_one(strategy))
+        optimizer = cls(**vectors, strategy=chosen, **settings | budget)
         if optimizer._settings["max_evals"] < settings["max_evals"]:
             raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
         optimizer._desk.restore(content["state"], content["values"])

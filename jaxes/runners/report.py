@@ -34,7 +34,7 @@ class Report:
     def __init__(self, job: Job, count: int, metrics: list[str]) -> None:
         self._job, self._metrics = job, metrics
         dtype = job.sign.dtype
-        self._x = np.full((count, job.space.dim), np.nan, job.space._region.dtype)
+        self._x, self._mean = np.full((2, count, job.space.dim), np.nan, job.space._region.dtype)
         self._best = np.full(count, np.nan, dtype)
         self._counts = np.zeros((4, count), np.int64)
         self._counts[3] = Stop.INTERRUPTED  # What stays for a run that never began.
@@ -43,14 +43,14 @@ class Report:
     @staticmethod
     def bytes_per_run(job: Job, metrics: list[str]) -> int:
         # The last term is for the counts, the seed and the name of the stop reason.
-        return job.sign.dtype.itemsize * (job.space.dim + (1 + len(metrics)) * history.LENGTH) + 160
+        return job.sign.dtype.itemsize * (2 * job.space.dim + (1 + len(metrics)) * history.LENGTH) + 160
 
     def store(self, index: Any, tally: Tally, space: Space) -> None:
         """Keep the tallies of the runs at `index`, which searched `space`."""
-        self._x[index], self._best[index] = (
-            np.where(np.asarray(tally.nfev)[..., None] > 0, tally.x, np.nan),
-            tally.best,
-        )
+        has_point = (np.asarray(tally.nfev) > 0) | np.isfinite(tally.best)
+        self._x[index], self._best[index] = np.where(has_point[..., None], tally.x, np.nan), tally.best
+        if not isinstance(tally.mean, tuple):
+            self._mean[index] = tally.mean
         self._counts[:, index] = tally.nfev, tally.failures, tally.evals_to_target, tally.stop
         values = history.filled(tally.history)
         values[..., 0] = self._raw(values[..., 0])
@@ -68,27 +68,31 @@ class Report:
     def result(self, shape: tuple[int, ...], target: Any, **description: Any) -> Result:
         job = self._job
         nfev, failures, hit, stop = self._counts
-        stop = np.where(
-            (failures == nfev) & ~np.isin(stop, (Stop.RUNNING, Stop.INTERRUPTED)), Stop.ALL_FAILED, stop
-        )
-        success = np.isin(stop, CONVERGED) if target is None else hit > 0
+        last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
+        reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
+        failed = (failures == nfev) & ~np.isin(stop, (Stop.RUNNING, Stop.INTERRUPTED, Stop.TARGET))
+        stop = np.where(failed, Stop.ALL_FAILED, stop)
+        converged = np.isin(stop, CONVERGED) | (last.get("converged", 0) > 0)
 
         def shaped(values: np.ndarray) -> Any:
             return values.reshape(shape + values.shape[1:])[()]
 
+        def structured(points: np.ndarray) -> Any:
+            return jax.tree.map(lambda leaf: leaf[()], job.space.unflatten(shaped(points)))
+
         rows = 1 + int(np.searchsorted(job.marks, nfev.max()))
         marks = np.minimum(job.marks[:rows], nfev.max()).astype(np.int64)
         columns = zip(["fun", *self._metrics], self._history, strict=True)
-        last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
         unmeasured = np.full(len(nfev), np.nan)
         return Result(
-            x=jax.tree.map(lambda leaf: leaf[()], job.space.unflatten(shaped(self._x))),
+            x=structured(self._x),
+            mean=structured(self._mean),
             fun=shaped(self._raw(self._best)),
             nfev=shaped(nfev),
-            success=shaped(success),
+            success=shaped(converged if target is None else reached),
             stop=shaped(_NAMES[stop]),
             failures=shaped(failures),
-            evals_to_target=shaped(np.where(hit > 0, hit, np.nan)),
+            evals_to_target=shaped(np.where(reached, hit, np.nan)),
             time=shaped(last.get("time", unmeasured).copy()),
             utilization=shaped(last.get("utilization", unmeasured).copy()),
             history={"nfev": np.broadcast_to(marks, (*shape, rows))}

@@ -34,6 +34,7 @@ class Tally(NamedTuple):
     """What a run reports. It is frozen once `stop` is set."""
 
     x: Array
+    mean: Any  # Of the search distribution; () if the strategy has none.
     best: Array  # Signed; +inf until an evaluation succeeds.
     nfev: Array
     failures: Array
@@ -70,20 +71,27 @@ def _history_row(strategy: Strategy, search: Any, best: Array) -> Array:
     return jnp.stack([best, *(metrics[name].astype(best.dtype) for name in sorted(metrics))])
 
 
+def _mean(job: Job, strategy: Strategy, search: Any) -> Any:
+    return () if strategy._mean(search) is None else strategy.mean(State(job.space, search))
+
+
 @jax.jit
 def begin(job: Job, strategy: Strategy, seed: Array) -> Run:
     """A new run, from a seed given as two 32-bit words."""
     words = jnp.concatenate(random.bits(random.from_words(seed), 1))
     search = strategy.init(_key(words, _INIT, 0), job.space).search
     dtype, zero = job.sign.dtype, jnp.zeros((), int)
+    known, mean = job.space._region.known, _mean(job, strategy, search)
+    best = jnp.asarray(jnp.inf if known is None else known.fitness[0], dtype)
     tally = Tally(
-        x=jnp.zeros(job.space.dim, job.space._region.dtype),
-        best=jnp.full((), jnp.inf, dtype),
+        x=jnp.zeros(job.space.dim, job.space._region.dtype) if known is None else known.x[0],
+        mean=mean,
+        best=best,
         nfev=zero,
         failures=zero,
         evals_to_target=zero,
-        stop=jnp.int32(Stop.RUNNING),
-        history=history.start(_history_row(strategy, search, jnp.full((), jnp.inf, dtype))),
+        stop=stopping.first_of((best <= job.target, Stop.TARGET)),
+        history=history.start(_history_row(strategy, search, best)),
     )
     return Run(words, jnp.uint32(0), search, stopping.start_watch(dtype), tally)
 
@@ -132,21 +140,24 @@ def tell(
 ) -> Run:
     """Account for the raw `values` that are `counted`, and let the strategy learn from them."""
     fitness = jnp.where(counted, demote_failures(job.sign * values), jnp.inf)
-    state = State(job.space, run.search)
+    state = State(job.space._aimed_at(job.target), run.search)
     search = strategy.tell(_key(run.words, _TELL, run.step), state, candidates, fitness).search
 
     tally, step = run.tally, _summary(job, candidates.x, counted, fitness)
     if strategy._share.parts > 1:
         step = _combined(job, strategy._share.stacked(step))
     running = step.nfev > 0
-    improved = running & ((step.best < tally.best) | (tally.nfev == 0))
+    improved = running & ((step.best < tally.best) | ((tally.nfev == 0) & (tally.best == jnp.inf)))
     best, nfev = jnp.minimum(step.best, tally.best), tally.nfev + step.nfev
     reached = running & (step.best <= job.target)
     stop = stopping.first_of(
         (~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)
     )
+    # A batch that the budget cuts short would only mislead the mean.
+    whole = step.nfev == strategy._batch_size(job.space._region.dim)
     tally = Tally(
         x=jnp.where(improved, step.x, tally.x),
+        mean=lazy.either(whole, _mean(job, strategy, search), tally.mean),
         best=best,
         nfev=nfev,
         failures=tally.failures + step.nfev - step.successes,
@@ -162,19 +173,13 @@ def review(job: Job, strategy: Strategy, run: Run) -> Run:
     """Apply the convergence criteria."""
     tally, dim = run.tally, job.space._region.dim
     running = tally.stop == Stop.RUNNING
-    spread = strategy._spread(run.search)
-    length = stopping.window_length(strategy._generation_size(dim), dim)
-    watch, by_fitness, stalled = stopping.judge_fitness(
-        run.watch, tally.nfev, tally.best, job.target, length, strategy._patience(dim)
+    watch, reason = stopping.judge(
+        stopping.Outlook(strategy._spread(run.search), lambda: strategy._conditional_deviation(run.search)),
+        stopping.Progress(run.watch, tally.nfev, tally.best, job.target),
+        stopping.window_length(strategy._generation_size(dim), dim),
+        strategy._patience(dim),
     )
-
-    # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
-    def judge_axes(stop: Array) -> Array:
-        conditional = strategy._conditional_deviation(run.search)
-        return stop if conditional is None else stopping.judge_axes(spread, conditional)
-
-    by_axes = lazy.when(running & stalled, judge_axes, jnp.int32(Stop.RUNNING))
-    reasons = (tally.stop, stopping.judge_spread(spread, job.target), by_fitness, by_axes)
-    stop = stopping.first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
+    spared = strategy._persists(run.search) & ~stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
+    stop = jnp.where(running & ~spared, reason, tally.stop)
     stop = strategy._share.stacked(stop)[0]  # Machines may round differently, and must stop together.
     return run._replace(watch=watch, tally=tally._replace(stop=stop))

@@ -10,11 +10,13 @@ from jaxes.core import checks
 from jaxes.core.bounds import round_down
 from jaxes.core.space import Space
 from jaxes.core.strategy import Strategy
+from jaxes.core.warm_start import read_pair
 from jaxes.problems.problem import Problem
 from jaxes.runners import history
 from jaxes.runners.compiling import platform
 from jaxes.runners.objective import unwrap
 from jaxes.runners.run import Job
+from jaxes.strategies.registry import resolve_one
 
 # The default budget is the larger of these.
 _EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
@@ -26,10 +28,25 @@ def read_dtype(dtype: Any) -> np.dtype:
     return checks.float_dtype(dtype)
 
 
-def read_space(objective: Any, x0: Any, sigma0: Any, lower: Any, upper: Any, dtype: np.dtype) -> Space:
+def read_strategy(strategy: Any, max_evals: Any) -> Strategy:
+    """For a single run. A budget is there to be spent, so by default a run that converges starts again."""
+    if strategy is None:
+        strategy = "cmaes" if max_evals is None else "ipop-cmaes"
+    return resolve_one(strategy)
+
+
+def signed(warm_start: Any, maximize: Any) -> Any:
+    """A warm start whose values are to be minimised."""
+    if warm_start is None:
+        return None
+    points, values = read_pair(warm_start)
+    return points, -values if checks.flag("maximize", maximize) else values
+
+
+def read_space(objective: Any, x0: Any, **arguments: Any) -> Space:
     function = unwrap(objective)[0]
     start_range = function.start_range if isinstance(function, Problem) else None
-    return Space(x0, sigma0=sigma0, lower=lower, upper=upper, start_range=start_range, dtype=dtype)
+    return Space(x0, start_range=start_range, **arguments)
 
 
 def read_job(
@@ -52,12 +69,12 @@ def read_job(
     if np.array_equal(*space._region.limits):  # The box holds a single point.
         max_evals = 1
     sign = -1.0 if checks.flag("maximize", maximize) else 1.0
-    signed = -np.inf if target is None else sign * checks.number("target", target)
+    goal = -np.inf if target is None else sign * checks.number("target", target)
     return Job(
         space=space,
         max_evals=np.asarray(max_evals, counter),
         sign=np.asarray(sign, fitness_dtype),
-        target=round_down(min(signed, float(np.finfo(fitness_dtype).max)), fitness_dtype),
+        target=round_down(min(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
         marks=history.marks(max_evals, batch_size).astype(counter),
     )
 

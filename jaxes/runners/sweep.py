@@ -34,6 +34,7 @@ def sweep(
     sigma0: Any = None,
     lower: Any = None,
     upper: Any = None,
+    warm_start: tuple[Any, Any] | None = None,
     strategy: str | Strategy = "cmaes",
     max_evals: int | None = None,
     target: float | None = None,
@@ -51,7 +52,7 @@ def sweep(
     """Run a strategy once for each seed and each combination of options, on all cores.
 
     The objective is always traced, so it must be written with `jax.numpy`. The arguments up to
-    `progress` are those of `minimize`.
+    `progress` are those of `minimize`, but the default strategy never restarts.
 
     Args:
         seeds: A count n, for seeds 0 … n-1, or a sequence of seeds.
@@ -76,8 +77,9 @@ def sweep(
         for cell in cells:
             with_share(cell.strategy, where.share)
         shape = (*map(len, axes.values()), len(seed_list))
+        shared = {"lower": lower, "upper": upper, "warm_start": setup.signed(warm_start, maximize)}
         spaces = [
-            setup.read_space(objective, x0, sigma0 if swept is None else swept, lower, upper, dtype)
+            setup.read_space(objective, x0, sigma0=sigma0 if swept is None else swept, dtype=dtype, **shared)
             for swept in axes.get("sigma0", [None])
         ]
         job = setup.read_job(spaces[0], [cell.strategy for cell in cells], max_evals, target, maximize, dtype)

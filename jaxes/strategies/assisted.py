@@ -14,10 +14,12 @@ from jax import Array, lax
 from jaxes.core import checks, random
 from jaxes.core.pytree import static
 from jaxes.core.ranking import best_indices, demote_failures
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.strategy import Strategy, Wrapper, changed_options, options_of
+from jaxes.operators import quadratic
 from jaxes.operators.models import Model, RadialBasisNetwork
-from jaxes.operators.population import joined, take
+from jaxes.operators.population import take
+from jaxes.operators.samples import Archive
 from jaxes.strategies import registry
 from jaxes.strategies.classic import CommaES
 from jaxes.strategies.steady_state import Median
@@ -28,22 +30,6 @@ _REFERENCES = 5
 _FORGETTING = 0.03
 # The model has no influence up to the first agreement, and full influence from the second.
 _DOUBTED, _TRUSTED = 0.0, 0.3
-
-
-class Archive(NamedTuple):
-    """The most recent successful evaluations, newest first."""
-
-    x: Array
-    fitness: Array
-    valid: Array
-
-    def add(self, x: Array, fitness: Array) -> "Archive":
-        new = Archive(x[::-1], fitness[::-1], jnp.isfinite(fitness[::-1]))
-        both = joined(new, self)
-        place = jnp.where(both.valid, jnp.cumsum(both.valid) - 1, len(both.valid))
-        return jax.tree.map(
-            lambda old, rows: jnp.zeros_like(old).at[place].set(rows, mode="drop"), self, both
-        )
 
 
 class Assisted(NamedTuple):
@@ -65,7 +51,7 @@ class Forecast(NamedTuple):
 class _Preselection(Wrapper):
     preselect: int | None = static(default=None)
     control: str = static(default="agreement")
-    model: Model | None = static(default=None)
+    model: Model | str = static(default="network")
     samples: int | None = static(default=None)
     centers: int | None = static(default=None)
     kernel_width: float = 16.0
@@ -79,11 +65,14 @@ class _Preselection(Wrapper):
             control=checks.choice("control", self.control, ("agreement", "fixed")),
             kernel_width=checks.tunable("kernel_width", self.kernel_width, 1e-3),
         )
-        if self.model is not None:
+        if isinstance(self.model, str):
+            checks.choice("model", self.model, ("network", "quadratic"))
+        else:
             if not isinstance(self.model, Model) or isinstance(self.model, type):
                 raise TypeError(f"model must be an object with fit and predict methods, not {self.model!r}.")
             if type(self.model).__hash__ is None:
                 raise TypeError("model must be hashable; if it is a dataclass, make it frozen.")
+        if self.model != "network":
             self._refuse(["centers", "kernel_width"], "the built-in network", "model")
         if self.samples and self.centers and self.centers > self.samples:
             raise ValueError(f"centers = {self.centers} exceeds samples = {self.samples}; lower centers.")
@@ -112,19 +101,21 @@ class _Preselection(Wrapper):
         return self.preselect or (10 if count == 1 else (15 * count + 3) // 4)
 
     def _sample_count(self, dim: int) -> int:
-        return self.samples or 3 * max(self.centers or dim, 5)
+        usual = quadratic.sample_count(dim) if self.model == "quadratic" else 3 * max(self.centers or dim, 5)
+        return self.samples or usual
 
     def _model(self, region: Region) -> Model:
-        if self.model is not None:
+        if not isinstance(self.model, str):
             return self.model
+        if self.model == "quadratic":
+            return quadratic.Quadratic(region.per_variable(region.scale))
         centers = self.centers or max(self._sample_count(region.dim) // 3, 1)
         return RadialBasisNetwork(centers, self.kernel_width, region.per_variable(region.scale))
 
     def _start(self, key: Array, region: Region) -> Assisted:
         self._pool_size(region.dim)
-        size, zero = self._sample_count(region.dim), jnp.zeros((), region.dtype)
-        x = jnp.zeros((size, region.limits[0].size), region.dtype)
-        archive = Archive(x, jnp.zeros(size, region.dtype), jnp.zeros(size, bool))
+        zero, nothing = jnp.zeros((), region.dtype), jnp.zeros((0, region.limits[0].size), region.dtype)
+        archive = Archive.of(self._sample_count(region.dim), *(region.known or (nothing, nothing[:, 0]))[:2])
         return Assisted(self._inner()._start(key, region), archive, zero, zero, zero)
 
     def _influence(self, state: Assisted) -> Array:

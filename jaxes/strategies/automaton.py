@@ -12,7 +12,7 @@ from jax import Array
 from jaxes.core import checks, lazy, random
 from jaxes.core.pytree import static
 from jaxes.core.ranking import best_indices
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.stopping import usual_patience
 from jaxes.operators import links, population
 from jaxes.operators.links import Links

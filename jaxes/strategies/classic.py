@@ -11,7 +11,7 @@ from jax import Array
 from jaxes.core import checks
 from jaxes.core.pytree import static
 from jaxes.core.ranking import best_indices
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Breeding, Individuals, joined, take

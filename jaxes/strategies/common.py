@@ -8,7 +8,7 @@ from jax import Array
 from jaxes.core import checks, lazy, random
 from jaxes.core.pytree import static
 from jaxes.core.ranking import best_indices
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.operators import population, tournaments
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals, joined, take

@@ -11,7 +11,7 @@ from jax import Array
 from jaxes.core import checks, lazy, random
 from jaxes.core.pytree import static
 from jaxes.core.ranking import best_indices
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.strategy import Spread, Strategy, options_of, with_options
 from jaxes.operators import exchanges, graphs
 from jaxes.operators.population import joined, take
@@ -141,6 +141,10 @@ class _Isolated(Strategy):
         return jax.tree.map(
             jnp.mean, self._share.whole(jax.vmap(self._inner()._metrics)(state.inner), self._unit_count())
         )
+
+    def _persists(self, state: Archipelago) -> Array:
+        each = jax.vmap(lambda inner: jnp.asarray(self._inner()._persists(inner)))(state.inner)
+        return self._share.whole(each, self._unit_count()).any()
 
     def _patience(self, dim: int) -> int | None:
         patience = self._inner()._patience(dim)

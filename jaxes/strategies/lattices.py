@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxes.core import checks, lazy, random
 from jaxes.core.pytree import static
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Spread
 from jaxes.operators import graphs, links, population

@@ -13,6 +13,14 @@ from jaxes.core.strategy import Strategy, options_of, with_options, with_share
 # Imported on first use: a wrapper looks its base up here.
 _STRATEGIES = {
     "cmaes": "cmaes.CMAES",
+    "ipop-cmaes": "ipop.IPOP",
+    "bipop-cmaes": "ipop.BIPOP",
+    "restarts": "restarts.Restarts",
+    "lq-cmaes": "lq_cmaes.LQCMAES",
+    "sep-cmaes": "cmaes.SepCMAES",
+    "open-es": "gradients.OpenES",
+    "pgpe": "gradients.PGPE",
+    "snes": "gradients.SNES",
     "es": "classic.CommaES",
     "plus-es": "classic.PlusES",
     "one-plus-one": "classic.OnePlusOne",

@@ -9,11 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxes.core import checks, random
 from jaxes.core.pytree import static
-from jaxes.core.space import Region
+from jaxes.core.region import Region
 from jaxes.core.stopping import usual_patience
 from jaxes.operators import population, replacement
 from jaxes.operators.mutation import MUTATIONS, Traits
@@ -80,13 +80,7 @@ class _SteadyState(SelfAdaptive):
         return child.point, Birth(child, mates[:, 0]), state
 
     def _update(self, key: Array, state: Pool, region: Region, memo: Birth, fitness: Array) -> Pool:
-        if fitness.size == 1:
-            return self._select(key, state, region, memo, fitness)
-
-        def select(index: Array, state: Pool) -> Pool:
-            return self._select(random.fold(key, index), state, region, *take((memo, fitness), index[None]))
-
-        return lax.fori_loop(jnp.int32(0), jnp.int32(fitness.size), select, state)
+        return population.one_by_one(self._select, key, state, region, memo, fitness)
 
     def _select(self, key: Array, state: Pool, region: Region, memo: Birth, fitness: Array) -> Pool:
         mutation, parents, child = MUTATIONS[self.mutation], state.parents, memo.child

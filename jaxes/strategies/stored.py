@@ -1,42 +1,55 @@
-"""A strategy as plain data, to be saved."""
+"""A strategy as plain data, to be saved. Code is not stored, so a strategy that holds any is only named."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxes.core.strategy import Strategy, options_of
+from jaxes.core.strategy import Strategy, describe, is_code, options_of
 from jaxes.operators.graphs import Graph
 from jaxes.operators.models import Model
 from jaxes.strategies import registry
 
 
-def encode(value: Any) -> Any:
+def _holds_code(value: Any) -> bool:
     if isinstance(value, Strategy):
-        if value.name not in registry.names():
-            raise TypeError(f"only registered strategies can be saved, not {type(value).__name__}.")
-        return {
-            "strategy": value.name,
-            "options": {name: encode(item) for name, item in options_of(value).items()},
-        }
+        registered = value.name in registry.names() and type(value) is type(registry.get(value.name))
+        return not registered or any(map(_holds_code, options_of(value).values()))
+    return not isinstance(value, Graph) and (is_code(value) or isinstance(value, Model))
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Strategy):
+        options = {name: _encoded(item) for name, item in options_of(value).items()}
+        return {"strategy": value.name, "options": options}
     if isinstance(value, Graph):
-        return {
-            "graph": value.size,
-            "sources": np.repeat(np.arange(value.size), np.diff(value.offsets)),
-            "targets": value.targets,
-        }
-    return {"model": type(value).__name__} if isinstance(value, Model) else value
+        sources = np.repeat(np.arange(value.size), np.diff(value.offsets))
+        return {"graph": value.size, "sources": sources, "targets": value.targets}
+    return value
 
 
-def decode(value: Any, model: Any) -> Any:
-    """Code is not stored, so a user's `model` must be given again."""
+def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
-    if "strategy" in value:
-        return registry.get(
-            value["strategy"], **{name: decode(item, model) for name, item in value["options"].items()}
-        )
     if "graph" in value:
         return Graph(value["graph"], value["sources"], value["targets"])
-    if model is None:
-        raise ValueError(f"the strategy has a model of your own, a {value['model']}; pass it as model.")
-    return model
+    return registry.get(
+        value["strategy"], **{name: _decoded(item) for name, item in value["options"].items()}
+    )
+
+
+def encode(strategy: Strategy) -> dict[str, Any]:
+    return {"described": describe(strategy)} if _holds_code(strategy) else _encoded(strategy)
+
+
+def decode(stored: dict[str, Any], given: Strategy | None) -> Strategy:
+    """The stored strategy; or the one `given`, which must fit it."""
+    if given is None:
+        if "described" in stored:
+            raise ValueError(
+                f"{stored['described']} holds code, which is not saved; pass it again as strategy."
+            )
+        return _decoded(stored)
+    expected = stored.get("described") or describe(_decoded(stored))
+    if describe(given) != expected:
+        raise ValueError(f"strategy is {describe(given)}, but the file holds {expected}; pass that.")
+    return given

@@ -1,0 +1,163 @@
+"""Strategies that estimate a gradient from antithetic pairs, and hand it to an optax optimiser.
+
+All three are the same estimate, Σ uᵢzᵢ for the mean and Σ uᵢ(zᵢ² - 1) for the step sizes. They differ
+in the utilities u, the number of step sizes and the optimiser.
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxes.core import checks, random
+from jaxes.core.pytree import static
+from jaxes.core.ranking import ranks
+from jaxes.core.region import Region
+from jaxes.core.stopping import usual_patience
+from jaxes.core.strategy import Spread, Strategy
+from jaxes.operators.gaussian import usual_popsize
+from jaxes.operators.linalg import weighted_sum
+from jaxes.operators.step_size import keep_finite
+
+# Their steps are in units of the current step size, and so assume no scale.
+_DIRECTIONS = {"adam": optax.scale_by_adam, "sgd": optax.identity}
+
+
+class Descent(NamedTuple):
+    mean: Array
+    sigma: Array  # One step size, or one per variable.
+    optimizer: Any
+    generation: Array
+
+
+def _natural_utilities(size: int) -> np.ndarray:
+    raw = np.maximum(math.log(size / 2 + 1) - np.log(np.arange(1, size + 1)), 0)
+    return raw / raw.sum() - 1 / size
+
+
+class _GradientEstimating(Strategy):
+    _per_variable: ClassVar[bool] = True
+
+    popsize: int | None = static(default=None)
+    optimizer: Any = static(default="adam")
+    learning_rate: float | None = None
+    adaptation: float = 1.0
+    schedule: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._normalize(adaptation=checks.tunable("adaptation", self.adaptation, 0))
+        if self.popsize is not None:
+            self._normalize(popsize=checks.whole("popsize", self.popsize, 2))
+            if self.popsize % 2:
+                raise ValueError(
+                    f"popsize = {self.popsize} is odd, and candidates come in pairs; make it even."
+                )
+        if self.learning_rate is not None:
+            self._normalize(learning_rate=checks.tunable("learning_rate", self.learning_rate, 0))
+        if isinstance(self.optimizer, str):
+            checks.choice("optimizer", self.optimizer, _DIRECTIONS)
+        elif not isinstance(self.optimizer, optax.GradientTransformation):
+            raise TypeError(
+                f"optimizer must be 'adam', 'sgd' or such as optax.adam(0.01), not {self.optimizer!r}."
+            )
+        elif self.learning_rate is not None:
+            raise ValueError("an optax optimizer has a learning_rate of its own; leave one of them out.")
+        if self.schedule is not None and not callable(self.schedule):
+            raise TypeError(
+                f"schedule must be a function of the generation, as optax's are, not {self.schedule!r}."
+            )
+
+    def _utilities(self, size: int) -> np.ndarray:
+        """For the mean, by rank: centred ranks, of which the positive ones sum to 1."""
+        centered = np.linspace(1, -1, size)
+        return centered / centered[: size // 2].sum()
+
+    def _batch_size(self, dim: int) -> int:
+        return self.popsize or 2 * usual_popsize(dim)
+
+    def _transformation(self) -> optax.GradientTransformation:
+        return _DIRECTIONS[self.optimizer]() if isinstance(self.optimizer, str) else self.optimizer
+
+    def _scheduled(self, sigma: Array, generation: Array) -> Array:
+        return keep_finite(jnp.full_like(sigma, self.schedule(generation)))
+
+    def _start(self, key: Array, region: Region) -> Descent:
+        mean, first = region.sample(key), jnp.int32(0)
+        sigma = jnp.ones(region.dim if self._per_variable else 1, region.dtype)
+        sigma = sigma if self.schedule is None else self._scheduled(sigma, first)
+        return Descent(mean, sigma, self._transformation().init(mean * region.scale), first)
+
+    def _propose(self, key: Array, state: Descent, region: Region) -> tuple[Array, Array, Descent]:
+        # The draws have float32 resolution anyway, and are the largest array that is kept.
+        half = random.normal(key, (self._batch_size(region.dim) // 2, region.dim), np.float32)
+        z = jnp.concatenate([half, -half])
+        return state.mean[None] + state.sigma[None] * z, z, state
+
+    def _update(self, key: Array, state: Descent, region: Region, memo: Array, fitness: Array) -> Descent:
+        self._require_all(fitness, region)
+        dim, rank = region.dim, ranks(fitness)
+
+        def shaped(utilities: np.ndarray) -> Array:
+            """Equal values say nothing. By rank, the first of each pair would always win."""
+            return jnp.where(fitness.min() < fitness.max(), jnp.asarray(utilities, region.dtype)[rank], 0)
+
+        uphill = -weighted_sum(shaped(self._utilities(fitness.size)), memo)
+        if isinstance(self.optimizer, str):
+            direction, optimizer = self._transformation().update(uphill, state.optimizer)
+            usual = 1.0 if self.optimizer == "sgd" else 0.2
+            step = -(usual if self.learning_rate is None else self.learning_rate) * state.sigma * direction
+        else:  # It works in the user's units, as it would on a true gradient.
+            gradient, parameters = uphill / (state.sigma * region.scale), state.mean * region.scale
+            step, optimizer = self.optimizer.update(gradient, state.optimizer, parameters)
+            step = step / region.scale
+
+        if self.schedule is not None:
+            sigma = self._scheduled(state.sigma, state.generation + 1)
+        else:
+            # Centred ranks cancel within each pair on a slope, so a step that is too short would stay so.
+            wider = weighted_sum(shaped(_natural_utilities(fitness.size)), jnp.square(memo))
+            rate = (3 + math.log(dim)) / (5 * math.sqrt(dim)) if self._per_variable else 0.5
+            wider = wider if self._per_variable else wider.mean(keepdims=True)
+            sigma = keep_finite(state.sigma * jnp.exp(self.adaptation * rate / 2 * wider))
+            if region.max_step is not None:
+                sigma = jnp.minimum(sigma, region.max_step if self._per_variable else region.max_step.max())
+        return Descent(state.mean + step.astype(region.dtype), sigma, optimizer, state.generation + 1)
+
+    def _mean(self, state: Descent) -> Array:
+        return state.mean
+
+    def _spread(self, state: Descent) -> Spread:
+        return Spread(state.mean, jnp.broadcast_to(state.sigma, state.mean.shape))
+
+    def _metrics(self, state: Descent) -> dict[str, Array]:
+        return {"sigma": state.sigma.mean()}
+
+    def _patience(self, dim: int) -> int:
+        return usual_patience(self._batch_size(dim), dim)
+
+
+class OpenES(_GradientEstimating):
+    """OpenAI's strategy (Salimans et al., 2017): one step size, centred ranks and Adam; for large models."""
+
+    name: ClassVar[str] = "open-es"
+    _per_variable: ClassVar[bool] = False
+
+
+class PGPE(_GradientEstimating):
+    """Parameter-exploring policy gradients (Sehnke et al., 2010), which learn a step size per variable."""
+
+    name: ClassVar[str] = "pgpe"
+
+
+class SNES(_GradientEstimating):
+    """The separable natural evolution strategy (Schaul et al., 2011), with a step size per variable."""
+
+    name: ClassVar[str] = "snes"
+
+    optimizer: Any = static(default="sgd")
+
+    def _utilities(self, size: int) -> np.ndarray:
+        return _natural_utilities(size)

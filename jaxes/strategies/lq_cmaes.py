@@ -1,0 +1,200 @@
+"""CMA-ES with a linear-quadratic surrogate (Hansen, "A global surrogate assisted CMA-ES", 2019).
+
+A generation's candidates go out one by one, the most promising first. As soon as the model ranks the
+latest evaluations well, it ranks the generation in place of the objective.
+
+No ask waits for a tell. Three rules deal with results that come back late:
+
+1. Every result trains the model, however late it is.
+2. At most `lookahead` generations pass in the time that a result usually takes to come back.
+3. Where the model is of no use, a generation is the next λ results. A late one stands for the draw z
+   that made it, not for its place: under random fitness those draws are independent normals, so the
+   step size does not drift. One that is more than twice `lookahead` generations old is left out.
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import checks, lazy, random
+from jaxes.core.region import Region
+from jaxes.operators import gaussian, quadratic
+from jaxes.operators.gaussian import Gaussian
+from jaxes.operators.model_step import model_step
+from jaxes.operators.population import one_by_one, take
+from jaxes.operators.quadratic import Paraboloid
+from jaxes.operators.samples import Archive
+from jaxes.strategies.cmaes import CMAFamily
+
+# The model is judged on at most this many of the latest evaluations, and on no fewer than the second.
+_JUDGED, _FEWEST = 15, 5
+# How fast the running means of the delay and the merit forget.
+_FORGETTING = 0.1
+_MERITED = 0.62
+
+
+class Offer(NamedTuple):
+    """The current generation's candidates."""
+
+    z: Array  # What the update sees. The first is the model's optimum, whose step may be cut short.
+    points: Array
+    predicted: Array
+    issued: Array
+    injected: Array  # Whether the model had an optimum to offer.
+
+
+class Results(NamedTuple):
+    """The first λ that have come in since the last update."""
+
+    z: Array
+    fitness: Array
+    count: Array
+    arrived: Array  # These and all others.
+
+
+class Modelled(NamedTuple):
+    gaussian: Gaussian
+    offer: Offer
+    results: Results
+    archive: Archive  # In search coordinates, folded into the box.
+    agreement: Array
+    merit: Array  # The share of the latest evaluations that the model's optimum usually beats.
+    told: Array
+    delay: Array  # How many other results usually come in while a candidate is out.
+
+
+class Draw(NamedTuple):
+    z: Array
+    point: Array
+    injected: Array
+    generation: Array  # Both as they stood at the ask.
+    told: Array
+
+
+def _agreement(model: Paraboloid, archive: Archive) -> Array:
+    """Kendall's τ between the model and the latest evaluations."""
+    x, fitness, valid = jax.tree.map(lambda leaf: leaf[:_JUDGED], archive)
+    rise, count = model.rise(x), jnp.sum(valid, dtype=x.dtype)
+    agree = jnp.sign(rise[:, None] - rise[None]) * jnp.sign(fitness[:, None] - fitness[None])
+    total = jnp.sum(jnp.where(valid[:, None] & valid[None], agree, 0))
+    return jnp.where((count >= _FEWEST) & jnp.isfinite(total), total / (count * (count - 1)), 0)
+
+
+def _predictions(model: Paraboloid, offer: Offer, region: Region) -> Array:
+    return jnp.nan_to_num(model.rise(region.fold(offer.points)))
+
+
+class LQCMAES(CMAFamily):
+    """CMA-ES with a quadratic model, for expensive objectives; it keeps any number of workers busy."""
+
+    name: ClassVar[str] = "lq-cmaes"
+
+    trust: float = 0.85
+    lookahead: float = 5.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalize(
+            trust=checks.tunable("trust", self.trust, 0),
+            lookahead=checks.tunable("lookahead", self.lookahead, 1),
+        )
+
+    def _batch_size(self, dim: int) -> int:
+        return 1
+
+    def _asynchronous(self) -> bool:
+        return True
+
+    def _offer(self, key: Array, own: Gaussian, region: Region) -> Offer:
+        size = self._popsize(region.dim)
+        z = random.normal(key, (size, region.dim), region.dtype)
+        return Offer(
+            z,
+            own.points(own.steps(z)),
+            jnp.zeros(size, region.dtype),
+            jnp.zeros(size, bool),
+            jnp.zeros((), bool),
+        )
+
+    def _start(self, key: Array, region: Region) -> Modelled:
+        own, zero, none = gaussian.start(key, region), jnp.zeros((), region.dtype), jnp.int32(0)
+        offer, known = self._offer(random.fold(key, 0), own, region), region.known
+        rows = (offer.z[:0], offer.predicted[:0]) if known is None else (known.folded, known.fitness)
+        archive = Archive.of(max(quadratic.sample_count(region.dim), len(offer.z)), *rows)
+        return Modelled(
+            own, offer, Results(offer.z, offer.predicted, none, none), archive, zero, zero + 1, none, zero
+        )
+
+    def _propose(self, key: Array, state: Modelled, region: Region) -> tuple[Array, Draw, Modelled]:
+        own, offer = state.gaussian, state.offer
+        chosen = jnp.argmin(jnp.where(offer.issued, jnp.inf, offer.predicted))
+        spare = random.normal(key, (1, region.dim), region.dtype)  # For workers beyond the generation.
+        z, point = lazy.either(
+            offer.issued.all(),
+            (spare, own.points(own.steps(spare))),
+            take((offer.z, offer.points), chosen[None]),
+        )
+        injected = offer.injected & (chosen == 0) & ~offer.issued[0]
+        offer = offer._replace(issued=offer.issued | (jnp.arange(len(offer.z)) == chosen))
+        draw = Draw(z, point, injected[None], own.generation[None], state.told[None])
+        return point, draw, state._replace(offer=offer)
+
+    def _update(self, key: Array, state: Modelled, region: Region, memo: Draw, fitness: Array) -> Modelled:
+        return one_by_one(self._learn, key, state, region, memo, fitness)
+
+    def _learn(self, key: Array, state: Modelled, region: Region, memo: Draw, fitness: Array) -> Modelled:
+        own, offer, results = state.gaussian, state.offer, state.results
+        archive = state.archive.add(region.fold(memo.point), fitness)
+        model = quadratic.fit(*archive, jnp.ones_like(own.mean))
+        agreement = _agreement(model, archive)
+        delay = state.delay + _FORGETTING * ((state.told - memo.told[0]).astype(region.dtype) - state.delay)
+
+        places = jnp.arange(len(offer.z))
+        # The optimum of a useless model is no fair draw: it lies towards the luckiest points of the past.
+        fair = ~memo.injected[0] | (state.merit > _MERITED)
+        slot = (places == results.count) & fair & (own.generation - memo.generation[0] <= 2 * self.lookahead)
+        beaten = jnp.mean(
+            fitness < jnp.where(archive.valid, archive.fitness, jnp.inf)[1:_JUDGED], dtype=region.dtype
+        )
+        merit = state.merit + _FORGETTING * memo.injected[0].astype(region.dtype) * (beaten - state.merit)
+        results = Results(
+            jnp.where(slot[:, None], memo.z, results.z),
+            jnp.where(slot, fitness, results.fitness),
+            results.count + slot.any(),
+            results.arrived + 1,
+        )
+        # The model knows nothing of where the objective fails, so a failure asks for true values.
+        trusted = (agreement >= self.trust) & ~jnp.any((places < results.count) & jnp.isinf(results.fitness))
+        complete = results.count == len(places)
+        due = (trusted | complete) & (results.arrived * self.lookahead > delay)
+
+        def advanced(_: tuple[Gaussian, Offer]) -> tuple[Gaussian, Offer]:
+            # True values are the better, unless they are of earlier generations.
+            by_model = trusted & ~(complete & (delay < 1))
+            z, values = lazy.either(by_model, (offer.z, _predictions(model, offer, region)), results[:2])
+            c = self._constants(region.dim)
+            rows = z, own.steps(z), c.by_rank(values)
+            adapted = gaussian.adapted(c, own, lambda term: term(*rows), self.adaptation, region)
+            return adapted, self._with_optimum(self._offer(key, adapted, region), model, adapted, region)
+
+        own, offer = lazy.when(due, advanced, (own, offer))
+        offer = offer._replace(predicted=jnp.where(merit > _MERITED, _predictions(model, offer, region), 0))
+        results = results._replace(count=results.count * ~due, arrived=results.arrived * ~due)
+        return Modelled(own, offer, results, archive, agreement, merit, state.told + 1, delay)
+
+    def _with_optimum(self, offer: Offer, model: Paraboloid, own: Gaussian, region: Region) -> Offer:
+        """The update sees its step clipped as in Hansen, "Injecting external solutions into CMA-ES"."""
+        step, longest = model_step(model, own, region)[None], math.sqrt(region.dim) + 2 / (1 + 2 / region.dim)
+        injected = jnp.any(step != 0)
+        first = (jnp.arange(len(offer.z))[:, None] == 0) & injected
+        return offer._replace(
+            injected=injected,
+            z=jnp.where(first, step * longest / jnp.maximum(jnp.linalg.norm(step), longest), offer.z),
+            points=jnp.where(first, own.points(own.steps(step)), offer.points),
+        )
+
+    def _metrics(self, state: Modelled) -> dict[str, Array]:
+        return super()._metrics(state) | {"model_agreement": state.agreement}

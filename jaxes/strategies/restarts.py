@@ -1,0 +1,162 @@
+"""Starting again from a fresh point whenever a run has ended.
+
+The criteria are the drivers' own, applied to the current run. One more ends a run that has all but
+settled far above the best of the runs before it: converging there would only spend evaluations.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core import checks, lazy, random, stopping
+from jaxes.core.reasons import CONVERGED, Stop
+from jaxes.core.region import Region
+from jaxes.core.strategy import Strategy, Wrapper
+from jaxes.strategies import registry
+
+_STEPS_BETWEEN_LOOKS = 5
+# A run is outclassed once its values vary by less than this share of their distance from the record.
+# A larger share would also end runs that are making their way along a valley.
+_OUTCLASSED = 1e-3
+_FRESH_START = 9  # A key stream that no strategy uses.
+
+
+class Attempt(NamedTuple):
+    """The current run."""
+
+    watch: stopping.Watch
+    nfev: Array
+    best: Array
+
+    @classmethod
+    def new(cls, dtype: Any) -> "Attempt":
+        return cls(stopping.start_watch(dtype), jnp.zeros((), int), jnp.full((), jnp.inf, dtype))
+
+
+class Series(NamedTuple):
+    inner: Any
+    attempt: Attempt
+    steps: Array  # Since the last look at the criteria.
+    restarts: Array
+    record: Array  # The best value of the runs before, and
+    converged: Array  # whether any of them converged.
+
+
+class Labelled(NamedTuple):
+    inner: Any
+    restarts: Array  # Before the run that proposed the candidate.
+
+
+class Restarting(Wrapper):
+    max_restarts: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_restarts is not None:
+            self._normalize(max_restarts=checks.tunable("max_restarts", self.max_restarts, 0))
+
+    @abc.abstractmethod
+    def _restarted(self, key: Array, state: Series, region: Region, due: Array) -> Any:
+        """The inner state, for a new run if that is `due`."""
+
+    def _multiple(self, state: Series) -> Any:
+        """By how much the current run's population exceeds the first."""
+        return 1
+
+    def _allowance(self, state: Series) -> Any:
+        """The evaluations that the current run may spend."""
+        return np.inf
+
+    def _persists(self, state: Series) -> Array:
+        return state.restarts < (np.inf if self.max_restarts is None else self.max_restarts)
+
+    def _start(self, key: Array, region: Region) -> Series:
+        attempt, zero = Attempt.new(region.dtype), jnp.int32(0)
+        return Series(
+            self._inner()._start(key, region), attempt, zero, zero, attempt.best, jnp.zeros((), bool)
+        )
+
+    def _propose(self, key: Array, state: Series, region: Region) -> tuple[Array, Labelled, Series]:
+        points, memo, inner = self._inner()._propose(key, state.inner, region)
+        return points, Labelled(memo, jnp.full(len(points), state.restarts)), state._replace(inner=inner)
+
+    def _update(self, key: Array, state: Series, region: Region, memo: Labelled, fitness: Array) -> Series:
+        # What an earlier run proposed counts as a failure to this one, so that it is not drawn back.
+        fitness = jnp.where(memo.restarts == state.restarts, fitness, jnp.inf)
+        watch, nfev, best = state.attempt
+        state = state._replace(
+            inner=self._inner()._update(key, state.inner, region, memo.inner, fitness),
+            attempt=Attempt(
+                stopping.observe(watch, fitness.min()), nfev + fitness.size, jnp.minimum(best, fitness.min())
+            ),
+            steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
+        )
+        watch, reason = lazy.when(
+            (state.steps == 0) & self._persists(state),
+            lambda _: self._judge(state, region),
+            (state.attempt.watch, jnp.int32(Stop.RUNNING)),
+        )
+        # The driver ends a run that diverges: any other would only follow it.
+        due = (reason != Stop.RUNNING) & (reason != Stop.DIVERGED)
+        return Series(
+            inner=self._restarted(random.fold(key, _FRESH_START), state, region, due),
+            attempt=lazy.either(due, Attempt.new(region.dtype), state.attempt._replace(watch=watch)),
+            steps=state.steps,
+            restarts=state.restarts + due,
+            record=jnp.where(due, jnp.minimum(state.record, state.attempt.best), state.record),
+            converged=state.converged | stopping.among(reason, CONVERGED),
+        )
+
+    def _elsewhere(self, state: Series, region: Region) -> Region:
+        return region.widened(self._inner()._spread(state.inner).center)
+
+    def _judge(self, state: Series, region: Region) -> tuple[stopping.Watch, Array]:
+        inner, (watch, nfev, best) = self._inner(), state.attempt
+        size = inner._generation_size(region.dim) * self._multiple(state)
+        # Shorter windows than a driver's: to end a run too soon costs little when another follows.
+        length, patience = 5 * size + 10 * region.dim, inner._patience(region.dim)
+        if patience is not None:
+            patience = float(patience) + 100.0 * (size - inner._generation_size(region.dim))
+        window = watch.window
+        outclassed = (nfev - window.start >= length) & (
+            window.high - window.low < _OUTCLASSED * (window.low - state.record)
+        )
+        target = jnp.asarray(-np.inf if region.target is None else region.target, region.dtype)
+        watch, reason = stopping.judge(
+            stopping.Outlook(inner._spread(state.inner), lambda: inner._conditional_deviation(state.inner)),
+            stopping.Progress(watch, nfev, best, target),
+            length,
+            patience,
+        )
+        given_up = outclassed | (nfev >= self._allowance(state))
+        return watch, stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
+
+    def _mean(self, state: Series) -> None:
+        """The last run's says nothing of the best one."""
+        return None
+
+    def _metrics(self, state: Series) -> dict[str, Array]:
+        return self._inner()._metrics(state.inner) | {
+            "restarts": state.restarts,
+            "converged": state.converged,
+        }
+
+
+class Restarts(Restarting):
+    """Any strategy, started again from a fresh point each time that it has converged or stalled."""
+
+    name: ClassVar[str] = "restarts"
+
+    base: Any = "cmaes"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._normalize(base=registry.resolve(self.base, "base"))
+
+    def _inner(self) -> Strategy:
+        return self.base
+
+    def _restarted(self, key: Array, state: Series, region: Region, due: Array) -> Any:
+        return lazy.when(due, lambda _: self.base._start(key, self._elsewhere(state, region)), state.inner)
