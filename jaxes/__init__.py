@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from jaxes.core.result import Result, load
     from jaxes.core.space import Space
     from jaxes.core.strategy import Strategy
+    from jaxes.interop.evosax import from_evosax
+    from jaxes.interop.scipy import scipy_method
     from jaxes.runners.cluster import SimulatedCluster
     from jaxes.runners.minimize import minimize
     from jaxes.runners.objective import noisy
@@ -22,10 +24,12 @@ __all__ = [
     "Space",
     "Strategy",
     "analysis",
+    "from_evosax",
     "load",
     "minimize",
     "noisy",
     "problems",
+    "scipy_method",
     "strategies",
     "sweep",
 ]
@@ -37,9 +41,11 @@ _HOMES = {
     "SimulatedCluster": "runners.cluster",
     "Space": "core.space",
     "Strategy": "core.strategy",
+    "from_evosax": "interop.evosax",
     "load": "core.result",
     "minimize": "runners.minimize",
     "noisy": "runners.objective",
+    "scipy_method": "interop.scipy",
     "sweep": "runners.sweep",
 }
 

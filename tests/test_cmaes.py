@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxes
+from jaxes.operators.gaussian import constants
 from jaxes.operators.linalg import pivots
-from jaxes.strategies.cmaes import constants
 
 with warnings.catch_warnings(action="ignore"):
     import cma

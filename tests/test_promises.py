@@ -14,10 +14,8 @@ import numpy as np
 import pytest
 
 import jaxes
-from jaxes.core.strategy import options_of
-from jaxes.runners import blocks, history, loop, memory, setup
-from jaxes.runners import run as one
-from jaxes.runners.objective import trace
+from jaxes.core.strategy import options_of, with_options
+from jaxes.runners import blocks, history, memory
 
 BOWL, HILL, HOLES, NOTHING, PLATEAU, SLOPE, RIGHT_HALF, TINY, HUGE = range(9)
 CENTER = np.array([0.5, -0.25, 1.5])
@@ -31,8 +29,14 @@ SAMPLE = ("cmaes", "median", "islands")
 FIXED_STEPS = "halpern-automaton"
 
 
+def strategy_of(name):
+    """Restarts would never end by themselves."""
+    strategy = jaxes.strategies.get(name)
+    return with_options(strategy, {"max_restarts": 1}) if hasattr(strategy, "max_restarts") else strategy
+
+
 def generation(name):
-    return jaxes.strategies.get(name)._generation_size(3)
+    return strategy_of(name)._generation_size(3)
 
 
 def cases(sampled):
@@ -90,14 +94,18 @@ def recorded(name, kind, space=None, **options):
         values.append(plain(x))
         return values[-1]
 
-    result = jaxes.minimize(objective, **arguments(kind, **space or {}), strategy=name, **options)
+    result = jaxes.minimize(
+        objective, **arguments(kind, **space or {}), strategy=strategy_of(name), **options
+    )
     return result, np.array(points), np.array(values)
 
 
 def swept(name, kind, space=None, seeds=SEEDS, **options):
     if name == FIXED_STEPS:  # It would use up the default budget.
         options.setdefault("max_evals", 5000)
-    return jaxes.sweep(landscape, **arguments(kind, **space or {}), strategy=name, seeds=seeds, **options)
+    return jaxes.sweep(
+        landscape, **arguments(kind, **space or {}), strategy=strategy_of(name), seeds=seeds, **options
+    )
 
 
 def values_at(runs):
@@ -197,7 +205,7 @@ def test_4_a_run_that_only_fails_says_so(name):
 def test_4_one_runs_failures_never_reach_another(name):
     def run(seeds):
         space = arguments(RIGHT_HALF, lower=-9, upper=9, start=None) | {"sigma0": 1e-3}
-        return jaxes.sweep(landscape, **space, strategy=name, seeds=seeds, max_evals=40)
+        return jaxes.sweep(landscape, **space, strategy=strategy_of(name), seeds=seeds, max_evals=40)
 
     mixed = run(SEEDS)
     # Most runs fail wholly or not at all; a population that starts all over the box fails in part.
@@ -329,7 +337,7 @@ def test_9_new_seeds_and_numbers_do_not_compile_again(name, compilations, pytest
             unbounded = arguments(BOWL, -np.inf, start=1 + seed)
             jaxes.minimize(counted, **unbounded, strategy=strategy, seed=seed, **options)
 
-    strategy = jaxes.strategies.get(name)
+    strategy = strategy_of(name)
     call(strategy, 0, max_evals=100)
     with compilations() as compiled:
         call(jax.tree.map(lambda value: 1.1 * value, strategy), 1, max_evals=150, target=9, maximize=True)
@@ -361,32 +369,3 @@ def test_a_users_own_loop_works_under_jit_vmap_and_scan(name, x64):
     assert x.dtype == dtype
     assert x.min() >= 0.25
     assert np.abs(x[:2] - 0.5).max(axis=-1).min(axis=(1, 2)).max() < (0.1 if name == FIXED_STEPS else 1e-3)
-
-
-def lowered_sweep(objective, name, platform, dtype):
-    """The program that `sweep` runs, as StableHLO for `platform`."""
-    strategy, lanes = jaxes.strategies.get(name), 4
-    space = jaxes.Space(**arguments(BOWL, lower=-3), dtype=dtype)
-    job = setup.read_job(space, [strategy], 1000, 0.0, False, np.dtype(dtype))
-    seeds, flags, count = setup.seed_words(range(lanes)), np.ones(lanes, bool), np.int32(1)
-    with jax.enable_x64(dtype == np.float64):
-        traced = trace(objective, space, "")
-        strategies = jax.tree.map(lambda value: np.full(lanes, value), strategy)
-        runs = jax.eval_shape(jax.vmap(one.begin, (None, 0, 0)), job, strategies, seeds)
-        leaves, tree = jax.tree.flatten((job, traced, strategies, runs, seeds, flags, flags, count, count))
-        flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
-        return jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
-
-
-@pytest.mark.parametrize(("platform", "dtype"), [("cuda", np.float64), ("tpu", np.float32)])
-def test_the_sweep_lowers_for_accelerators_without_host_callbacks(name, platform, dtype):
-    program = lowered_sweep(landscape, name, platform, dtype)
-    assert "stablehlo.while" in program
-    for call in ("custom_call", "send", "recv", "infeed", "outfeed"):
-        assert f"stablehlo.{call}" not in program
-    assert dtype == np.float64 or "f64>" not in program
-
-
-def test_lowering_would_notice_a_host_callback():
-    with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
-        lowered_sweep(counted, "one-plus-one", "cuda", np.float64)

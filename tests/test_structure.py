@@ -3,7 +3,7 @@ from pathlib import Path
 
 import jaxes
 
-LAYERS = [["core"], ["operators"], ["strategies", "problems"], ["runners", "analysis"], ["cli"]]
+LAYERS = [["core"], ["operators"], ["strategies", "problems"], ["runners", "analysis"], ["cli", "interop"]]
 
 
 def test_imports_point_one_way():

@@ -40,6 +40,15 @@ def cells(results: Results) -> Iterator[Cell]:
             yield Cell(name, options, result, position)
 
 
+def labels(found: list[Cell]) -> list[str]:
+    """Numbered, where they would be alike."""
+    texts = [cell.label for cell in found]
+    return [
+        f"{text} #{texts[: i + 1].count(text)}" if texts.count(text) > 1 else text
+        for i, text in enumerate(texts)
+    ]
+
+
 def quantiles(values: np.ndarray, levels: Sequence[float], maximize: bool = False) -> np.ndarray:
     """Quantiles over the first axis, in which NaN counts as the worst value and comes out as NaN."""
     ordered = np.sort(values, axis=0)

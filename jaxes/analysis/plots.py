@@ -1,11 +1,12 @@
-"""Convergence plots."""
+"""Plots of convergence, of runtime distributions and of grids."""
 
 import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxes.analysis.cells import Results, cells, quantiles
+from jaxes.analysis import measures
+from jaxes.analysis.cells import Cell, Results, cells, quantiles
 from jaxes.core import checks
 from jaxes.core.files import replacing
 
@@ -53,9 +54,7 @@ def plot_convergence(
     for target in {shown(c.result.target, c.result.maximize) for c in drawn if c.result.target is not None}:
         ax.axhline(target, color="gray", linestyle=":", linewidth=1, label="target")
 
-    values = np.concatenate(bands)
-    positive = values[values > 0]
-    if positive.size and not (values < 0).any() and positive.max() > 20 * positive.min():
+    if _spans_decades(np.concatenate(bands)):
         ax.set_yscale("log")
     if any(cell.result.history["nfev"].shape[-1] > 1 for cell in drawn):
         ax.set_xscale("log")
@@ -67,6 +66,120 @@ def plot_convergence(
     if path is not None:
         save_figure(ax, path)
     return ax
+
+
+def _runtimes(cell: Cell, targets: np.ndarray) -> np.ndarray:
+    """For each run and target, the evaluations by which it was reached; else inf."""
+    result = cell.result
+    marks, best = cell.runs(result.history["nfev"])[0], cell.runs(result.history["fun"])
+    columns = []
+    for target in targets:
+        reached = best >= target if result.maximize else best <= target
+        # The history is thinned, but a run's own target is counted exactly.
+        exact = np.nan_to_num(cell.runs(result.evals_to_target), nan=np.inf)
+        thinned = np.minimum(marks[reached.argmax(axis=1)], cell.runs(result.nfev))
+        columns.append(exact if target == result.target else np.where(reached.any(axis=1), thinned, np.inf))
+    return np.concatenate(columns)
+
+
+def plot_runtimes(
+    results: Results,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    targets: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the share of runs and targets that are reached within each number of evaluations (an ECDF).
+
+    `targets` is one value of the objective or several. By default it is the results' own target, or
+    else the deciles of all their best values. The other arguments are those of `plot_convergence`.
+    """
+    drawn = list(cells(results))
+    measures.require_alike(drawn)
+    if targets is None:
+        targets = sorted({cell.result.target for cell in drawn} - {None})  # type: ignore[type-var]
+        best = np.concatenate([cell.runs(cell.result.fun) for cell in drawn])
+        if not targets and np.isfinite(best).any():
+            targets = np.nanquantile(best, np.linspace(0.1, 0.9, 9), method="nearest")
+    targets = np.unique([checks.number("each of targets", target) for target in np.ravel(targets)])
+    if not targets.size:
+        raise ValueError("there are no targets to reach; give some, such as targets=[1, 1e-3].")
+
+    ax = _new_axes(for_file=path is not None) if ax is None else ax
+    for number, cell in enumerate(drawn):
+        times = np.sort(_runtimes(cell, targets))
+        reached, last = times[times < np.inf], cell.runs(cell.result.nfev).max()
+        steps = np.maximum(
+            [reached.min(initial=cell.runs(cell.result.history["nfev"]).min()), *reached, last], 1
+        )
+        shares = np.minimum(np.arange(len(steps)), len(reached)) / len(times)
+        ax.step(steps, shares, where="post", linestyle=_STYLES[number // 10 % len(_STYLES)], label=cell.label)
+    what = (
+        f"runs that reached {targets[0]:g}"
+        if len(targets) == 1
+        else f"runs and {len(targets)} targets reached"
+    )
+    ax.set(xscale="log", xlabel="evaluations", ylabel=f"share of {what}", ylim=(-0.02, 1.02))
+    ax.grid(alpha=0.25)
+    ax.legend(fontsize="small")
+    if path is not None:
+        save_figure(ax, path)
+    return ax
+
+
+def plot_grid(
+    results: Results,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    measure: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a heat map of the median of each grid cell. The last option of the grid runs along the columns.
+
+    `measure` is that of `compare`, and the other arguments are those of `plot_convergence`.
+    """
+    from matplotlib import colormaps
+
+    drawn = list(cells(results))
+    grids = {tuple((name, repr(values)) for name, values in cell.result.grid.items())[-1:] for cell in drawn}
+    if len(grids) > 1 or not drawn[0].options:
+        raise ValueError(
+            "a heat map needs results whose grids end in the same option and values; sweep with a grid."
+        )
+    option, columns = list(drawn[0].result.grid.items())[-1]
+    measured = measures.measure(drawn, measure)
+    medians = np.reshape(
+        [quantiles(v, [0.5], measured.maximize) for v in measured.values], (-1, len(columns))
+    )
+
+    ax = _new_axes(for_file=path is not None) if ax is None else ax
+    colors = colormaps["viridis" if measured.maximize else "viridis_r"].with_extremes(bad="0.9")
+    norm = "log" if _spans_decades(medians) and not (medians == 0).any() else "linear"
+    image = ax.imshow(medians, colors, norm, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label=f"median {measured.title}")
+    if medians.size <= 200:
+        for (row, column), value in np.ndenumerate(medians):
+            dark = np.mean(image.to_rgba(np.array([value]))[0, :3]) < 0.45
+            text = (
+                "none" if np.isnan(value) else f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+            )
+            ax.text(
+                column, row, text, ha="center", va="center", size="small", color="white" if dark else "black"
+            )
+    rows = [
+        cell._replace(options=dict(list(cell.options.items())[:-1])).label for cell in drawn[:: len(columns)]
+    ]
+    ax.set_xticks(range(len(columns)), map(str, columns))
+    ax.set_yticks(range(len(rows)), rows)
+    ax.set_xlabel(option)
+    if path is not None:
+        save_figure(ax, path)
+    return ax
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    positive = values[values > 0]
+    return bool(positive.size and not (values < 0).any() and positive.max() > 20 * positive.min())
 
 
 def _new_axes(for_file: bool) -> "Axes":

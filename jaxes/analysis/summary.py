@@ -5,13 +5,10 @@ import math
 from typing import Any
 
 import numpy as np
-import rich.box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
 from jaxes.analysis.statistics import RESAMPLES, check_confidence
+from jaxes.analysis.tables import as_text
 
 _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.75, "fun_max": 1.0}
 
@@ -44,13 +41,7 @@ class Summary:
             columns["busy"] = lambda row: f"{row['utilization_median']:.0%}"
         if any(row["failures"] for row in self.rows):
             columns["failed evals"] = lambda row: f"{row['failures']:,}"
-        table = Table(*columns, box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for row in self.rows:
-            table.add_row(*(Text(text(row)) for text in columns.values()))  # type: ignore[operator]
-        console = Console(width=1000, color_system=None, force_jupyter=False)
-        with console.capture() as captured:
-            console.print(table)
-        return "\n".join(line.rstrip() for line in captured.get().splitlines())
+        return as_text(columns, self.rows)
 
 
 def _format_ert(row: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """The command line's options, and its handling of errors."""
 
 import io
+import pkgutil
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,7 +29,7 @@ Lower = Annotated[str | None, Option(help="Lower bounds, in the form of --x0.")]
 Upper = Annotated[str | None, Option(help="Upper bounds, in the form of --x0.")]
 Strategies = Annotated[
     list[str] | None,
-    Option("--strategy", "-s", help="Such as cmaes (the default) or es:popsize=40. Give several to compare."),
+    Option("--strategy", "-s", help="Such as cmaes or es:popsize=40. Give several to compare."),
 ]
 Budget = Annotated[
     str | None, Option(help="Evaluations per run; by default 10000 per variable, or 500 generations if more.")
@@ -42,6 +43,10 @@ Csv = Annotated[Path | None, Option(help="Write a line for each run.")]
 Plot = Annotated[Path | None, Option(help="Write a convergence plot: .png, .svg or .pdf.")]
 Save = Annotated[Path | None, Option(help="Save the result for jaxes.load; numbered for several strategies.")]
 Checkpoint = Annotated[Path | None, Option(help="Save as it goes; the same command then resumes.")]
+Saved = Annotated[list[Path], Argument(help="Files from --save or Result.save.")]
+Measure = Annotated[
+    str | None, Option(help="What counts: evals or time to the target, or fun, the best value.")
+]
 Traceback = Annotated[bool, Option("--traceback", help="Show the whole traceback of an error.")]
 
 
@@ -91,7 +96,7 @@ def sweep(
     """Run many seeds at once, and print their statistics. A function must be written with jax.numpy."""
     given = locals().copy()
     try:
-        _dispatch("sweep", given)
+        _dispatch("commands.sweep", given)
     except BaseException as error:
         # Other ranks may be waiting for this one. An interruption reaches them all.
         if given.get("comm") is not None and (status := getattr(error, "exit_code", 1)) != 130:
@@ -137,13 +142,43 @@ def minimize(
     traceback: Traceback = False,
 ) -> None:
     """Run once, and print the best point. Any Python function or program will do."""
-    _dispatch("minimize", locals())
+    _dispatch("commands.minimize", locals())
+
+
+@app.command()
+def plot(
+    results: Saved,
+    output: Annotated[Path, Option("--output", "-o", help="The picture to write: .png, .svg or .pdf.")],
+    kind: Annotated[
+        str, Option(help="convergence, ecdf (runtime distributions) or heatmap (of a grid).")
+    ] = "convergence",
+    optimum: Annotated[
+        float | None, Option(help="For convergence: plot the distance from this value.")
+    ] = None,
+    targets: Annotated[str | None, Option(help="For ecdf: values to reach, as in 1,1e-4,1e-8.")] = None,
+    measure: Measure = None,
+    traceback: Traceback = False,
+) -> None:
+    """Draw saved results."""
+    _dispatch("saved.plot", locals())
+
+
+@app.command()
+def compare(
+    results: Saved,
+    measure: Measure = None,
+    confidence: Annotated[float, Option(help="Of the intervals and the tests.")] = 0.95,
+    json: Json = None,
+    traceback: Traceback = False,
+) -> None:
+    """Summarise saved results, and test which of them differ."""
+    _dispatch("saved.compare", locals())
 
 
 @app.command("list")
 def list_names() -> None:
     """List the strategies and the built-in problems."""
-    _dispatch("list_names", {})
+    _dispatch("commands.list_names", {})
 
 
 def _complain(message: str) -> None:
@@ -151,11 +186,11 @@ def _complain(message: str) -> None:
 
 
 def _dispatch(command: str, given: dict[str, Any]) -> None:
-    from jaxes.cli import commands, objectives
+    from jaxes.cli import objectives
     from jaxes.runners.evaluations import EvaluationError
 
     try:
-        getattr(commands, command)(given)
+        pkgutil.resolve_name(f"jaxes.cli.{command}")(given)
     except BrokenPipeError:
         raise
     except KeyboardInterrupt:

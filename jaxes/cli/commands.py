@@ -107,8 +107,9 @@ def _prepare(given: dict[str, Any]) -> _Call:
     strategies = [
         jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])
     ] or [read_strategy(None, None if "seeds" in given else given["max_evals"])]
-    files = output.Files(*(given[name] for name in output.Files._fields))
-    files.check(len(strategies), objectives.source_file(given["objective"]))
+    files = output.Files(*map(given.get, output.Files._fields))
+    source = objectives.source_file(given["objective"])
+    files.check(len(strategies), {source: "the objective"} if source else {})
     dtype = read_dtype(given["dtype"])
     vectors = {name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")}
     if given.get("command") is None:

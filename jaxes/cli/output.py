@@ -18,15 +18,16 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".webp")
 
 
 class Files(NamedTuple):
-    json: Path | None
-    csv: Path | None
-    plot: Path | None
-    save: Path | None
-    checkpoint: Path | None
+    json: Path | None = None
+    csv: Path | None = None
+    plot: Path | None = None
+    save: Path | None = None
+    checkpoint: Path | None = None
+    output: Path | None = None  # Of `jaxes plot`.
 
-    def check(self, strategies: int, source: Path | None) -> None:
+    def check(self, strategies: int, inputs: dict[Path, str]) -> None:
         """Refuse now what would fail after the runs."""
-        taken = {source.resolve(): "the objective"} if source else {}
+        taken = {path.resolve(): name for path, name in inputs.items()}
         counts = {"save": strategies, "checkpoint": strategies}
         wanted = [
             (option, path) for option in self._fields for path in self.paths(option, counts.get(option, 1))
@@ -43,8 +44,8 @@ class Files(NamedTuple):
                     f"--{option} {path} would overwrite {taken[path.resolve()]}; name another file."
                 )
             taken[path.resolve()] = f"the file of --{option}"
-        if self.plot:
-            checks.choice("--plot suffix", self.plot.suffix.lower(), _PICTURES)
+            if option in ("plot", "output"):
+                checks.choice(f"--{option} suffix", path.suffix.lower(), _PICTURES)
 
     def paths(self, option: str, count: int) -> list[Path]:
         """One file for each of `count` strategies, numbered if there are several."""
@@ -58,8 +59,7 @@ class Files(NamedTuple):
         for result, path in zip(results, saved, strict=False):
             result.save(path)
         if self.json:
-            with replacing(self.json) as temporary:
-                temporary.write_text(json.dumps(_plain(report), indent=2) + "\n", encoding="utf-8")
+            write_json(self.json, report)
         if self.csv:
             jaxes.analysis.write_csv(results, self.csv)
         if self.plot:
@@ -71,6 +71,11 @@ class Files(NamedTuple):
         written = [*saved, *filter(None, (self.json, self.csv, self.plot))]
         if written:
             print(f"\nWrote {', '.join(map(str, written))}")
+
+
+def write_json(path: Path, report: dict[str, Any]) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(_plain(report), indent=2) + "\n", encoding="utf-8")
 
 
 def _plain(value: Any) -> Any:

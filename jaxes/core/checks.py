@@ -14,9 +14,10 @@ import numpy as np
 def suggest(word: object, known: Iterable[str]) -> str:
     """The end of an error message: the nearest known name, if any, and all of them."""
     names = list(known)
-    nearest = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
+    lowered = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(word).lower(), lowered, n=1, cutoff=0.5)
     listed = f"choose from {', '.join(names)}" if names else "there is none to choose"
-    return f"did you mean {nearest[0]!r}? ({listed})" if nearest else f"{listed}."
+    return f"did you mean {lowered[nearest[0]]!r}? ({listed})" if nearest else f"{listed}."
 
 
 def choice(name: str, value: Any, known: Iterable[str]) -> str:

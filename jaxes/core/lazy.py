@@ -34,7 +34,7 @@ def when(due: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
 
 
 def total(term: Callable[[Array], Tree], count: Array) -> Tree:
-    """The sum of `term(i)` for i below `count`. All runs of a batch share the index, so it gathers nothing."""
+    """The sum of `term(i)` for i below `count`. A batch shares the index, so it gathers nothing."""
     term = jax.jit(term)  # Traced once, for its shapes and for the loop.
 
     def add(index: Array, so_far: Tree) -> Tree:

@@ -42,15 +42,15 @@ class Space:
         dtype: Any = None,
     ) -> None:
         dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
-        points, values = (None, None) if warm_start is None else warm.read_pair(warm_start)
+        points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
         layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
         lower, upper = _read_bounds(layout, lower, upper)
-        known = None if points is None else warm.best_first(layout, points, values, lower, upper)
+        known = warm.best_first(layout, points, values, lower, upper)
         x0 = layout.unflatten(known.x[0]) if x0 is None and known else x0
         low, high = _read_start(layout, x0, lower, upper, start_range, dtype)
         scale = _read_scale(layout, sigma0, lower, upper, low, high, start_range, dtype)
         if sigma0 is None and known:
-            scale = warm.scale(known, scale, dtype)
+            scale = warm.scale(known, scale, upper / 4 - lower / 4, dtype)
 
         free = lower < upper
         source = None if free.all() else np.maximum(np.cumsum(free) - 1, 0).astype(np.int32)

@@ -248,7 +248,7 @@ def is_code(value: Any) -> bool:
     """Whether an option is a user's function or object, which cannot be stored or compared."""
     if isinstance(value, tuple):  # An optax optimiser is a tuple of functions.
         return any(map(is_code, value))
-    return callable(value) or (value is not None and type(value).__repr__ is object.__repr__)
+    return callable(value) or type(value).__repr__ is object.__repr__
 
 
 def changed_options(strategy: Strategy) -> dict[str, str]:
@@ -257,6 +257,8 @@ def changed_options(strategy: Strategy) -> dict[str, str]:
     def text(value: Any) -> str:
         if isinstance(value, Strategy):
             return describe(value)
+        if type(value) is tuple:
+            return f"({', '.join(map(text, value))})"
         if is_code(value):  # Its text would hold an address, which differs from one process to the next.
             return getattr(value, "__name__", type(value).__name__)
         return str(value)

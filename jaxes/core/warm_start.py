@@ -17,7 +17,7 @@ def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
     """The points, and their values in float64."""
     if not (isinstance(warm_start, tuple | list) and len(warm_start) == 2 and all(map(_is_list, warm_start))):
         raise TypeError(
-            "warm_start must be a pair (points, values): a list of points like x0, and a list of their values."
+            "warm_start must be a pair (points, values): a list of points like x0, and one of their values."
         )
     points, values = (list(np.asarray(part) if hasattr(part, "shape") else part) for part in warm_start)
     if len(points) != len(values):
@@ -58,12 +58,12 @@ def best_first(
     return Known(np.array(rows)[order], values[order]) if order.size else None
 
 
-def scale(known: Known, usual: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Each variable's first step size: how far the best tenth of the points lie from the best, if they vary."""
+def scale(known: Known, usual: np.ndarray, most: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Each variable's first step size: how far the best tenth lie from the best point, if they vary."""
     if len(known.x) < 5:
         return usual
     leaders = known.x[1 : max(5, len(known.x) // 10)]
     spread = np.mean(np.abs(leaders - known.x[:1]), axis=0)
     # The last points of a converged run would leave no room to move.
     least = np.maximum(usual * 1e-3, np.abs(known.x[0]) * np.finfo(dtype).eps * 16)
-    return np.where(spread > 0, np.minimum(np.maximum(spread, least), usual), usual)
+    return np.where(spread > 0, np.minimum(np.maximum(spread, least), most), usual)

@@ -18,7 +18,7 @@ from jax import Array
 from jaxes.core.ranking import ranks
 from jaxes.core.region import Region
 from jaxes.core.strategy import Spread
-from jaxes.operators.linalg import matmul, outer_sum, weighted_sum
+from jaxes.operators.linalg import matmul, outer_sum, total_of_rows, weighted_sum
 from jaxes.operators.step_size import expected_norm, keep_finite
 
 
@@ -177,8 +177,12 @@ def adapted_diagonal(
     """The same for a diagonal factor, whose update is exact (Ros and Hansen, 2008)."""
     z_mean = weighted_sum(jnp.maximum(weights, 0), z)
     state, decay = _moved(c, state, z_mean, z_mean * state.factor, adaptation)
-    squares = jnp.square(z)
-    learned = weighted_sum(_tempered(weights, jnp.sum(squares, axis=1), region.dim), squares)
+
+    def rank_mu(weights: Array, z: Array) -> Array:
+        squares = jnp.square(z)
+        return weighted_sum(_tempered(weights, jnp.sum(squares, axis=1), region.dim), squares)
+
+    learned = total_of_rows(rank_mu, weights, z)
     stretch = jnp.sqrt(decay + c.rank_one_rate * jnp.square(state.white_path) + c.rank_mu_rate * learned)
     state = state._replace(factor=keep_finite(state.factor * stretch), white_path=state.white_path / stretch)
     return _within_reach(state, region)

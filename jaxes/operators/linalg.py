@@ -4,6 +4,8 @@ No LAPACK call is made: batched decompositions are slow at these sizes, and dead
 two threads run them at once.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +14,7 @@ from jaxes.core.kernels import once
 # Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
 # neighbours, which beats both a batched matrix product and a reduction.
 _WRITE_OUT_UP_TO = 24
+_LONG_ROW = 2**14
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -29,6 +32,17 @@ def weighted_sum(weights: Array, rows: Array) -> Array:
     if len(rows) > _WRITE_OUT_UP_TO:
         return matmul(weights.astype(rows.dtype), rows).astype(weights.dtype)
     return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
+
+
+def total_of_rows(term: Callable[[Array, Array], Array], weights: Array, rows: Array) -> Array:
+    """`term(weights, rows)`, for a sum over the rows. Long rows go one by one, which spares a copy of all."""
+    if rows.shape[1] < _LONG_ROW:
+        return term(weights, rows)
+
+    def add(so_far: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return so_far + term(pair[0][None], pair[1][None]), None
+
+    return lax.scan(add, jnp.zeros(rows.shape[1], weights.dtype), (weights, rows))[0]
 
 
 def outer_sum(left: Array, right: Array) -> Array:
@@ -75,16 +89,14 @@ def least_squares(features: Array, targets: Array) -> Array:
 def whitening(points: Array) -> Array:
     """A matrix by which the columns of `points` become orthonormal; those that rounding hides become zero."""
     size, dim = points.shape
+    place = jnp.arange(dim)[:, None]
     cutoffs = jnp.linalg.norm(points, axis=0) * jnp.finfo(points.dtype).eps ** 0.9
 
     def eliminate(index: Array, rows: Array) -> Array:
         row = rows[index]
         length = jnp.linalg.norm(row[:size])
         unit = jnp.where(length > cutoffs[index], row / length, 0)
-        place, overlaps = (
-            jnp.arange(dim)[:, None],
-            jnp.sum(rows[:, :size] * unit[None, :size], 1, keepdims=True),
-        )
+        overlaps = jnp.sum(rows[:, :size] * unit[None, :size], axis=1, keepdims=True)
         return jnp.where(
             place == index, unit[None], rows - jnp.where(place > index, overlaps, 0) * unit[None]
         )

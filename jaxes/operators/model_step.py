@@ -42,7 +42,7 @@ def model_step(model: Paraboloid, gaussian: Gaussian, region: Region) -> Array:
             step, definite = solve_symmetric(system + damping * np.eye(dim, dim + 1, dtype=dtype))
             return z + jnp.where(definite, step, 0)
 
-        tried = jnp.concatenate([z[None], jax.vmap(damped)(np.array(_DAMPINGS, dtype))])
+        tried = jnp.concatenate([z[None], jax.vmap(damped)(jnp.array(_DAMPINGS, dtype))])
         rise = model.rise(region.fold(gaussian.points(gaussian.steps(tried))))
         near = jnp.linalg.norm(tried, axis=1) <= _REACH * math.sqrt(dim)
         return tried[jnp.argmin(jnp.where(near & jnp.isfinite(rise), rise, jnp.inf))]

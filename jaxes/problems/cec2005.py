@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks
+from jaxes.core import checks, extras
 from jaxes.operators.linalg import matmul
 from jaxes.problems import functions
 from jaxes.problems.problem import Definition
@@ -21,12 +21,7 @@ def _official(number: int, dim: int | None) -> tuple[Any, int]:
     dim = 10 if dim is None else checks.whole("dim", dim)
     if dim > 100:
         raise ValueError(f"the data of cec2005-f{number} covers 100 variables, not dim = {dim}; lower dim.")
-    try:
-        from optproblems import cec2005
-    except ImportError as error:
-        raise ImportError(
-            "the CEC 2005 problems need their data; install it with: pip install 'jaxes[cec]'"
-        ) from error
+    cec2005 = extras.require("optproblems.cec2005", "cec", f"the data of cec2005-f{number}")
     return getattr(cec2005, f"F{number}"), dim
 
 

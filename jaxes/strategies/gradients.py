@@ -19,7 +19,7 @@ from jaxes.core.region import Region
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Spread, Strategy
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.operators.linalg import weighted_sum
+from jaxes.operators.linalg import total_of_rows, weighted_sum
 from jaxes.operators.step_size import keep_finite
 
 # Their steps are in units of the current step size, and so assume no scale.
@@ -93,7 +93,7 @@ class _GradientEstimating(Strategy):
     def _propose(self, key: Array, state: Descent, region: Region) -> tuple[Array, Array, Descent]:
         # The draws have float32 resolution anyway, and are the largest array that is kept.
         half = random.normal(key, (self._batch_size(region.dim) // 2, region.dim), np.float32)
-        z = jnp.concatenate([half, -half])
+        z = (np.array([1, -1], np.float32)[:, None, None] * half[None]).reshape(-1, region.dim)
         return state.mean[None] + state.sigma[None] * z, z, state
 
     def _update(self, key: Array, state: Descent, region: Region, memo: Array, fitness: Array) -> Descent:
@@ -118,7 +118,8 @@ class _GradientEstimating(Strategy):
             sigma = self._scheduled(state.sigma, state.generation + 1)
         else:
             # Centred ranks cancel within each pair on a slope, so a step that is too short would stay so.
-            wider = weighted_sum(shaped(_natural_utilities(fitness.size)), jnp.square(memo))
+            utilities = shaped(_natural_utilities(fitness.size))
+            wider = total_of_rows(lambda weights, z: weighted_sum(weights, z * z), utilities, memo)
             rate = (3 + math.log(dim)) / (5 * math.sqrt(dim)) if self._per_variable else 0.5
             wider = wider if self._per_variable else wider.mean(keepdims=True)
             sigma = keep_finite(state.sigma * jnp.exp(self.adaptation * rate / 2 * wider))

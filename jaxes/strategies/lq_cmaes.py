@@ -51,8 +51,9 @@ class Results(NamedTuple):
 
     z: Array
     fitness: Array
-    count: Array
-    arrived: Array  # These and all others.
+    held: Array
+    arrived: Array  # These and all others, and
+    failed: Array  # whether any of them failed.
 
 
 class Modelled(NamedTuple):
@@ -124,9 +125,8 @@ class LQCMAES(CMAFamily):
         offer, known = self._offer(random.fold(key, 0), own, region), region.known
         rows = (offer.z[:0], offer.predicted[:0]) if known is None else (known.folded, known.fitness)
         archive = Archive.of(max(quadratic.sample_count(region.dim), len(offer.z)), *rows)
-        return Modelled(
-            own, offer, Results(offer.z, offer.predicted, none, none), archive, zero, zero + 1, none, zero
-        )
+        results = Results(offer.z, offer.predicted, none, none, offer.injected)
+        return Modelled(own, offer, results, archive, zero, zero + 1, none, zero)
 
     def _propose(self, key: Array, state: Modelled, region: Region) -> tuple[Array, Draw, Modelled]:
         own, offer = state.gaussian, state.offer
@@ -155,7 +155,7 @@ class LQCMAES(CMAFamily):
         places = jnp.arange(len(offer.z))
         # The optimum of a useless model is no fair draw: it lies towards the luckiest points of the past.
         fair = ~memo.injected[0] | (state.merit > _MERITED)
-        slot = (places == results.count) & fair & (own.generation - memo.generation[0] <= 2 * self.lookahead)
+        slot = (places == results.held) & fair & (own.generation - memo.generation[0] <= 2 * self.lookahead)
         beaten = jnp.mean(
             fitness < jnp.where(archive.valid, archive.fitness, jnp.inf)[1:_JUDGED], dtype=region.dtype
         )
@@ -163,12 +163,13 @@ class LQCMAES(CMAFamily):
         results = Results(
             jnp.where(slot[:, None], memo.z, results.z),
             jnp.where(slot, fitness, results.fitness),
-            results.count + slot.any(),
+            results.held + slot.any(),
             results.arrived + 1,
+            results.failed | jnp.isinf(fitness[0]),
         )
         # The model knows nothing of where the objective fails, so a failure asks for true values.
-        trusted = (agreement >= self.trust) & ~jnp.any((places < results.count) & jnp.isinf(results.fitness))
-        complete = results.count == len(places)
+        trusted = (agreement >= self.trust) & ~results.failed
+        complete = results.held == len(places)
         due = (trusted | complete) & (results.arrived * self.lookahead > delay)
 
         def advanced(_: tuple[Gaussian, Offer]) -> tuple[Gaussian, Offer]:
@@ -182,7 +183,7 @@ class LQCMAES(CMAFamily):
 
         own, offer = lazy.when(due, advanced, (own, offer))
         offer = offer._replace(predicted=jnp.where(merit > _MERITED, _predictions(model, offer, region), 0))
-        results = results._replace(count=results.count * ~due, arrived=results.arrived * ~due)
+        results = lazy.either(due, jax.tree.map(jnp.zeros_like, results), results)
         return Modelled(own, offer, results, archive, agreement, merit, state.told + 1, delay)
 
     def _with_optimum(self, offer: Offer, model: Paraboloid, own: Gaussian, region: Region) -> Offer:

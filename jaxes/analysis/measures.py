@@ -1,0 +1,55 @@
+"""One number per run, by which cells are compared."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxes.analysis.cells import Cell
+from jaxes.core import checks
+
+MEASURES = ("evals", "time", "fun")
+
+
+class Measure(NamedTuple):
+    name: str
+    title: str
+    values: list[np.ndarray]  # For each cell. NaN marks a run that missed the target, or only failed.
+    maximize: bool
+
+
+def require_alike(cells: list[Cell]) -> None:
+    if len({cell.result.maximize for cell in cells}) > 1:
+        raise ValueError("some of the results maximise and others minimise, so they cannot be compared.")
+
+
+def best_after(cell: Cell, nfev: float) -> np.ndarray:
+    """Each run's best value at the last mark of the history within `nfev`."""
+    marks, values = cell.runs(cell.result.history["nfev"])[0], cell.runs(cell.result.history["fun"])
+    return values[:, max(int(np.searchsorted(marks, nfev, "right")) - 1, 0)]
+
+
+def measure(cells: list[Cell], name: str | None) -> Measure:
+    """All within the smallest budget that any run has used up. By default, the cost of the shared target."""
+    require_alike(cells)
+    targets = {cell.result.target for cell in cells}
+    aimed = len(targets) == 1 and None not in targets
+    timed = all(np.isfinite(cell.runs(cell.result.time)).all() for cell in cells)
+    if name is None:
+        reached = aimed and any(cell.runs(cell.result.success).any() for cell in cells)
+        name = ("time" if timed else "evals") if reached else "fun"
+    if checks.choice("measure", name, MEASURES) != "fun" and not aimed:
+        raise ValueError(f"measure {name!r} needs results with the same target; use 'fun'.")
+    if name == "time" and not timed:
+        raise ValueError("measure 'time' needs results from a simulated cluster; use 'evals'.")
+
+    cut = [cell.runs(cell.result.nfev)[cell.runs(cell.result.stop) == "max_evals"] for cell in cells]
+    budget = np.concatenate([*cut, [np.inf]]).min()
+    within = f" within {budget:,.0f} evaluations" * bool(budget < np.inf)
+    if name == "fun":
+        values = [best_after(cell, budget) for cell in cells]
+        return Measure(name, f"best value{within}", values, cells[0].result.maximize)
+    hits = [cell.runs(cell.result.evals_to_target) for cell in cells]
+    costs = hits if name == "evals" else [cell.runs(cell.result.time) for cell in cells]
+    values = [np.where(hit <= budget, cost, np.nan) for hit, cost in zip(hits, costs, strict=True)]
+    title = "evaluations" if name == "evals" else "simulated time"
+    return Measure(name, f"{title} to the target", values, False)

@@ -1,0 +1,19 @@
+"""Rows as a table of plain text."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import rich.box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def as_text(columns: Mapping[str, Callable[[Any], str]], rows: list[dict[str, Any]]) -> str:
+    table = Table(*columns, box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(text(row)) for text in columns.values()))
+    console = Console(width=1000, color_system=None, force_jupyter=False)
+    with console.capture() as captured:
+        console.print(table)
+    return "\n".join(line.rstrip() for line in captured.get().splitlines())

@@ -1,0 +1,1 @@
+"""jaxes under SciPy, and evosax under jaxes."""

@@ -1,0 +1,54 @@
+"""No accelerator is at hand, but every strategy's sweep can be lowered for one."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes.runners import loop, setup
+from jaxes.runners import run as one
+from jaxes.runners.objective import trace
+
+
+def lowered_sweep(objective, name, platforms, dtype):
+    """The program that `sweep` runs, as StableHLO for `platforms`."""
+    strategy, lanes = jaxes.strategies.get(name), 4
+    space = jaxes.Space(np.ones(3), lower=-3, dtype=dtype)
+    job = setup.read_job(space, [strategy], 1000, 0.0, False, np.dtype(dtype))
+    seeds, flags, count = setup.seed_words(range(lanes)), np.ones(lanes, bool), np.int32(1)
+    with jax.enable_x64(dtype == np.float64):
+        traced = trace(objective, space, "")
+        strategies = jax.tree.map(lambda value: np.full(lanes, value), strategy)
+        runs = jax.eval_shape(jax.vmap(one.begin, (None, 0, 0)), job, strategies, seeds)
+        leaves, tree = jax.tree.flatten((job, traced, strategies, runs, seeds, flags, flags, count, count))
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
+        return jax.export.export(flat, platforms=platforms)(*leaves).mlir_module()
+
+
+def sphere(x):
+    return (x * x).sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        pytest.param(name, dtype, marks=[pytest.mark.full] * (dtype == np.float64 and name != "cmaes"))
+        for name in jaxes.strategies.names()
+        for dtype in (np.float32, np.float64)
+    ],
+)
+def test_the_sweep_lowers_for_accelerators_without_host_callbacks(name, dtype):
+    program = lowered_sweep(sphere, name, ["cuda", "tpu"] if dtype == np.float32 else ["cuda"], dtype)
+    assert "stablehlo.while" in program
+    for call in ("custom_call", "send", "recv", "infeed", "outfeed"):
+        assert f"stablehlo.{call}" not in program
+    assert dtype == np.float64 or "f64>" not in program
+
+
+def test_lowering_would_notice_a_host_callback():
+    def talkative(x):
+        jax.debug.callback(print, x)
+        return sphere(x)
+
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
+        lowered_sweep(talkative, "one-plus-one", ["cuda"], np.float64)
