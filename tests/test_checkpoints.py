@@ -222,7 +222,7 @@ def test_another_compiled_objective_is_refused(path):
 def test_damage_is_refused_unless_it_hits_nothing(path):
     whole = jaxes.minimize(sphere, X0, checkpoint=path, max_evals=20)
     good, generator, noticed = path.read_bytes(), random.Random(0), 0
-    for data in (good[:100], good[: len(good) // 2], good[:-1000], b"notes", Path(__file__).read_bytes()):
+    for data in (good[:100], good[: len(good) // 2], good[:-5000], b"notes", Path(__file__).read_bytes()):
         path.write_bytes(data)
         with refused(path, "damaged"):
             jaxes.minimize(pytest.fail, X0, checkpoint=path, max_evals=20)

@@ -8,6 +8,7 @@ import jaxes
 from jaxes.core.kernels import flat, once
 from jaxes.core.lazy import when
 from jaxes.runners import compiling, memory
+from jaxes.runners.objective import trace
 
 REAL = "acos acosh asin asinh atan atanh cbrt digamma erf erf_inv erfc exp2 lgamma"
 BOTH = "abs cos cosh exp expm1 log log1p logistic rsqrt sin sinh sqrt tan tanh"
@@ -62,3 +63,24 @@ def test_work_that_is_due_in_no_run_of_a_batch_is_skipped():
         np.testing.assert_array_equal(run(np.array(due, bool), np.ones((2, 2))), np.add(due, 1))
         jax.effects_barrier()
         assert len(calls) == count
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+@pytest.mark.parametrize("used_before", [False, True])
+def test_numpy_data_serves_a_float64_driver_and_the_users_float32_code(wrap, used_before):
+    data, space = np.full(2, 0.1), jaxes.Space(np.zeros(2), dtype="float64")
+    objective = wrap(lambda x: jnp.sum(x + data))
+    if used_before:
+        objective(jnp.zeros(2))
+    with jax.enable_x64():
+        traced = trace(objective, space, "")
+        assert jax.jit(lambda x: traced.rows(x, jax.random.key(0)))(np.zeros((1, 2))).tolist() == [0.2]
+    assert objective(jnp.zeros(2)) == jax.jit(objective)(jnp.zeros(2)) == np.float32(0.2)
+
+
+def test_a_problem_serves_both_precisions():
+    problem = jaxes.problems.get("sphere", 2, shift=True)
+    single = jax.jit(lambda x: problem(x))
+    assert single(jnp.zeros(2)).dtype == np.float32
+    assert problem(np.zeros(2)) == pytest.approx(problem.x_opt @ problem.x_opt, rel=1e-15)
+    assert jaxes.sweep(problem, seeds=2, target=1e-20).success.all()

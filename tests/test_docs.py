@@ -46,7 +46,7 @@ def test_every_name_is_documented():
     options = [option for name in names for option in options_of(jaxes.strategies.get(name))]
     problems = jaxes.problems.names()
     for pages, words in {
-        ("strategies", "populations"): names + options + list(MUTATIONS),
+        ("strategies", "large-models", "populations"): names + options + list(MUTATIONS),
         ("problems",): problems + [option for name in problems for option in registry.options_of(name)],
         ("results",): [reason.name.lower() for reason in Stop],
     }.items():

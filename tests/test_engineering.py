@@ -52,7 +52,7 @@ def test_the_polynomial_sines_are_exact_to_rounding_and_have_gradients(x64):
 
 
 def test_missing_cec_data_names_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "optproblems", None)
+    monkeypatch.setitem(sys.modules, "optproblems.cec2005", None)
     with pytest.raises(ImportError, match=r"pip install 'jaxes\[cec\]'"):
         get("cec2005-f1")
 

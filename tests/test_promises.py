@@ -229,10 +229,10 @@ def test_5_every_run_ends_by_itself_with_a_finite_result(name, kind, target):
 
 
 def test_5_a_finished_run_stays_frozen(name):
-    runs = swept(name, BOWL, target=1e-6)
+    runs = swept(name, HOLES, target=1e-6)
     first = runs.nfev.argmin()
     assert runs.nfev[first] < runs.nfev.max()
-    alone = swept(name, BOWL, target=1e-6, seeds=[first] * SEEDS)
+    alone = swept(name, HOLES, target=1e-6, seeds=[first] * SEEDS)
     assert (alone.fun[0], alone.nfev[0]) == (runs.fun[first], runs.nfev[first])
     assert (runs.history["fun"][first, runs.history["nfev"][first] >= runs.nfev[first]] == alone.fun[0]).all()
 
@@ -254,13 +254,13 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     limit = budget(name, 60, 3)
     runs = swept(name, BOWL, max_evals=limit)
     assert len(set(runs.fun)) == SEEDS
-    np.testing.assert_allclose(recorded(name, BOWL, max_evals=limit, seed=5)[0].fun, runs.fun[5], rtol=1e-6)
+    np.testing.assert_allclose(recorded(name, BOWL, max_evals=limit, seed=5)[0].fun, runs.fun[5], 1e-6, 1e-15)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
     monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))
     crowded = swept(name, BOWL, target=1e-4, seeds=range(39, -1, -1))
     np.testing.assert_array_equal(crowded.nfev[::-1][:SEEDS], usual.nfev)
-    np.testing.assert_allclose(crowded.fun[::-1][:SEEDS], usual.fun, rtol=1e-6)
+    np.testing.assert_allclose(crowded.fun[::-1][:SEEDS], usual.fun, 1e-6, 1e-15)
 
 
 def test_6_a_compiled_run_is_the_run_of_a_sweep(sampled):

@@ -35,6 +35,7 @@ def invented(fun, hits, nfev, maximize=False):
     fun, hits, nfev = np.broadcast_arrays(np.asarray(fun, float), np.asarray(hits, float), nfev)
     return jaxes.Result(
         x=fun[:, None],
+        mean=fun[:, None],
         fun=fun,
         nfev=nfev,
         success=np.isfinite(hits),

@@ -11,8 +11,8 @@ from jaxes.core.strategy import Spread
 pytestmark = pytest.mark.xdist_group("stopping")
 
 
-def run(objective, **options):
-    return jaxes.minimize(objective, [1.0, 2.0, 3.0], sigma0=1, max_evals=10**6, **options)
+def run(objective, strategy="cmaes", **options):
+    return jaxes.minimize(objective, [1.0, 2.0, 3.0], sigma0=1, max_evals=10**6, strategy=strategy, **options)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def model_step(model: Paraboloid, gaussian: Gaussian, region: Region) -> Array:
         system = jnp.concatenate([hessian, downhill[:, None]], axis=1) / unit
 
         def damped(damping: Array) -> Array:
-            step, definite = solve_symmetric(system + damping * np.eye(dim, dim + 1, dtype=dtype))
+            step, definite = solve_symmetric(system + damping * jnp.eye(dim, dim + 1, dtype=dtype))
             return z + jnp.where(definite, step, 0)
 
         tried = jnp.concatenate([z[None], jax.vmap(damped)(jnp.array(_DAMPINGS, dtype))])

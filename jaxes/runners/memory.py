@@ -2,12 +2,10 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import numpy as np
 import psutil
 
@@ -15,6 +13,7 @@ from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
 from jaxes.runners.compiling import Hazards, hazards, jitted
 from jaxes.runners.objective import Traced
+from jaxes.runners.recording import nested
 from jaxes.runners.run import Job
 from jaxes.runners.setup import with_arrays
 
@@ -38,13 +37,8 @@ def _bytes(array: Any) -> int:
     return math.prod(getattr(array, "shape", ())) * getattr(getattr(array, "dtype", None), "itemsize", 8)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.tree.leaves(equation.params):
-            inner = getattr(inner, "jaxpr", inner)
-            if isinstance(inner, jax.extend.core.Jaxpr):
-                yield from _equations(inner)
+def _equations(trace: Any) -> list[Any]:
+    return [equation for jaxpr in nested(trace.jaxpr) for equation in jaxpr.eqns]
 
 
 def _largest(equations: list[Any]) -> int:
@@ -60,8 +54,8 @@ def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footpri
     traces = [one.ask.trace(job, strategy, run)]
     if objective is not None:
         traces.append(jitted(_evaluate, objective.function).trace(objective, candidates, run))
-    equations = [equation for trace in traces for equation in _equations(trace.jaxpr.jaxpr)]
-    telling = list(_equations(one.tell.trace(job, strategy, run, candidates, counted, values).jaxpr.jaxpr))
+    equations = [equation for trace in traces for equation in _equations(trace)]
+    telling = _equations(one.tell.trace(job, strategy, run, candidates, counted, values))
     return Footprint(
         state=max(sum(map(_bytes, jax.tree.leaves(run))), _largest(telling)),
         scratch=_largest(equations),

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,7 @@ from jaxes.core.pytree import Pytree, static
 from jaxes.core.space import Space
 from jaxes.core.values import as_number, check_array
 from jaxes.problems.problem import Problem
-from jaxes.runners import captures
+from jaxes.runners import captures, recording
 
 # Compiled code is kept for this many objectives.
 KEPT = 32
@@ -100,7 +99,7 @@ def trace(objective: Any, space: Space, instead: str) -> Traced:
     if isinstance(function, Problem):
         if takes_key:
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
-        return Traced(function=None, problem=function)
+        return Traced(function=None, problem=function._afresh())
 
     # A bound method is a new object at each lookup, so its parts name it.
     identity = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
@@ -137,7 +136,7 @@ def _record(function: Callable[..., Any], takes_key: bool, space: Space, instead
     x = jax.ShapeDtypeStruct((space.dim,), space._region.dtype)
     key = jax.eval_shape(random.from_words, np.zeros(2, np.uint32))
     try:
-        return jax.extend.core.jaxpr_as_fun(jax.make_jaxpr(flat)(x, key))
+        return recording.record(flat, x, key)
     except (TypeError, ValueError, IndexError) as error:
         if not _needs_values(error):
             raise
