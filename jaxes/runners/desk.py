@@ -20,23 +20,32 @@ from jaxes.runners import history, states
 from jaxes.runners import run as one
 from jaxes.runners.compiling import jitted
 from jaxes.runners.objective import Traced, row_keys
+from jaxes.runners.packing import Packed, packed
 from jaxes.runners.run import Job, Run, Tally
 
 # What has become of a candidate. The numbers are stored.
 _WAITING, _OUT, _BACK, _ABANDONED = range(4)
 
 
-def _ask(job: Job, strategy: Strategy, run: Run, index: Array) -> tuple[Candidates, Any]:
-    candidates, _, asked = one.ask(job, strategy, run._replace(step=index))
-    return candidates, asked.search
+def _begin(fixed: Packed, seed: Array) -> Packed:
+    return packed(one.begin(*fixed.unpacked(), seed))
 
 
-def _tell(
-    job: Job, strategy: Strategy, run: Run, candidates: Candidates, counted: Array, values: Array
-) -> Run:
-    run = one.tell(job, strategy, run, candidates, counted, values)
+def _ask(fixed: Packed, state: Packed, index: Array) -> tuple[Array, Packed, Packed]:
+    run = state.unpacked()
+    candidates, _, asked = one.ask(*fixed.unpacked(), run._replace(step=index))
+    return candidates.x, packed(candidates.memo), packed(run._replace(search=asked.search))
+
+
+def _tell(fixed: Packed, state: Packed, x: Array, memo: Packed, outcomes: Array) -> tuple[Packed, Array]:
+    """`outcomes` has a row of values, and one that says which of them count."""
+    job, strategy = fixed.unpacked()
+    run = one.tell(
+        job, strategy, state.unpacked(), Candidates(x, memo.unpacked()), outcomes[1] > 0, outcomes[0]
+    )
     due = run.step % one.review_period(strategy, job.space) == 0
-    return lax.cond(due, lambda: one.review(job, strategy, run), lambda: run)
+    run = lax.cond(due, lambda: one.review(job, strategy, run), lambda: run)
+    return packed(run), run.tally.stop
 
 
 def _evaluate(objective: Traced, x: Array, words: Array, index: Array, count: Array) -> Array:
@@ -49,14 +58,15 @@ def _keys(x: Array, words: Array, index: Array) -> Array:
 
 @dataclasses.dataclass
 class _Batch:
-    candidates: Candidates
+    points: Array
+    memo: Packed
     status: np.ndarray
     values: np.ndarray
     keys: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.x = np.asarray(self.candidates.x)
-        self.missing = int(np.sum(self.status < _BACK))
+        self.x = np.asarray(self.points)
+        self.missing = np.count_nonzero(self.status < _BACK)
 
 
 class Desk:
@@ -65,17 +75,22 @@ class Desk:
         self._size = strategy._batch_size(job.space._region.dim)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.space._layout == Layout.of("x0", np.zeros(job.space.dim))
-        self._ask, self._tell = jitted(_ask), jitted(_tell, donate=2)
+        self._ask, self._tell = jitted(_ask, donate=1), jitted(_tell, donate=1)
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
         with jax.enable_x64(self._x64):
-            self._job, self._strategy = jax.device_put((endless, strategy))
-            self._run: Run = jitted(one.begin)(self._job, self._strategy, seed)
+            self._fixed = jax.device_put(packed((endless, strategy)))
+            self._state: Packed = jitted(_begin)(self._fixed, seed)
+        self._words = self._run.words
         self._open: dict[int, _Batch] = {}
         self._waiting: collections.deque[int] = collections.deque()
         self._asked = self._spent = self._out = 0  # Batches; evaluations that are out or back; those out.
         self._stop, self._halt = Stop(int(self._run.tally.stop)), Stop.RUNNING
         self.changes = 0  # Of what `state` holds.
+
+    @property
+    def _run(self) -> Run:
+        return self._state.on_host()
 
     def halt(self, reason: Stop) -> None:
         """Hand out no more points."""
@@ -119,10 +134,9 @@ class Desk:
             return None
         if not self._waiting:
             with jax.enable_x64(self._x64):
-                candidates, search = self._ask(self._job, self._strategy, self._run, np.uint32(self._asked))
-            self._run = self._run._replace(search=search)
+                x, memo, self._state = self._ask(self._fixed, self._state, np.uint32(self._asked))
             values = np.full(self._size, np.nan, self.job.sign.dtype)
-            self._open[self._asked] = _Batch(candidates, np.full(self._size, _WAITING, np.int8), values)
+            self._open[self._asked] = _Batch(x, memo, np.full(self._size, _WAITING, np.int8), values)
             self._waiting.extend(range(self._asked * self._size, (self._asked + 1) * self._size))
             self._asked, self.changes = self._asked + 1, self.changes + 1
         ticket = self._waiting.popleft()
@@ -143,17 +157,15 @@ class Desk:
         batch = self._open[index]
         if batch.keys is None:
             with jax.enable_x64(self._x64):
-                batch.keys = np.asarray(jitted(_keys)(batch.candidates.x, self._run.words, np.uint32(index)))
+                batch.keys = np.asarray(jitted(_keys)(batch.points, self._words, np.uint32(index)))
         return batch.keys[row]
 
     def evaluate(self, objective: Traced, tickets: list[int]) -> np.ndarray:
         """The values at rising tickets of one batch, by a compiled objective."""
         index, rows = tickets[0] // self._size, np.array(tickets) % self._size
         with jax.enable_x64(self._x64):
-            evaluate, x = jitted(_evaluate, objective.function), self._open[index].candidates.x
-            return np.asarray(evaluate(objective, x, self._run.words, np.uint32(index), int(rows[-1]) + 1))[
-                rows
-            ]
+            evaluate, x = jitted(_evaluate, objective.function), self._open[index].points
+            return np.asarray(evaluate(objective, x, self._words, np.uint32(index), int(rows[-1]) + 1))[rows]
 
     def give(self, ticket: int, value: float | None) -> bool:
         """Take a value back, or None if it is lost. Returns whether the strategy made a step."""
@@ -173,10 +185,9 @@ class Desk:
         if not counted.any():
             return False
         with jax.enable_x64(self._x64):
-            self._run = self._tell(
-                self._job, self._strategy, self._run, batch.candidates, counted, batch.values
-            )
-        self._stop = Stop(int(self._run.tally.stop))
+            outcomes = np.array([batch.values, counted], batch.values.dtype)
+            self._state, stop = self._tell(self._fixed, self._state, batch.points, batch.memo, outcomes)
+        self._stop = Stop(int(np.asarray(stop)))
         return True
 
     def recall(self) -> None:
@@ -192,7 +203,7 @@ class Desk:
 
     def tally(self) -> Tally:
         """On the host, with the values that the strategy has not been told."""
-        job, tally = self.job, jax.tree.map(np.array, self._run.tally)
+        job, tally = self.job, self._run.tally
         for batch in self._open.values():
             back = batch.status == _BACK
             if back.any():
@@ -203,7 +214,9 @@ class Desk:
 
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""
-        candidates = [states.by_name(batch.candidates) for batch in self._open.values()]
+        candidates = [
+            states.by_name(Candidates(batch.x, batch.memo.on_host())) for batch in self._open.values()
+        ]
         run = states.by_name(self._run)
         return {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates}
 
@@ -212,13 +225,15 @@ class Desk:
 
     def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
         with jax.enable_x64(self._x64):
-            like = self._ask.eval_shape(self._job, self._strategy, self._run, np.uint32(0))[0]
+            x, memo, _ = self._ask.eval_shape(self._fixed, self._state, np.uint32(0))
+            like = Candidates(x, jax.eval_shape(Packed.unpacked, memo))
             run = states.filled(self._run, state["run"])
-            self._run = jax.device_put(
-                run._replace(tally=states.remarked(run.tally, state["marks"], self.job.marks))
-            )
-        pairs = zip(values["batches"], state["candidates"], strict=True)
-        self._open = {index: _Batch(states.filled(like, stored), *rest) for (index, *rest), stored in pairs}
+            tally = states.remarked(run.tally, state["marks"], self.job.marks)
+            self._state = jax.device_put(packed(run._replace(tally=tally)))
+        self._open = {}
+        for (index, *outcomes), stored in zip(values["batches"], state["candidates"], strict=True):
+            x, memo = states.filled(like, stored)
+            self._open[index] = _Batch(x, packed(memo), *outcomes)
         self._asked = state["asked"]
         self._count()
 
