@@ -98,7 +98,7 @@ def minimize(
     size, result = memory.one_run(job, traced, strategy), reporter(job, strategy, target, seed)
     whole = compiled and callback is None
     driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
-    same = identity.setup_of(driver, objective, job, strategy, seed)
+    same = {} if checkpoint is None else identity.setup_of(driver, objective, job, strategy, seed)
     strategy, words = setup.with_arrays(strategy), setup.seed_words(seed)
 
     with (

@@ -156,11 +156,8 @@ class IPOP(Restarting):
     def _restarted(self, key: Array, state: Series, region: Region, due: Array) -> Growing:
         def anew(old: tuple[Gaussian, Array, Schedule]) -> tuple[Gaussian, Array, Schedule]:
             schedule, sigma = self._next(random.fold(key, 0), old[2], state.attempt.nfev, region)
-            return (
-                gaussian.start(key, self._elsewhere(state, region))._replace(sigma=sigma),
-                jnp.int32(0),
-                schedule,
-            )
+            fresh = gaussian.start(key, self._elsewhere(state, region))
+            return fresh._replace(sigma=sigma), jnp.int32(0), schedule
 
         inner = state.inner
         fresh, held, schedule = lazy.when(due, anew, (inner.gaussian, inner.held, inner.schedule))

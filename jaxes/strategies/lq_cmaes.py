@@ -150,7 +150,8 @@ class LQCMAES(CMAFamily):
         archive = state.archive.add(region.fold(memo.point), fitness)
         model = quadratic.fit(*archive, jnp.ones_like(own.mean))
         agreement = _agreement(model, archive)
-        delay = state.delay + _FORGETTING * ((state.told - memo.told[0]).astype(region.dtype) - state.delay)
+        waited = jnp.maximum(state.told - memo.told[0], 0)  # Negative if it was drawn before a restart.
+        delay = state.delay + _FORGETTING * (waited.astype(region.dtype) - state.delay)
 
         places = jnp.arange(len(offer.z))
         # The optimum of a useless model is no fair draw: it lies towards the luckiest points of the past.

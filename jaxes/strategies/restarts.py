@@ -1,6 +1,6 @@
 """Starting again from a fresh point whenever a run has ended.
 
-The criteria are the drivers' own, applied to the current run. One more ends a run that has all but
+The criteria are the drivers', applied to the current run. One more ends a run that has all but
 settled far above the best of the runs before it: converging there would only spend evaluations.
 """
 
