@@ -95,7 +95,9 @@ def fit(x: Array, fitness: Array, valid: Array, scale: Array) -> Paraboloid:
     features = jnp.where((count >= needed)[:, None], features, 0)
     rows = weights[None] * jnp.concatenate([features, rises[None] / height])
     gram = matmul(rows, rows.T)[:-1]
-    ridge = jnp.eye(*gram.shape, dtype=dtype) * (jnp.finfo(dtype).eps ** 0.8 / dim**2 * gram[0, 0])
+    ridge = jnp.eye(len(gram), len(gram) + 1, dtype=dtype) * (
+        jnp.finfo(dtype).eps ** 0.8 / dim**2 * gram[0, 0]
+    )
     bias, slope, squares, crossed = jnp.split(solve_symmetric(gram + ridge)[0], [1, dim + 1, 2 * dim + 1])
 
     curvature = jnp.diag(squares).at[first, second].set(crossed).at[second, first].set(crossed)

@@ -215,7 +215,7 @@ class Desk:
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""
         candidates = [
-            states.by_name(Candidates(batch.x, batch.memo.on_host())) for batch in self._open.values()
+            states.by_name(Candidates(batch.points, batch.memo.on_host())) for batch in self._open.values()
         ]
         run = states.by_name(self._run)
         return {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates}

@@ -44,7 +44,7 @@ def record(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
         gc.collect()
         closed = _traced(function, arguments)
     for jaxpr in nested(closed):
-        for place, constant in enumerate(constants := getattr(jaxpr, "consts", ())):
+        for place, constant in enumerate(constants := getattr(jaxpr, "consts", [])):
             if isinstance(constant, np.ndarray):
                 constants[place] = np.array(constant)
     return jax.extend.core.jaxpr_as_fun(closed)

@@ -93,7 +93,7 @@ class _GradientEstimating(Strategy):
     def _propose(self, key: Array, state: Descent, region: Region) -> tuple[Array, Array, Descent]:
         # The draws have float32 resolution anyway, and are the largest array that is kept.
         half = random.normal(key, (self._batch_size(region.dim) // 2, region.dim), np.float32)
-        z = (np.array([1, -1], np.float32)[:, None, None] * half[None]).reshape(-1, region.dim)
+        z = (half[None] * np.array([1, -1], np.float32)[:, None, None]).reshape(-1, region.dim)
         return state.mean[None] + state.sigma[None] * z, z, state
 
     def _update(self, key: Array, state: Descent, region: Region, memo: Array, fitness: Array) -> Descent:
