@@ -15,11 +15,7 @@ settings.load_profile("seeded")
 
 
 # Compiling is most of the suite's time, and these XLA options cut it by half or more: (quick, usual).
-QUICK = {
-    "xla_backend_optimization_level": (0, 3),
-    "xla_cpu_parallel_codegen_split_count": (1, 32),
-    "xla_llvm_disable_expensive_passes": (True, False),
-}
+QUICK = {"xla_backend_optimization_level": (0, 3)}
 if jax.__version_info__ < (0, 11):
     QUICK["xla_cpu_use_fusion_emitters"] = (False, True)
 

@@ -27,7 +27,7 @@ def test_wide_vectors_are_used_only_where_they_are_right(dtype, x64):
     safe = [
         function
         for function in FUNCTIONS.values()
-        if not compiling.hazards(memory._equations(jax.make_jaxpr(function)(x).jaxpr)).wide_vectors
+        if not compiling.hazards(memory._equations(jax.jit(function).trace(x))).wide_vectors
     ]
     assert len(safe) > 25
     wide, narrow = (

@@ -25,6 +25,8 @@ SEEDS = 8
 
 # These stand for the rest in the tests that need programs of their own, unless --full is given.
 SAMPLE = ("cmaes", "median", "islands")
+# These differ little from another strategy, and run only with --full.
+SIBLINGS = ("plus-es", "local-tournament", "ce-beta", "nested", "adaptive-lattice")
 # By its paper this one never adapts its steps, so it neither converges fully nor runs away.
 FIXED_STEPS = "halpern-automaton"
 
@@ -44,7 +46,7 @@ def cases(sampled):
         yield pytest.mark.xdist_group(name)
         if name == "cmaes" or generation(name) >= 400 or name == FIXED_STEPS:
             yield pytest.mark.optimized
-        if sampled and name not in SAMPLE:
+        if name in SIBLINGS or (sampled and name not in SAMPLE):
             yield pytest.mark.full
 
     return [pytest.param(name, marks=list(marks(name))) for name in jaxes.strategies.names()]

@@ -76,7 +76,7 @@ def test_format_1_opens():
 def test_other_containers_are_stored_by_field_name(tmp_path):
     Pair = collections.namedtuple("Pair", "second first")
     x = {"a/b": Pair(np.array([1.0]), np.array([2.0])), "a_b": {3: np.array([3.0])}, "a.b": [np.array([4.0])]}
-    dataclasses.replace(invented([0], 1, 1), x=x).save(tmp_path / "r")
+    dataclasses.replace(invented([0], 1, 1), x=x, mean=x).save(tmp_path / "r")
     np.testing.assert_equal(jaxes.load(tmp_path / "r").x, x | {"a/b": {"second": [1], "first": [2]}})
     assert repr(jaxes.load(tmp_path / "r", like=x).x["a/b"]) == repr(x["a/b"])
     with pytest.raises(ValueError, match="like has the fields"):
