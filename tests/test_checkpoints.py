@@ -44,7 +44,8 @@ def assert_continues(continued, whole):
     """A larger budget thins the history anew, and so may show a value later than it came."""
     for field in OUTCOME:
         np.testing.assert_equal(getattr(continued, field), getattr(whole, field))
-    assert (continued.history["fun"] >= whole.history["fun"]).all()
+    # A batch that a budget cuts short is evaluated row by row, which may change a last bit.
+    assert (continued.history["fun"] >= whole.history["fun"] * (1 - 1e-12)).all()
     np.testing.assert_array_equal(
         continued.history["fun"][..., [0, -2, -1]], whole.history["fun"][..., [0, -2, -1]]
     )
