@@ -81,7 +81,7 @@ def test_what_scipy_offers_and_jaxes_cannot_use_is_not_ignored():
 
 
 def holed(x):
-    return jnp.where(x[0] < -0.5, jnp.nan, jnp.sum((x - 2) ** 2))
+    return jnp.where(x[0] < -0.05, jnp.nan, jnp.sum((x - 2) ** 2))
 
 
 SETTINGS = {
