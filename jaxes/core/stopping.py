@@ -51,7 +51,7 @@ def observe(watch: Watch, step_best: Array) -> Watch:
     return watch._replace(window=window._replace(low=low, high=high))
 
 
-def window_length(batch_size: Any, dim: int) -> Any:
+def window_length(batch_size: int, dim: int) -> int:
     return 10 * batch_size + 30 * dim
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxes.core.kernels import flat
 from jaxes.core.region import Region
 from jaxes.operators.linalg import matmul
-from jaxes.operators.step_size import expected_norm, keep_finite
+from jaxes.operators.step_size import expected_norm, limited
 
 _exp = flat(jnp.exp)
 
@@ -52,10 +52,7 @@ class Mutation(abc.ABC):
 
     def limit(self, traits: Traits, region: Region) -> Traits:
         """Keep step sizes within what the bounds can use."""
-        sigma = keep_finite(traits.sigma)
-        if region.max_step is not None:
-            sigma = jnp.minimum(sigma, region.max_step[None] if self.per_variable else region.max_step.max())
-        return traits._replace(sigma=sigma)
+        return traits._replace(sigma=limited(traits.sigma, region, self.per_variable))
 
 
 class OneFifth(Mutation):

@@ -5,6 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.core.region import Region
+
 
 def expected_norm(dim: int) -> float:
     """E‖N(0, I)‖."""
@@ -15,3 +17,12 @@ def keep_finite(sigma: Array) -> Array:
     """Hold a step size where it can recover, and its square is finite, however long a loop runs."""
     limits = jnp.finfo(sigma.dtype)
     return jnp.clip(sigma, limits.tiny, limits.max**0.4)
+
+
+def limited(sigma: Array, region: Region, per_variable: bool) -> Array:
+    """Finite step sizes within what the bounds can use. Variables are on the last axis."""
+    sigma = keep_finite(sigma)
+    if region.max_step is None:
+        return sigma
+    most = region.max_step if per_variable else region.max_step.max()
+    return jnp.minimum(sigma, jnp.broadcast_to(most, sigma.shape))

@@ -20,7 +20,7 @@ from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Spread, Strategy
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.operators.linalg import total_of_rows, weighted_sum
-from jaxes.operators.step_size import keep_finite
+from jaxes.operators.step_size import keep_finite, limited
 
 # Their steps are in units of the current step size, and so assume no scale.
 _DIRECTIONS = {"adam": optax.scale_by_adam, "sgd": optax.identity}
@@ -122,9 +122,8 @@ class _GradientEstimating(Strategy):
             wider = total_of_rows(lambda weights, z: weighted_sum(weights, z * z), utilities, memo)
             rate = (3 + math.log(dim)) / (5 * math.sqrt(dim)) if self._per_variable else 0.5
             wider = wider if self._per_variable else wider.mean(keepdims=True)
-            sigma = keep_finite(state.sigma * jnp.exp(self.adaptation * rate / 2 * wider))
-            if region.max_step is not None:
-                sigma = jnp.minimum(sigma, region.max_step if self._per_variable else region.max_step.max())
+            sigma = state.sigma * jnp.exp(self.adaptation * rate / 2 * wider)
+            sigma = limited(sigma, region, self._per_variable)
         return Descent(state.mean + step.astype(region.dtype), sigma, optimizer, state.generation + 1)
 
     def _mean(self, state: Descent) -> Array:
