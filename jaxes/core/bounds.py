@@ -33,11 +33,10 @@ class Box(NamedTuple):
         floor, ceiling = (self.lower - self.lower_margin)[None], (self.upper + self.upper_margin)[None]
         period = jnp.minimum(2 * (ceiling - floor), jnp.finfo(points.dtype).max)
         # Measured from the nearer turning point, so that a far bound costs no precision.
-        beyond = jnp.maximum(jnp.maximum(floor - points, points - ceiling), 0)
-        beyond = jnp.abs(beyond - period * jnp.round(beyond / period))
-        return jnp.where(
-            points < floor, floor + beyond, jnp.where(points > ceiling, ceiling - beyond, points)
-        )
+        under = points < floor
+        beyond = jnp.where(under, floor - points, points - ceiling)
+        beyond = jnp.abs(beyond - period * jnp.round(beyond * (1 / period)))
+        return jnp.where(under, floor + beyond, jnp.where(points > ceiling, ceiling - beyond, points))
 
     def fold(self, points: Array) -> Array:
         points = self.mirror(points)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.core.kernels import once
 from jaxes.core.ranking import ranks
 from jaxes.core.region import Region
 from jaxes.core.strategy import Spread
@@ -160,6 +161,7 @@ def adapted(c: Constants, state: Gaussian, total: Total, adaptation: Any, region
         return outer_sum(roots[:, None] * z, y), weighted_sum(roots * overlaps, z)
 
     learned, pushed = total(rank_mu)
+    pushed = once(pushed)
     diagonal, path_square = (1 + decay) / 2, jnp.sum(jnp.square(white_path))
     path_root = _root(c.rank_one_rate, path_square)
     factor = diagonal * state.factor + learned + jnp.outer(path_root * white_path, state.path)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import random
+from jaxes.core.kernels import once
 from jaxes.core.region import Region
 from jaxes.core.share import Share
 from jaxes.operators.mutation import Mutation
@@ -36,7 +37,7 @@ class Sites(NamedTuple):
         return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, self.first, self.size), table)
 
     def integers(self, key: Array, width: int, below: Any) -> Array:
-        return random.integers(key, (self.size, width), below, self.first * width)
+        return once(random.integers(key, (self.size, width), below, self.first * width))
 
     def normal(self, key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         width = math.prod(shape)

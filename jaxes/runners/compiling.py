@@ -54,8 +54,12 @@ def _known(option: str, value: Any) -> bool:
 
 def options(wide_vectors: bool) -> dict[str, Any]:
     """For the CPU."""
-    # This pass splits kernels between threads, and an uneven split is not vectorised.
-    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    wanted: dict[str, Any] = {
+        # This pass splits kernels between threads, and an uneven split is not vectorised.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        # The library gets products alone: short sums are faster fused with what they add up.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+    }
     if wide_vectors:  # XLA keeps to 256 bits unless told otherwise; a CPU without more ignores this.
         wanted["xla_cpu_prefer_vector_width"] = 512
     return {option: value for option, value in wanted.items() if _known(option, value)}
