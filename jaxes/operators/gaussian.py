@@ -19,7 +19,7 @@ from jaxes.core.kernels import once
 from jaxes.core.ranking import ranks
 from jaxes.core.region import Region
 from jaxes.core.strategy import Spread
-from jaxes.operators.linalg import matmul, outer_sum, total_of_rows, weighted_sum
+from jaxes.operators.linalg import matmul, outer_sum, row_products, row_squares, total_of_rows, weighted_sum
 from jaxes.operators.step_size import expected_norm, keep_finite
 
 
@@ -155,10 +155,9 @@ def adapted(c: Constants, state: Gaussian, total: Total, adaptation: Any, region
     # (47): √M = diagonal·I + Σ root_i·z_i z_iᵀ, leaving out the products of different terms.
     def rank_mu(z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         """What that sum makes of the factor, and of the white path."""
-        z_squares = jnp.sum(jnp.square(z), axis=1)
+        z_squares = row_squares(z)
         roots = _root(c.rank_mu_rate * _tempered(weights, z_squares, region.dim), z_squares)
-        overlaps = jnp.sum(z * white_path[None], axis=1)
-        return outer_sum(roots[:, None] * z, y), weighted_sum(roots * overlaps, z)
+        return outer_sum(roots[:, None] * z, y), weighted_sum(roots * row_products(z, white_path), z)
 
     learned, pushed = total(rank_mu)
     pushed = once(pushed)

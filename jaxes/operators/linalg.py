@@ -6,6 +6,7 @@ two threads run them at once.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +15,8 @@ from jaxes.core.kernels import once
 # Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
 # neighbours, which beats both a batched matrix product and a reduction.
 _WRITE_OUT_UP_TO = 24
+# XLA adds up a longer row than this in two slow passes.
+_SHORT_ROW = 32
 _LONG_ROW = 2**14
 
 
@@ -53,6 +56,16 @@ def outer_sum(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def row_products(rows: Array, vector: Array) -> Array:
+    return jnp.sum(rows * vector[None], axis=1) if len(vector) <= _SHORT_ROW else matmul(rows, vector)
+
+
+def row_squares(rows: Array) -> Array:
+    if rows.shape[1] <= _SHORT_ROW:
+        return jnp.sum(jnp.square(rows), axis=1)
+    return jax.vmap(matmul)(rows, rows)
+
+
 def pivots(factor: Array) -> Array:
     """The diagonal of the Cholesky factor of factorᵀ·factor, by Gram-Schmidt on the columns."""
 
@@ -78,7 +91,7 @@ def least_squares(features: Array, targets: Array) -> Array:
 
     def eliminate(index: Array, rows: Array) -> Array:
         row = rows[index]
-        overlaps = jnp.sum(rows[:, :size] * row[None, :size], axis=1)
+        overlaps = row_products(rows[:, :size], row[:size])
         square = overlaps[index]
         shares = jnp.where(square > jnp.square(cutoffs[index]), overlaps / square, 0)
         return rows - jnp.outer(shares, row)

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxes.core.kernels import flat
 from jaxes.operators.linalg import least_squares, matmul, nonzero
 
 _LLOYD_STEPS = 3
+_expm1 = flat(jnp.expm1)
 
 
 @runtime_checkable
@@ -43,7 +45,7 @@ def _square_distances(first: Array, second: Array) -> Array:
 
 def _features(points: Array, centers: Array) -> Array:
     """A row of ones, then a row per centre: the Gaussian less 1, which keeps a wide kernel's digits."""
-    kernels = jnp.expm1(-0.5 * _square_distances(centers, points))
+    kernels = _expm1(-0.5 * _square_distances(centers, points))
     return jnp.concatenate([jnp.ones_like(kernels[:1]), kernels])
 
 
