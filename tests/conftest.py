@@ -7,6 +7,9 @@ from hypothesis import settings
 
 from jaxes.runners import compiling
 
+# The command line would turn it on, here and in the processes that tests start.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # With every core busy, handing over is slow.

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -159,3 +160,14 @@ def test_the_traceback_is_there_on_request(command):
 @pytest.mark.parametrize("text", ["1,-2.5", " 1 , -2.5 ", "[1, -2.5]", "1 -2.5", "+1.0,−25E-1"])
 def test_numbers_may_be_typed_in_the_usual_ways(text):
     assert parsing.numbers("--x0", text) == [1, -2.5]
+
+
+def test_a_second_command_compiles_nothing_and_prints_the_same(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    line = [sys.executable, "-m", "jaxes", "sweep", "sphere", "-s", "one-plus-one", "--max-evals", "20"]
+    first, second = (
+        subprocess.run(line, env=environment, capture_output=True, text=True, check=True) for _ in range(2)
+    )
+    assert first.stdout == second.stdout
+    assert ["cache hit for 'jit_advance_block'" in done.stderr for done in (first, second)] == [False, True]

@@ -102,12 +102,12 @@ def test_a_result_that_is_too_late_only_trains_the_model():
     optimizer = jaxes.Optimizer([1.0, 2.0], strategy=get("lq-cmaes", trust=2, lookahead=1))
     late = optimizer.ask()
     while (
-        state := jax.device_get(optimizer._desk._run.search)
+        state := jax.device_get(optimizer._desk._state.on_host().search)
     ).gaussian.generation < 3 or state.results.held != 1:
         trial = optimizer.ask()
         optimizer.tell(trial, trial.x @ trial.x)
     optimizer.tell(late, -7.0)
-    state = jax.device_get(optimizer._desk._run.search)
+    state = jax.device_get(optimizer._desk._state.on_host().search)
     assert (state.results.held, state.archive.fitness[0], optimizer.result.fun) == (1, -7, -7)
 
 

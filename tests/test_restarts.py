@@ -78,7 +78,7 @@ def test_no_restart_comes_between_a_run_and_a_very_fine_target():
 def test_a_run_that_settles_far_above_the_record_is_cut_short():
     def spent_on_the_second_run(offset):
         optimizer, steps = jaxes.Optimizer([1.0, 2.0], max_evals=10**5), [0, 0]
-        while (restarts := int(optimizer._desk._run.search.restarts)) < 2:
+        while (restarts := int(optimizer._desk._state.on_host().search.restarts)) < 2:
             for trial in list(iter(optimizer.ask, None)):
                 optimizer.tell(trial, sphere(trial.x) + offset * restarts)
             steps[restarts] += 1

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import scipy.stats
 from scipy import stats
 
 from jaxes.analysis import bootstrap_interval, rank_tests
+from jaxes.analysis.statistics import wilson_interval
 
 
 def test_the_interval_matches_scipys():
@@ -44,3 +46,9 @@ def test_rank_tests_worked_by_hand():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("successes", "trials"), [(0, 1), (0, 50), (1, 7), (31, 100), (50, 50)])
+def test_wilsons_interval_is_scipys(successes, trials):
+    expected = scipy.stats.binomtest(successes, trials).proportion_ci(0.9, "wilson")
+    assert wilson_interval(successes, trials, 0.9)[1:] == pytest.approx(tuple(expected), rel=1e-12, abs=0)

@@ -1,7 +1,9 @@
 """Intervals and tests for comparing samples of runs."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,14 @@ class RankTest(NamedTuple):
 def check_confidence(confidence: Any) -> None:
     if not 0 < checks.number("confidence", confidence) < 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+
+
+def wilson_interval(successes: int, trials: int, confidence: float) -> Interval:
+    """Written out, since importing scipy.stats takes as long as a small sweep."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    reach = z * math.sqrt(successes * (trials - successes) / trials + z * z / 4)
+    low, high = ((successes + z * z / 2 + way) / (trials + z * z) for way in (-reach, reach))
+    return Interval(successes / trials, low if successes else 0.0, high if successes < trials else 1.0)
 
 
 def _sample(name: str, values: Any) -> np.ndarray:

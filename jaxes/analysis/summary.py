@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
-from jaxes.analysis.statistics import RESAMPLES, check_confidence
+from jaxes.analysis.statistics import RESAMPLES, check_confidence, wilson_interval
 from jaxes.analysis.tables import as_text
 
 _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.75, "fun_max": 1.0}
@@ -57,11 +57,9 @@ def summarize(results: Results, *, confidence: float = 0.95) -> Summary:
 
 
 def _row(cell: Cell, confidence: float) -> dict[str, Any]:
-    import scipy.stats  # It takes a second to import.
-
     result = cell.result
     success, nfev = cell.runs(result.success), cell.runs(result.nfev)
-    rate = scipy.stats.binomtest(int(success.sum()), success.size).proportion_ci(confidence, "wilson")
+    rate = wilson_interval(int(success.sum()), success.size, confidence)
     values = quantiles(cell.runs(result.fun), list(_QUANTILES.values()), result.maximize)
     hits = cell.runs(result.evals_to_target)
     ert = (math.nan,) * 3 if result.target is None else _ert(hits, nfev, confidence, rate.high)
@@ -71,9 +69,9 @@ def _row(cell: Cell, confidence: float) -> dict[str, Any]:
         "options": cell.options,
         "runs": success.size,
         "successes": int(success.sum()),
-        "success_rate": float(success.mean()),
-        "success_low": float(rate.low),
-        "success_high": float(rate.high),
+        "success_rate": rate.estimate,
+        "success_low": rate.low,
+        "success_high": rate.high,
         **dict(zip(_QUANTILES, values.tolist(), strict=True)),
         "nfev_median": float(np.median(nfev)),
         **dict(zip(("ert", "ert_low", "ert_high"), map(float, ert), strict=True)),
@@ -86,23 +84,15 @@ def _row(cell: Cell, confidence: float) -> dict[str, Any]:
 
 def _ert(hits: np.ndarray, nfev: np.ndarray, confidence: float, best_rate: float) -> tuple[float, ...]:
     """Expected running time: all evaluations spent, over the number of successes. With its interval."""
-    import scipy.stats
-
     reached = np.isfinite(hits)
     cost = np.where(reached, hits, nfev)
     if not reached.any():  # Resampling says nothing here, but the highest plausible success rate does.
         return math.inf, cost.mean() / best_rate, math.inf
-    if len(cost) == 1:
+    if len(cost) == 1 or not cost.any():  # The second: a warm start had reached the target.
         return cost[0], math.nan, math.nan
     # The reciprocal stays finite in a resample that has no success.
-    interval = scipy.stats.bootstrap(
-        (reached, cost),
-        lambda reached, cost, axis: reached.sum(axis) / cost.sum(axis),
-        paired=True,
-        n_resamples=RESAMPLES,
-        batch=max(1, 2**22 // len(cost)),
-        confidence_level=confidence,
-        method="percentile",
-        rng=np.random.default_rng(0),
-    ).confidence_interval
-    return cost.sum() / reached.sum(), 1 / interval.high, 1 / interval.low if interval.low else math.inf
+    generator = np.random.default_rng(0)
+    resamples = (generator.integers(len(cost), size=len(cost)) for _ in range(RESAMPLES))
+    rates = [reached[runs].sum() / cost[runs].sum() for runs in resamples]
+    low, high = np.quantile(rates, [(1 - confidence) / 2, (1 + confidence) / 2])
+    return cost.sum() / reached.sum(), 1 / high, 1 / low if low else math.inf

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import jaxes
-from jaxes.cli import objectives, output, parsing
+from jaxes.cli import cache, objectives, output, parsing
 from jaxes.cli.simulator import Simulator
 from jaxes.core import checks
 from jaxes.core.result import Result
@@ -104,6 +104,7 @@ def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[
 
 
 def _prepare(given: dict[str, Any]) -> _Call:
+    cache.enable()
     strategies = [
         jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])
     ] or [read_strategy(None, None if "seeds" in given else given["max_evals"])]

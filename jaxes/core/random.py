@@ -46,8 +46,12 @@ def fold(key: Array, index: int | Array) -> Array:
     Threefry gives unrelated streams for any two distinct keys, so derived keys need only be
     distinct. A short Feistel network sees to that at a fifth of the cost of `jax.random.fold_in`.
     """
-    left, right = _words(key)
-    left = left + (jnp.asarray(index).astype(_U32) + _U32(1)) * _U32(0x9E3779B9)
+    return _folded(*_words(key), jnp.asarray(index).astype(_U32))
+
+
+@jax.jit
+def _folded(left: Array, right: Array, index: Array) -> Array:
+    left = left + (index + _U32(1)) * _U32(0x9E3779B9)
     right = right ^ _scramble(left)
     return from_words(jnp.stack([left ^ _scramble(right), right]))
 
@@ -60,14 +64,16 @@ def first_and_folded(key: Array, count: int) -> Array:
 
 
 def _threefry(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
+    # In lax, which traces several times as fast as the operators do.
     schedule = (first, second, first ^ second ^ _U32(0x1BD11BDA))
     left, right = counter + first, second
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
-            left = left + right
-            right = ((right << _U32(bits)) | (right >> _U32(32 - bits))) ^ left
-        left = left + schedule[(group + 1) % 3]
-        right = right + (schedule[(group + 2) % 3] + _U32(group + 1))
+            left = lax.add(left, right)
+            high, low = lax.shift_left(right, _U32(bits)), lax.shift_right_logical(right, _U32(32 - bits))
+            right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
+        left = lax.add(left, schedule[(group + 1) % 3])
+        right = lax.add(right, lax.add(schedule[(group + 2) % 3], _U32(group + 1)))
     return left, right
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import archive
+from jaxes.core import storage
 from jaxes.core.reasons import MESSAGES
 
 _KIND = "result"
@@ -54,7 +54,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to exactly `path`, as a NumPy .npz archive without pickle. `jaxes.load` reads it."""
-        archive.write(path, _KIND, _VERSION, vars(self))
+        storage.write(path, _KIND, _VERSION, vars(self))
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
@@ -63,10 +63,10 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
     Dicts, lists and tuples in `x` come back as they were. Other containers, such as named tuples,
     come back as dicts of their fields, unless `like` is a point of the original structure.
     """
-    fields = archive.read(path, _KIND, _VERSION)
+    fields = storage.read(path, _KIND, _VERSION)
     expected = {field.name for field in dataclasses.fields(Result)}
     if fields.keys() != expected:
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ expected)}.")
     if like is not None:
-        fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
+        fields |= {name: storage.restructure(fields[name], like) for name in ("x", "mean")}
     return Result(**fields)

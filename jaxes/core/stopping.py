@@ -4,7 +4,7 @@ A step only updates two extremes. The criteria are judged every few steps, and t
 at the end of each window of 10λ + 30n evaluations.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxes.core.lazy import either, when
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Spread
+from jaxes.core.strategy import Spread, Strategy
 
 _TOLERANCE = 1e-12
 
@@ -71,34 +71,26 @@ def among(reason: Array, reasons: Iterable[Stop]) -> Array:
     return jnp.any(reason == jnp.array(list(reasons), jnp.int32))
 
 
-class Outlook(NamedTuple):
-    """What a strategy says of its search."""
-
-    spread: Spread
-    conditional: Callable[[], Array | None]
-
-
-class Progress(NamedTuple):
-    watch: Watch
-    nfev: Array
-    best: Array
-    target: Array
-
-
-def judge(outlook: Outlook, progress: Progress, length: Any, patience: Any) -> tuple[Watch, Array]:
+def judge(
+    strategy: Strategy,
+    state: Any,
+    watch: Watch,
+    nfev: Array,
+    best: Array,
+    target: Array,
+    length: Any,
+    patience: Any,
+) -> tuple[Watch, Array]:
     """The next watch, and the first of all criteria that holds."""
-    watch, by_fitness, stalled = judge_fitness(*progress, length, patience)
+    spread = strategy._spread(state)
+    watch, by_fitness, stalled = judge_fitness(watch, nfev, best, target, length, patience)
 
     # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
     def by_axes(stop: Array) -> Array:
-        conditional = outlook.conditional()
-        return stop if conditional is None else judge_axes(outlook.spread, conditional)
+        conditional = strategy._conditional_deviation(state)
+        return stop if conditional is None else judge_axes(spread, conditional)
 
-    reasons = (
-        judge_spread(outlook.spread, progress.target),
-        by_fitness,
-        when(stalled, by_axes, jnp.int32(Stop.RUNNING)),
-    )
+    reasons = (judge_spread(spread, target), by_fitness, when(stalled, by_axes, jnp.int32(Stop.RUNNING)))
     return watch, first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
 
 

@@ -39,12 +39,12 @@ class Spread(NamedTuple):
 class Strategy(Pytree, abc.ABC):
     """An evolution strategy: a frozen pytree of options with pure `init`, `ask` and `tell`.
 
-    A subclass implements the underscored methods. They minimise in the unbounded coordinates of a
-    `Region`, and see a failed evaluation as +inf. Bounds, the best point so far, budgets and
-    stopping are not their concern.
+    To write your own, subclass `jaxes.strategies.Custom`. The built-in ones implement the underscored
+    methods, which are private. Those minimise in the unbounded coordinates of a `Region`, and see a
+    failed evaluation as +inf. Bounds, the best point so far, budgets and stopping are not their concern.
     """
 
-    name: ClassVar[str] = "custom"
+    name: ClassVar[str] = "strategy"
 
     _share: Share = dataclasses.field(default=Share(), init=False, repr=False, metadata={"static": True})
 

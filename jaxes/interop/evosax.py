@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,8 @@ from jax import Array
 from jaxes.core import checks, extras, lazy, random
 from jaxes.core.pytree import static
 from jaxes.core.region import Region
-from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, Strategy
-from jaxes.operators.gaussian import usual_popsize
-
-
-class Foreign(NamedTuple):
-    inner: Any
-    spread: Spread  # Of the last candidates, since evosax's states have nothing else in common.
-    started: Array
+from jaxes.core.strategy import Strategy
+from jaxes.strategies.custom import Foreign, Opaque, in_dtype
 
 
 def _algorithms() -> Any:
@@ -35,17 +28,6 @@ def _built(algorithm: type, popsize: int, settings: Any, dim: int, dtype: Any, x
     with jax.core.eval_context():
         built = algorithm(population_size=popsize, solution=jnp.zeros(dim, dtype), **dict(settings))
         return built, built.default_params
-
-
-def _in_dtype(tree: Any, dtype: Any) -> Any:
-    """evosax starts with Python numbers and lets dtypes drift, which a compiled loop does not allow."""
-
-    def cast(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        kinds = ((jnp.floating, dtype), (jnp.signedinteger, int))
-        return next((leaf.astype(to) for kind, to in kinds if jnp.issubdtype(leaf.dtype, kind)), leaf)
-
-    return jax.tree.map(cast, tree)
 
 
 def _without_failures(fitness: Array) -> Array:
@@ -63,17 +45,17 @@ def _scattered(key: Array, count: int, start: Array, region: Region) -> Array:
     return jnp.where((region.low == region.high)[None], around, apart)
 
 
-class Evosax(Strategy):
+class Evosax(Opaque):
     """An algorithm of evosax."""
 
     name: ClassVar[str] = "evosax"
 
     algorithm: Any = static()
-    popsize: int | None = static(default=None)
     settings: Any = static(default=())
     params: Any = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         module, algorithm = _algorithms(), self.algorithm
         if isinstance(algorithm, str):
             classes = module.algorithms | {kind.__name__: kind for kind in module.algorithms.values()}
@@ -94,12 +76,8 @@ class Evosax(Strategy):
             raise TypeError(f"settings must be hashable ({error}); fix others in a subclass.") from None
         self._normalize(
             algorithm=algorithm,
-            popsize=None if self.popsize is None else checks.whole("popsize", self.popsize),
             params=dict(self.params) if self.params else None,
         )
-
-    def _popsize(self, dim: int) -> int:
-        return self.popsize or 2 * usual_popsize(dim)
 
     def _populations(self) -> int | None:
         """The Stein variational algorithms have several."""
@@ -131,12 +109,12 @@ class Evosax(Strategy):
         elif not self._has_mean():
             size = self._popsize(region.dim)
             founders = jnp.tile(start, (size, 1)), jnp.zeros(size, region.dtype)
-        inner = _in_dtype(built.init(random.fold(key, 0), *founders, params), region.dtype)
-        return Foreign(inner, Spread(start, jnp.ones_like(start)), jnp.zeros((), bool))
+        inner = in_dtype(built.init(random.fold(key, 0), *founders, params), region.dtype)
+        return Foreign.at(start, inner)
 
     def _propose(self, key: Array, state: Foreign, region: Region) -> tuple[Array, Array, Foreign]:
         built, params = self._foreign(region)
-        points, inner = _in_dtype(built.ask(key, state.inner, params), region.dtype)
+        points, inner = in_dtype(built.ask(key, state.inner, params), region.dtype)
         if not self._has_mean():  # evosax wants the first population evaluated before it begins.
             points = jnp.where(
                 state.started, points, _scattered(key, len(points), state.spread.center, region)
@@ -146,32 +124,15 @@ class Evosax(Strategy):
     def _update(self, key: Array, state: Foreign, region: Region, memo: Array, fitness: Array) -> Foreign:
         self._require_all(fitness, region)
         (built, params), values = self._foreign(region), _without_failures(fitness)
-        inner = _in_dtype(built.tell(key, memo, values, state.inner, params)[0], region.dtype)
+        inner = in_dtype(built.tell(key, memo, values, state.inner, params)[0], region.dtype)
         if not self._has_mean():
             inner = lazy.either(
-                state.started, inner, _in_dtype(built.init(key, memo, values, params), region.dtype)
+                state.started, inner, in_dtype(built.init(key, memo, values, params), region.dtype)
             )
-        center = memo[jnp.argmin(fitness)]
-        # With the move since the last generation, so that a lone candidate has a spread too.
-        deviation = jnp.maximum(
-            jnp.abs(memo - center[None]).max(axis=0), jnp.abs(center - state.spread.center)
-        )
-        return Foreign(inner, Spread(center, deviation), jnp.ones((), bool))
-
-    def _positional(self) -> bool:
-        return True
+        return state.after(inner, memo, fitness)
 
     def _mean(self, state: Foreign) -> Array | None:
         return state.inner.mean if self._has_mean() and not self._populations() else None
-
-    def _spread(self, state: Foreign) -> Spread:
-        return state.spread
-
-    def _metrics(self, state: Foreign) -> dict[str, Array]:
-        return {"sigma": state.spread.deviation.mean()}
-
-    def _patience(self, dim: int) -> int:
-        return usual_patience(self._batch_size(dim), dim)
 
 
 def from_evosax(

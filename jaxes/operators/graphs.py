@@ -120,7 +120,7 @@ def read(topology: Any) -> str | Graph:
         )
     size = len(rows)
     if all(len(row) == size and np.isin(row, (0, 1)).all() for row in rows):
-        return Graph(size, *np.nonzero(rows))
+        return Graph(size, *np.argwhere(rows).T)
     for site, row in enumerate(rows):
         wrong = (row < 0) | (row >= size) | (row != np.round(row)) | (row == site)
         if wrong.any():

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import archive
+from jaxes.core import storage
 
 _KIND, _VERSION = "checkpoint", 1
 _APPLICATION = int.from_bytes(b"jxes")
@@ -74,11 +74,11 @@ class Checkpoint:
         if not all(isinstance(piece, bytes) for (piece,) in pieces):
             raise self._damaged(f"its part {name!r} holds no archive")
         data = b"".join(piece for (piece,) in pieces)
-        return archive.from_bytes(data, self.path, _KIND, _VERSION) if pieces else None
+        return storage.from_bytes(data, self.path, _KIND, _VERSION) if pieces else None
 
     def write(self, parts: dict[str, dict[str, Any]], replacing: str | None = None) -> None:
         """All of `parts` or none. With `replacing`, every part whose name starts so is removed first."""
-        encoded = {name: memoryview(archive.to_bytes(_KIND, _VERSION, part)) for name, part in parts.items()}
+        encoded = {name: memoryview(storage.to_bytes(_KIND, _VERSION, part)) for name, part in parts.items()}
         removed = [] if replacing is None else self.names(replacing)
         with self._transaction() as database:
             database.executemany("DELETE FROM parts WHERE name = ?", [(name,) for name in (*removed, *parts)])

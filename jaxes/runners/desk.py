@@ -21,7 +21,7 @@ from jaxes.runners import run as one
 from jaxes.runners.compiling import jitted
 from jaxes.runners.objective import Traced, row_keys
 from jaxes.runners.packing import Packed, packed
-from jaxes.runners.run import Job, Run, Tally
+from jaxes.runners.run import Job, Tally
 
 # What has become of a candidate. The numbers are stored.
 _WAITING, _OUT, _BACK, _ABANDONED = range(4)
@@ -81,16 +81,16 @@ class Desk:
         with jax.enable_x64(self._x64):
             self._fixed = jax.device_put(packed((endless, strategy)))
             self._state: Packed = jitted(_begin)(self._fixed, seed)
-        self._words = self._run.words
+        self._words = self._state.on_host("words")
         self._open: dict[int, _Batch] = {}
         self._waiting: collections.deque[int] = collections.deque()
         self._asked = self._spent = self._out = 0  # Batches; evaluations that are out or back; those out.
-        self._stop, self._halt = Stop(int(self._run.tally.stop)), Stop.RUNNING
+        self._stop, self._halt = Stop(int(self._told.stop)), Stop.RUNNING
         self.changes = 0  # Of what `state` holds.
 
     @property
-    def _run(self) -> Run:
-        return self._state.on_host()
+    def _told(self) -> Tally:
+        return self._state.on_host("tally")
 
     def halt(self, reason: Stop) -> None:
         """Hand out no more points."""
@@ -198,12 +198,12 @@ class Desk:
 
     def _count(self) -> None:
         self._waiting, self._out = collections.deque(self._tickets(_WAITING)), len(self.out)
-        self._spent = int(self._run.tally.nfev) + self._out + len(self._tickets(_BACK))
-        self._stop = Stop(int(self._run.tally.stop))
+        self._spent = int(self._told.nfev) + self._out + len(self._tickets(_BACK))
+        self._stop = Stop(int(self._told.stop))
 
     def tally(self) -> Tally:
         """On the host, with the values that the strategy has not been told."""
-        job, tally = self.job, self._run.tally
+        job, tally = self.job, self._told
         for batch in self._open.values():
             back = batch.status == _BACK
             if back.any():
@@ -217,7 +217,7 @@ class Desk:
         candidates = [
             states.by_name(Candidates(batch.points, batch.memo.on_host())) for batch in self._open.values()
         ]
-        run = states.by_name(self._run)
+        run = states.by_name(self._state.on_host())
         return {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates}
 
     def values(self) -> dict[str, Any]:
@@ -227,7 +227,7 @@ class Desk:
         with jax.enable_x64(self._x64):
             x, memo, _ = self._ask.eval_shape(self._fixed, self._state, np.uint32(0))
             like = Candidates(x, jax.eval_shape(Packed.unpacked, memo))
-            run = states.filled(self._run, state["run"])
+            run = states.filled(self._state.on_host(), state["run"])
             tally = states.remarked(run.tally, state["marks"], self.job.marks)
             self._state = jax.device_put(packed(run._replace(tally=tally)))
         self._open = {}

@@ -34,8 +34,9 @@ def record(history: History, marks: Array, nfev: Array, values: Array, running: 
 
 def filled(history: History) -> np.ndarray:
     """On the host: the values of some runs, each holding its last row to the end."""
-    values, row = np.asarray(history.values), np.asarray(history.row)
-    return np.take_along_axis(values, np.minimum(np.arange(LENGTH), row[..., None])[..., None], axis=-2)
+    values, row = np.asarray(history.values), np.asarray(history.row)[..., None, None]
+    last = np.take_along_axis(values, np.minimum(row, LENGTH - 1), axis=-2)
+    return np.where(np.arange(LENGTH)[:, None] <= row, values, last)
 
 
 def with_best(history: History, marks: Any, nfev: Any, best: Any) -> History:

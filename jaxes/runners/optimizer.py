@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.core import archive
+from jaxes.core import storage
 from jaxes.core.layout import Layout
 from jaxes.core.result import Result
 from jaxes.core.space import Space
@@ -142,7 +142,7 @@ class Optimizer:
             "state": self._desk.state(),
             "values": self._desk.values(),
         }
-        archive.write(path, _KIND, _VERSION, content)
+        storage.write(path, _KIND, _VERSION, content)
 
     @classmethod
     def load(
@@ -160,8 +160,8 @@ class Optimizer:
             like: A point like x0, if that has containers other than dicts, lists and tuples.
             strategy: The strategy again, if it holds code of yours, such as a model or an optax optimiser.
         """
-        content = archive.read(path, _KIND, _VERSION)
-        structure = content["structure"] if like is None else archive.restructure(content["structure"], like)
+        content = storage.read(path, _KIND, _VERSION)
+        structure = content["structure"] if like is None else storage.restructure(content["structure"], like)
         layout, settings = Layout.of("like", structure), content["settings"]
         if not np.array_equal(layout.flatten("like", structure), np.arange(layout.size)):
             raise ValueError(f"the points in {path} have containers of your own; pass like=x0.")

@@ -18,17 +18,24 @@ class Packed(Pytree):
     tree: Any = static()
     places: tuple[tuple[int, int | None, tuple[int, ...]], ...] = static()  # Buffer, offset and shape.
 
-    def unpacked(self) -> Any:
-        return self.tree.unflatten(
-            self.buffers[index]
+    def _leaf(self, buffers: Any, number: int) -> Any:
+        index, start, shape = self.places[number]
+        return (
+            buffers[index]
             if start is None
-            else self.buffers[index][start : start + math.prod(shape)].reshape(shape)
-            for index, start, shape in self.places
+            else buffers[index][start : start + math.prod(shape)].reshape(shape)
         )
 
-    def on_host(self) -> Any:
-        """The pytree, of NumPy arrays that share nothing with the device."""
-        return jax.tree.map(np.array, self).unpacked()
+    def unpacked(self) -> Any:
+        return self.tree.unflatten(self._leaf(self.buffers, number) for number in range(len(self.places)))
+
+    def on_host(self, field: str | None = None) -> Any:
+        """The pytree, or one field of it, as NumPy arrays that share nothing with the device."""
+        numbers = self.tree.unflatten(range(len(self.places)))
+        numbers = numbers if field is None else getattr(numbers, field)
+        needed = {self.places[number][0] for number in jax.tree.leaves(numbers)}
+        copies = {index: np.array(self.buffers[index]) for index in needed}
+        return jax.tree.map(lambda number: self._leaf(copies, number), numbers)
 
 
 def packed(tree: Any) -> Packed:

@@ -15,14 +15,17 @@ import jax.extend.core
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+_JAXPRS = (Jaxpr, ClosedJaxpr)
+
 
 def nested(jaxpr: Any) -> Iterator[Any]:
     """This jaxpr and all within it, closed or not."""
     yield jaxpr
     for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from nested(inner)
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple | list) else (value,):
+                if isinstance(inner, _JAXPRS):
+                    yield from nested(inner)
 
 
 def _traced(function: Callable[..., Any], arguments: Any) -> ClosedJaxpr:

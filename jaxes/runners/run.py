@@ -173,11 +173,9 @@ def review(job: Job, strategy: Strategy, run: Run) -> Run:
     """Apply the convergence criteria."""
     tally, dim = run.tally, job.space._region.dim
     running = tally.stop == Stop.RUNNING
+    length, patience = stopping.window_length(strategy._generation_size(dim), dim), strategy._patience(dim)
     watch, reason = stopping.judge(
-        stopping.Outlook(strategy._spread(run.search), lambda: strategy._conditional_deviation(run.search)),
-        stopping.Progress(run.watch, tally.nfev, tally.best, job.target),
-        stopping.window_length(strategy._generation_size(dim), dim),
-        strategy._patience(dim),
+        strategy, run.search, run.watch, tally.nfev, tally.best, job.target, length, patience
     )
     spared = strategy._persists(run.search) & ~stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
     stop = jnp.where(running & ~spared, reason, tally.stop)

@@ -57,6 +57,8 @@ def resolve(strategy: Any, argument: str = "strategy") -> Strategy:
     """An argument that takes a strategy or its name, as an object."""
     if isinstance(strategy, str):
         return get(checks.choice(argument, strategy, _STRATEGIES))
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        raise TypeError(f"{argument} is a class; pass {strategy.__name__}().")
     if not isinstance(strategy, Strategy):
         raise TypeError(f"{argument} must be a name or come from jaxes.strategies.get, not {strategy!r}.")
     if strategy._share.parts > 1:

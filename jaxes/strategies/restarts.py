@@ -124,12 +124,7 @@ class Restarting(Wrapper):
             window.high - window.low < _OUTCLASSED * (window.low - state.record)
         )
         target = jnp.asarray(-np.inf if region.target is None else region.target, region.dtype)
-        watch, reason = stopping.judge(
-            stopping.Outlook(inner._spread(state.inner), lambda: inner._conditional_deviation(state.inner)),
-            stopping.Progress(watch, nfev, best, target),
-            length,
-            patience,
-        )
+        watch, reason = stopping.judge(inner, state.inner, watch, nfev, best, target, length, patience)
         given_up = outclassed | (nfev >= self._allowance(state))
         return watch, stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
 

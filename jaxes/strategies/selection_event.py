@@ -123,7 +123,7 @@ class SelectionEvent(SelfAdaptive):
         family = take(parents, jnp.zeros(cycle.ends[-1], jnp.int32)) if cycle.piece else ()
         return Season(parents, family, jnp.int32(0), jnp.zeros((), region.dtype))
 
-    def _mutated(self, key: Array, parents: Individuals, region: Region) -> Individuals:
+    def _mutated(self, key: Array, parents: Individuals) -> Individuals:
         return population.mutated(key, parents, MUTATIONS[self.mutation], self.adaptation)
 
     def _all_at_once(self, key: Array, living: Individuals, region: Region) -> Individuals:
@@ -137,7 +137,7 @@ class SelectionEvent(SelfAdaptive):
             if rest:
                 won = tournaments.binary(random.fold(key, 0), living.fitness, rest, 0, size)
                 mothers = joined(mothers, take(living, won))
-            generations.append(self._mutated(random.fold(key, 1 + generation), mothers, region))
+            generations.append(self._mutated(random.fold(key, 1 + generation), mothers))
             born = population.turned_into_parents(generations[-1], MUTATIONS[self.mutation], region)
             living = joined(living, born) if self.keep_parents else born
         return joined(*generations) if self.keep_parents or self.evaluate_all else generations[-1]
@@ -151,7 +151,7 @@ class SelectionEvent(SelfAdaptive):
         end, size, whole = take(jnp.array([ends[:-1], sizes, np.diff(ends) // sizes * sizes]).T, before).T
         won = tournaments.binary(random.fold(key, 0), state.family.fitness, count, end - size, size)
         mothers = jnp.where(row - end < whole, end - size + lax.rem(row - end, size), won)
-        return self._mutated(random.fold(key, 1), take(state.family, mothers), region)
+        return self._mutated(random.fold(key, 1), take(state.family, mothers))
 
     def _propose(self, key: Array, state: Season, region: Region) -> tuple[Array, Individuals, Season]:
         if self._cycle().piece:

@@ -1,9 +1,11 @@
 """What the benchmarks share: fresh processes, peak memory and the report."""
 
+import functools
 import json
 import os
 import platform
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -21,6 +23,12 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The median seconds of three calls, after one that compiles and gives the outcome."""
+    outcome = work()
+    return statistics.median(seconds(work) for _ in range(3)), outcome
+
+
 def peak_megabytes() -> float:
     """The largest resident size that this process has had."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
@@ -31,17 +39,36 @@ def peak_megabytes() -> float:
 def in_fresh_process(script: str, *arguments: Any) -> dict[str, float]:
     """Run `script --child …`, and read the JSON on its last line."""
     command = [sys.executable, script, "--child", *map(str, arguments)]
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=_TIME_LIMIT)
+    uncached = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(
+        command, env=uncached, check=True, stdout=subprocess.PIPE, text=True, timeout=_TIME_LIMIT
+    )
     return dict(json.loads(done.stdout.splitlines()[-1]))
+
+
+@functools.cache
+def backend() -> tuple[str, str]:
+    """JAX's platform and devices. Another process looks, so that this one holds no accelerator."""
+    look = "import jax; d = jax.local_devices(); print(d[0].platform, len(d), 'x', d[0].device_kind)"
+    answer = subprocess.run(
+        [sys.executable, "-c", look], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+    name, _, devices = answer.splitlines()[-1].partition(" ")
+    return name, devices
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def print_machine(*packages: str) -> None:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    versions = ", ".join(f"{package} {version(package)}" for package in ("jax", *packages))
+    versions = ", ".join(f"{package} {version(package)}" for package in ("jaxes", "jax", *packages))
     processor = names[0] if names else platform.processor()
-    print(f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}\n")
+    print("{}, {} cores; backend {} ({})".format(processor, cores(), *backend()))
+    print(f"Python {platform.python_version()}, {versions}\n", flush=True)
 
 
 def print_row(cells: Sequence[Any], header: bool = False) -> None:

@@ -1,26 +1,18 @@
-"""Sweeps of `leagues`, `halpern` and `selection-event` beside their yardsticks, and a large torus.
+"""Sweeps of `leagues` and `halpern` beside NumPy, and a large torus.
 
 NumPy runs the same algorithms in float64, vectorised over populations or sites, seed after seed on
 one core. Compilation is excluded, and each time is the median of three.
 """
 
 import argparse
-import concurrent.futures
 import json
 import math
-import os
-import statistics
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from measuring import in_fresh_process, peak_megabytes, print_machine, print_row, seconds
+from measuring import in_fresh_process, peak_megabytes, print_machine, print_row, timed
 
 import jaxes
-from jaxes.core import random
-from jaxes.runners import compiling
 
 GENERATIONS = 200
 
@@ -86,11 +78,6 @@ def halpern_with_numpy(seed: int, generations: int) -> float:
     return best
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    outcome = work()
-    return statistics.median(seconds(work) for _ in range(3)), outcome
-
-
 def against_numpy(seeds: int) -> None:
     halpern = jaxes.strategies.get("halpern", popsize=2, mutation="log-normal-n")
     cases: dict[str, Any] = {
@@ -105,47 +92,6 @@ def against_numpy(seeds: int) -> None:
         theirs, ours = theirs / 32 / generations * 1e6, ours / runs.nfev.sum() * size * 1e6
         values = f"{np.median(bests):.2g} / {np.median(runs.fun):.2g}"
         print_row([name, f"{theirs:.0f}", f"{ours:.0f}", f"{theirs / ours:.1f}×", values])
-
-
-def against_normals(seeds: int, dim: int = 100, cycles: int = 100) -> None:
-    """The yardsticks write the normals of each cycle to an array, with the sweep's threads and options."""
-    count, cores = (90 + 270 + 810) * (dim + 1), os.cpu_count() or 1
-
-    def drawing(normal: Callable[..., jax.Array]) -> float:
-        def run(key: jax.Array) -> jax.Array:
-            def cycle(index: jax.Array, _: jax.Array) -> jax.Array:
-                return normal(random.fold(key, index), (count,), np.float64)
-
-            # The condition reads the draws, or XLA might make only the last.
-            return jax.lax.while_loop(
-                lambda carry: (carry[0] < cycles) & (carry[1][0] < 99),
-                lambda carry: (carry[0] + 1, cycle(*carry)),
-                (jnp.zeros((), int), jnp.zeros(count)),
-            )[1]
-
-        compiled = jax.jit(run, compiler_options=compiling.options(wide_vectors=True))
-
-        def one(seed: int) -> None:
-            with jax.enable_x64():
-                compiled(jax.random.key(seed)).block_until_ready()
-
-        with concurrent.futures.ThreadPoolExecutor(cores) as pool:
-            return timed(lambda: list(pool.map(one, range(seeds))))[0]
-
-    problem = jaxes.problems.get("sphere", dim)
-    whole = timed(
-        lambda: jaxes.sweep(
-            problem, strategy="selection-event", seeds=seeds, max_evals=810 * cycles, progress=False
-        )
-    )[0]
-    print_row(["selection-event", "µs per cycle and run", "the sweep takes"], header=True)
-    rows = {
-        "the sweep": whole,
-        "its normals alone": drawing(random.normal),
-        "those by jax.random": drawing(jax.random.normal),
-    }
-    for name, time in rows.items():
-        print_row([name, f"{time / seeds / cycles * 1e6:,.0f}", f"{whole / time:.2f}×"])
 
 
 def torus(sites: int) -> dict[str, float]:
@@ -165,22 +111,19 @@ def tori() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=256)
-    parser.add_argument("--only", choices=["numpy", "normals", "torus"])
+    parser.add_argument("--seeds", type=int, default=128)
+    parser.add_argument("--only", choices=["numpy", "torus"])
     parser.add_argument("--child", type=int, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.child:
         print(json.dumps(torus(given.child)))
         return
     print_machine("numpy")
-    parts = {
-        "numpy": lambda: against_numpy(given.seeds),
-        "normals": lambda: against_normals(max(given.seeds // 16, 1)),
-        "torus": tori,
-    }
-    for name in [given.only] if given.only else parts:
-        parts[name]()
+    if given.only != "numpy":  # First, while this process holds no accelerator.
+        tori()
         print()
+    if given.only != "torus":
+        against_numpy(given.seeds)
 
 
 if __name__ == "__main__":

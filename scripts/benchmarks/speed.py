@@ -1,105 +1,96 @@
-"""Time `jaxes.sweep` beside evosax's CMA_ES under jit(vmap(scan)), each in a process of its own.
+"""Time a CMA-ES sweep beside evosax, pycma and modcma, each in a process of its own.
 
-Both run Rosenbrock from x0 = 0 with sigma0 = 1 in float64, with the same population size and
-number of generations, and may use all cores.
+jaxes and evosax may use all cores; evosax runs under jit(vmap(scan)), and again sharded over all cores or
+devices. pycma and modcma have float64 only, and make a few runs in turn on one core.
 """
 
 import argparse
+import functools
+import importlib.util
 import json
-import math
 import statistics
 import time
-from collections.abc import Callable
-from typing import Any
+from importlib.metadata import version
 
-from measuring import in_fresh_process, peak_megabytes, print_machine, print_row, seconds
+import numpy as np
+from contenders import CONTENDERS, Work
+from measuring import backend, in_fresh_process, peak_megabytes, print_machine, print_row, seconds
 
-
-def rosenbrock(x: Any) -> Any:
-    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
-def with_jaxes(dim: int, popsize: int, seeds: int, generations: int) -> Callable[[int], Any]:
-    import jaxes
-
-    def run(repeat: int) -> Any:
-        runs = jaxes.sweep(
-            rosenbrock,
-            [0.0] * dim,
-            sigma0=1.0,
-            strategy=jaxes.strategies.get("cmaes", popsize=popsize),
-            seeds=range(repeat * seeds, (repeat + 1) * seeds),
-            max_evals=popsize * generations,
-            progress=False,
-        )
-        if runs.nfev.min() != popsize * generations:
-            raise RuntimeError(
-                "some runs converged early, so the work is not the same; use fewer generations"
-            )
-        return runs.fun
-
-    return run
+SERIAL, SERIAL_SEEDS = ("pycma", "modcma"), 8
+# From this dimension on there are fewer seeds, or evosax alone would take an hour.
+LARGE, FEWER = 100, 16
+# Warm calls are repeated, up to five times, until they have taken this many seconds.
+ENOUGH = 10
 
 
-def with_evosax(dim: int, popsize: int, seeds: int, generations: int) -> Callable[[int], Any]:
-    import jax
-    import jax.numpy as jnp
-    from evosax.algorithms import CMA_ES
-
-    jax.config.update("jax_enable_x64", True)
-    strategy = CMA_ES(population_size=popsize, solution=jnp.zeros(dim))
-    options = strategy.default_params.replace(std_init=1.0)
-
-    def generation(state: Any, key: jax.Array) -> tuple[Any, None]:
-        ask_key, tell_key = jax.random.split(key)
-        x, state = strategy.ask(ask_key, state, options)
-        return strategy.tell(tell_key, x, jax.vmap(rosenbrock)(x), state, options)[0], None
-
-    @jax.jit
-    @jax.vmap
-    def runs(key: jax.Array) -> jax.Array:
-        init_key, key = jax.random.split(key)
-        state = strategy.init(init_key, jnp.zeros(dim), options)
-        return jax.lax.scan(generation, state, jax.random.split(key, generations))[0].best_fitness
-
-    return lambda repeat: jax.device_get(runs(jax.random.split(jax.random.key(repeat), seeds)))
-
-
-def measure(library: str, dim: int, seeds: int, generations: int, repeats: int) -> dict[str, float]:
-    start = time.perf_counter()
-    prepare = with_jaxes if library == "jaxes" else with_evosax
-    run = prepare(dim, 4 + int(3 * math.log(dim)), seeds, generations)
-    best = run(0)
-    cold = time.perf_counter() - start
-    if best.dtype != "float64":
+def measure(library: str, work: Work, launched: float) -> dict[str, float]:
+    sweep = CONTENDERS[library](work)
+    best = sweep(0)
+    cold, warm = time.time() - launched, list[float]()
+    if best.dtype != work.dtype:
         raise RuntimeError(f"{library} computed in {best.dtype}")
-    warm = statistics.median(seconds(lambda i=i: run(i + 1)) for i in range(repeats))  # type: ignore[misc]
-    return {"cold": cold, "warm": warm, "memory": peak_megabytes(), "best": float(statistics.median(best))}
+    while len(warm) < 5 and sum(warm) < ENOUGH:
+        warm.append(seconds(functools.partial(sweep, 1 + len(warm))))
+    each = statistics.median(warm) / work.seeds / work.generations * 1e6
+    return {"cold": cold, "warm": each, "memory": peak_megabytes(), "best": float(np.median(best))}
+
+
+def absent() -> dict[str, str]:
+    """The libraries that cannot run here, and why."""
+    reasons = {}
+    if backend()[0] == "cpu" and tuple(map(int, version("jax").split(".")[:2])) < (0, 12):
+        reasons["evosax, sharded"] = "it deadlocks on CPU before JAX 0.12"
+    if importlib.util.find_spec("modcma") is None:
+        reasons["modcma"] = "it is not installed; it needs Python 3.12 or earlier"
+    return reasons
+
+
+def measure_all(work: Work, libraries: list[str]) -> dict[str, dict[str, float]]:
+    found = {}
+    for library in libraries:
+        if library not in SERIAL or work.dtype == "float64":
+            own = work._replace(seeds=SERIAL_SEEDS) if library in SERIAL else work
+            found[library] = in_fresh_process(__file__, library, json.dumps(own), time.time())
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dims", type=int, nargs="+", default=[10, 20, 40])
-    parser.add_argument("--seeds", type=int, default=1024)
+    parser.add_argument("--dims", type=int, nargs="+", default=[10, 20, 40, 100])
+    parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"], choices=["float64", "float32"])
+    parser.add_argument(
+        "--seeds", type=int, default=1024, help=f"from {LARGE} variables on, 1/{FEWER} of these"
+    )
     parser.add_argument("--generations", type=int, default=200)
-    parser.add_argument("--repeats", type=int, default=3, help="warm calls, of which the median counts")
-    parser.add_argument("--child", nargs=5, help=argparse.SUPPRESS)
+    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.child:
-        print(json.dumps(measure(given.child[0], *map(int, given.child[1:]))))
+        library, text, launched = given.child
+        print(json.dumps(measure(library, Work(*json.loads(text)), float(launched))))
         return
 
-    print_machine("evosax")
-    print("Each pair is jaxes / evosax. Cold is imports, compilation and the first call.\n")
-    print_row(["dim", "warm speed-up", "warm s", "cold s", "peak MB", "median best"], header=True)
-    for dim in given.dims:
-        ours, theirs = (
-            in_fresh_process(__file__, library, dim, given.seeds, given.generations, given.repeats)
-            for library in ("jaxes", "evosax")
-        )
-        styles = {"warm": ".2f", "cold": ".1f", "memory": ".0f", "best": ".3g"}
-        pairs = [f"{ours[name]:{style}} / {theirs[name]:{style}}" for name, style in styles.items()]
-        print_row([dim, f"{theirs['warm'] / ours['warm']:.1f}×", *pairs])
+    left_out = absent()
+    print_machine("evosax", "cma", *["modcma"] * ("modcma" not in left_out))
+    for library, reason in left_out.items():
+        print(f"Without {library}: {reason}.\n")
+    libraries, rows = [library for library in CONTENDERS if library not in left_out], {}
+    print("Warm: µs per generation and run, and how many times as fast jaxes is.\n")
+    print_row(["dtype", "dim", *libraries], header=True)
+    for dtype in given.dtypes:
+        for dim in given.dims:
+            seeds = max(given.seeds // FEWER, 1) if dim >= LARGE else given.seeds
+            rows[dtype, dim] = found = measure_all(Work(dtype, dim, seeds, given.generations), libraries)
+            ours, *theirs = (found[library]["warm"] if library in found else None for library in libraries)
+            peers = [f"{each:,.0f} ({each / ours:.1f}×)" if each and ours else "" for each in theirs]
+            print_row([dtype, dim, f"{ours:.1f}", *peers])
+
+    batched = [library for library in libraries if library not in SERIAL]
+    print(f"\nFor {' / '.join(batched)}. Cold is from the launch of the process to the first result.\n")
+    print_row(["dtype", "dim", "cold, s", "peak MB", "median best, for all"], header=True)
+    for case, found in rows.items():
+        columns = (("cold", ".1f", batched), ("memory", ".0f", batched), ("best", ".3g", list(found)))
+        cells = [" / ".join(f"{found[each][name]:{style}}" for each in who) for name, style, who in columns]
+        print_row([*case, *cells])
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def with_numpy(seed: int, parents: int, evaluations: int) -> float:
         y = z @ factor
         x = x + sigma * y
         sums = x.cumsum()
-        value = sums @ sums
+        value = float(sums @ sums)
         best = min(best, value)
         if step < parents or np.count_nonzero(recent <= value) < 0.15 * min(step, 40):
             path = (1 - cumulation) * path + gain * y
@@ -50,7 +50,7 @@ def with_numpy(seed: int, parents: int, evaluations: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=256)
-    parser.add_argument("--evaluations", type=int, default=20_000)
+    parser.add_argument("--evaluations", type=int, default=10_000)
     given = parser.parse_args()
     problem, budget = jaxes.problems.get("schwefel-1.2", DIM), given.evaluations
 

@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxes
+from jaxes.strategies import Custom
+
+SPHERE = jaxes.problems.get("sphere", 3)
+
+
+class CrossEntropy(Custom):
+    elites: int = 5
+    smoothing: float = 0.5
+
+    def start(self, key, point):
+        return {"mean": point, "sigma": 1.0}
+
+    def propose(self, key, state, count):
+        return state["mean"][None] + state["sigma"] * jax.random.normal(key, (count, state["mean"].size))
+
+    def update(self, key, state, points, fitness):
+        best = points[jnp.argsort(fitness)[: self.elites]]
+        sigma = jnp.sqrt(jnp.mean((best - state["mean"][None]) ** 2))
+        return {"mean": best.mean(axis=0), "sigma": sigma + self.smoothing * (state["sigma"] - sigma)}
+
+
+def test_it_gets_bounds_failures_and_stopping_from_the_driver():
+    seen = []
+
+    def objective(x):
+        seen.append(x)
+        return np.nan if x[1] > 2.5 else x @ x
+
+    result = jaxes.minimize(objective, [2.0, 2.0], sigma0=1, lower=[1, -3], strategy=CrossEntropy(popsize=20))
+    assert (result.nfev, result.failures) == (len(seen), sum(x[1] > 2.5 for x in seen))
+    assert result.failures > 0
+    assert np.min(seen, axis=0)[0] >= 1
+    assert result.success
+    assert result.strategy == "CrossEntropy(popsize=20)"
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-6)
+
+
+def test_float_options_are_swept_without_compiling_again(compilations):
+    def sweep(values):
+        options = {"seeds": 2, "max_evals": 700, "dtype": "float32"}
+        return jaxes.sweep(SPHERE, strategy=CrossEntropy(), grid={"smoothing": values}, **options)
+
+    sweep([0.1, 0.2])
+    with compilations() as names:
+        runs = sweep([0.3, 1])
+    assert names == []
+    assert runs.fun[0].max() < 1e-6 < runs.fun[1].min()
+
+
+def test_other_options_are_static():
+    assert jax.tree.leaves(CrossEntropy(elites=2, popsize=8)) == [0.5]
+
+
+def test_an_optimizer_needs_it_again_to_load(tmp_path):
+    optimizer = jaxes.Optimizer([1.0, 2.0], strategy=CrossEntropy())
+    trial = optimizer.ask()
+    optimizer.save(tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="CrossEntropy holds code"):
+        jaxes.Optimizer.load(tmp_path / "run.npz")
+    (pending,) = jaxes.Optimizer.load(tmp_path / "run.npz", strategy=CrossEntropy()).pending
+    np.testing.assert_array_equal(pending.x, trial.x)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        ({"propose": lambda self, key, state, count: state["mean"]}, r"Odd.propose returned shape \(3,\)"),
+        ({"propose": lambda self, key, state, count: (1, 2)}, r"returned tuple; .* shape \(14, 3\)"),
+        ({"update": lambda self, key, state, points, fitness: None}, "Odd.update returned None"),
+        ({"update": lambda self, key, state, points, fitness: state | {"sigma": fitness}}, r"float64\[14\]"),
+    ],
+)
+def test_a_method_that_returns_the_wrong_thing_is_named(method, message):
+    with pytest.raises(ValueError, match=message):
+        jaxes.sweep(SPHERE, strategy=type("Odd", (CrossEntropy,), method)())
+
+
+def test_bad_options_are_refused():
+    with pytest.raises(TypeError, match="smoothing must be a number"):
+        CrossEntropy(smoothing="high")
+    with pytest.raises(TypeError, match="elites must be hashable"):
+        CrossEntropy(elites=[1])
+    with pytest.raises(TypeError, match="option called 'mean'"):
+        type("Odd", (CrossEntropy,), {"__annotations__": {"mean": float}})
+    with pytest.raises(TypeError, match=r"pass CrossEntropy\(\)"):
+        jaxes.sweep(SPHERE, strategy=CrossEntropy)

@@ -1,0 +1,89 @@
+"""The public interface, which every release must keep.
+
+`tests/data/interface.txt` has a line for each name, signature, option and flag. Run this file to write it
+again. Its diff may add lines, or optional arguments to a line, and nothing else.
+"""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import typer
+
+import jaxes
+from jaxes.cli.app import app
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Candidates, options_of
+from jaxes.problems import registry
+from jaxes.runners.optimizer import Trial
+
+PINNED = Path(__file__).parent / "data" / "interface.txt"
+
+
+def signature(function):
+    """Without annotations, whose text differs between Pythons."""
+    bare = [
+        parameter.replace(
+            annotation=parameter.empty, default=getattr(parameter.default, "__name__", parameter.default)
+        )
+        if parameter.default is not parameter.empty
+        else parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(bare))
+
+
+def members(name, kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for member in sorted({*fields, *dir(kind)} - {*dir(tuple)}):
+        if not member.startswith("_"):
+            value = getattr(kind, member, None)
+            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+
+
+# Users get these from jaxes, and do not construct them.
+RETURNED = {"Result", "Strategy", "Problem", "Summary", "Comparison", "Model"}
+
+
+def names(module=jaxes):
+    for name in module.__all__:
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(value):
+            yield from names(value)
+            continue
+        yield path if name in RETURNED else path + signature(value)
+        if inspect.isclass(value):
+            yield from members(path, value)
+
+
+def interface():
+    yield from names()
+    yield from (*members("candidates", Candidates), *members("trial", Trial))
+    for name in jaxes.strategies.names():
+        for option, default in options_of(jaxes.strategies.get(name)).items():
+            yield f"strategy {name} {option}={getattr(default, 'name', default)}"
+    for name in jaxes.problems.names():
+        yield " ".join(["problem", name, *registry.options_of(name)])
+    yield from (f"stop {reason.name.lower()} {reason.value}" for reason in Stop)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"command {name}"
+        for flag in command.params:
+            yield f"command {name} {' '.join(flag.opts + flag.secondary_opts)} = {flag.default}"
+
+
+def test_the_interface_is_the_pinned_one():
+    assert list(interface()) == PINNED.read_text().splitlines()
+
+
+def test_the_reference_gives_every_signature():
+    page = " ".join(
+        (Path(__file__).parent.parent / "docs" / "reference.md").read_text(encoding="utf-8").split()
+    )
+    # The page leaves out the modules, and gives inherited members once.
+    lines = {line.rsplit("(", 1)[0].rsplit(".", 1)[-1] + "".join(line.partition("(")[1:]) for line in names()}
+    assert [line for line in sorted(lines) if f"`{line}`" not in page] == []
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(interface()) + "\n")
