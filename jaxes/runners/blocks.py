@@ -136,8 +136,8 @@ def _work_off(
                 block.refill()
                 if recorder:
                     recorder.before_chunk()
-                # Always placed alike, so that plain jit compiles once.
-                block.runs = jax.device_put(block.runs, places[index % len(places)])
+                if isinstance(block.runs.step, np.ndarray):  # Placed alike, so that plain jit compiles once.
+                    block.runs = jax.device_put(block.runs, places[index % len(places)])
                 block.runs = jax.block_until_ready(advance(*_arguments(queue, block, rounds)))
             ended = block.collect()
             if ended.any():
