@@ -1,9 +1,12 @@
 import re
+import shlex
+import sys
 from pathlib import Path
 
 import pytest
 
 import jaxes
+from jaxes.cli.app import main
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import options_of
 from jaxes.operators.mutation import MUTATIONS
@@ -35,10 +38,36 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, page, "exec"), {})
 
 
+@pytest.mark.xdist_group("commands")
+@pytest.mark.parametrize("page", ["README.md", "docs/quick-start.md", "docs/command-line.md"])
+@pytest.mark.optimized
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("model.py").write_text(
+        re.search(r"# model.py\n.*?(?=```)", PAGES["docs/quick-start.md"], re.DOTALL)[0]
+    )
+    lines = re.findall(
+        r"^(?:jaxes|scripts/run) ((?:sweep|minimize|plot|compare|list)\b.*)", PAGES[page], re.MULTILINE
+    )
+    assert lines
+    for line in lines:
+        with pytest.raises(SystemExit) as ended:
+            main(shlex.split(line))
+        assert not ended.value.code, line
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[page])
-    assert [link for link in links if not ((ROOT / page).parent / link).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (ROOT / page).parent / file if file else ROOT / page
+        assert path.exists(), file
+        assert not anchor or anchor in anchors(path), f"{file}#{anchor}"
 
 
 def test_every_name_is_documented():

@@ -6,6 +6,7 @@ again. Its diff may add lines, or optional arguments to a line, and nothing else
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -22,16 +23,9 @@ PINNED = Path(__file__).parent / "data" / "interface.txt"
 
 def signature(function):
     """Without annotations, whose text differs between Pythons."""
-    bare = [
-        parameter.replace(
-            annotation=parameter.empty, default=getattr(parameter.default, "__name__", parameter.default)
-        )
-        if parameter.default is not parameter.empty
-        else parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
-        if parameter.name != "self"
-    ]
-    return str(inspect.Signature(bare))
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    return re.sub(r"<function median.*?>", "np.median", str(inspect.Signature(bare)))
 
 
 def members(name, kind):
@@ -81,7 +75,7 @@ def test_the_reference_gives_every_signature():
         (Path(__file__).parent.parent / "docs" / "reference.md").read_text(encoding="utf-8").split()
     )
     # The page leaves out the modules, and gives inherited members once.
-    lines = {line.rsplit("(", 1)[0].rsplit(".", 1)[-1] + "".join(line.partition("(")[1:]) for line in names()}
+    lines = {re.sub(r"^[\w.]*\.", "", line) for line in names()}
     assert [line for line in sorted(lines) if f"`{line}`" not in page] == []
 
 
