@@ -25,7 +25,7 @@ stamp=$venv/installed-${1:-base}${2:+-$2}
 wanted="$root $(cksum <"$root/pyproject.toml")"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
   echo "Installing jaxes${1:+[$1]} into $venv; this happens once and takes a few minutes." >&2
-  install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$@" >&2; }
+  install() { "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check "$@" >&2; }
   install --editable "$root${1:+[$1]}"
   if [ "${2:-}" = mpi ]; then
     # mpi4jax is compiled here, against the mpich wheel. A CUDA_PATH without CUDA keeps it to the CPU,

@@ -1,5 +1,8 @@
 import contextlib
 import os
+import shutil
+import sys
+import tempfile
 
 import jax
 import pytest
@@ -7,9 +10,6 @@ from hypothesis import settings
 
 from jaxes.runners import compiling
 
-# The command line would turn it on, here and in the processes that tests start.
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # With every core busy, handing over is slow.
@@ -28,6 +28,11 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # Workers and the processes that tests start share compiled code.
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxes-tests-")
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        jax.config.update("jax_compilation_cache_dir", folder)
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     if not config.getoption("full"):
         flags = [f"--{option}={str(quick).lower()}" for option, (quick, _) in QUICK.items()]
         os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
@@ -44,7 +49,16 @@ def _optimized(request, monkeypatch):
     """The drivers compile as for users in tests marked `optimized`."""
     if request.node.get_closest_marker("optimized"):
         options, usual = compiling.options, {option: usual for option, (_, usual) in QUICK.items()}
-        monkeypatch.setattr(compiling, "options", lambda wide: options(wide) | usual)
+        monkeypatch.setattr(compiling, "options", lambda checked: options(checked) | usual)
+
+
+@pytest.fixture
+def command_line_folder(tmp_path, monkeypatch):
+    """An empty working folder. The command line takes the process for its own, so this tidies up after it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture

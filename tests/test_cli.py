@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -34,10 +33,8 @@ def nothing(x):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(command_line_folder, capsys):
     """Runs a command line in a folder with model.py, and returns (status, stdout, stderr)."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
     Path("model.py").write_text(SOURCE, encoding="utf-8-sig", newline="\r\n")
     Path("neighbour_of_model.py").write_text("CENTER = [0.1, -2.0]")
     Path("typo.py").write_text("def f(x:\n")
@@ -47,8 +44,7 @@ def command(tmp_path, monkeypatch, capsys):
             main(line.split())
         return exited.value.code or 0, *capsys.readouterr()
 
-    yield run
-    jax.config.update("jax_enable_x64", False)
+    return run
 
 
 def test_sweep_compares_strategies_and_writes_every_file(command):

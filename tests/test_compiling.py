@@ -31,8 +31,8 @@ def test_wide_vectors_are_used_only_where_they_are_right(dtype, x64):
     ]
     assert len(safe) > 25
     wide, narrow = (
-        jax.jit(lambda x: [function(x) for function in safe], compiler_options=compiling.options(flag))(x)
-        for flag in (True, False)
+        jax.jit(lambda x: [function(x) for function in safe], compiler_options=compiling.options(checked))(x)
+        for checked in (compiling.Hazards(), None)
     )
     np.testing.assert_allclose(wide, narrow, rtol=1e3 * np.finfo(dtype).eps, atol=10 * np.finfo(dtype).eps)
 
@@ -43,6 +43,12 @@ def test_an_objective_with_arctangents_gets_its_true_values():
     for driver, options in ((jaxes.sweep, {"seeds": 2}), (jaxes.minimize, {})):
         runs = driver(objective, np.zeros(32), strategy="one-plus-one", max_evals=200, **options)
         np.testing.assert_allclose(runs.fun, np.sum(np.arctan(runs.x - 1) ** 2, axis=-1), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("shape", "long"), [((1000, 10), False), ((10, 1000), True)])
+def test_the_largest_sum_decides_how_sums_are_compiled(shape, long):
+    program = jax.jit(lambda x: x.sum(axis=1).sum()).trace(np.ones(shape))
+    assert compiling.hazards(memory._equations(program)).fused_sums == long
 
 
 def test_cutting_kernels_changes_no_value():

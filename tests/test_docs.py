@@ -1,6 +1,5 @@
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
@@ -38,12 +37,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, page, "exec"), {})
 
 
-@pytest.mark.xdist_group("commands")
-@pytest.mark.parametrize("page", ["README.md", "docs/quick-start.md", "docs/command-line.md"])
-@pytest.mark.optimized
-def test_commands_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param("README.md", marks=pytest.mark.optimized), "docs/quick-start.md", "docs/command-line.md"],
+)
+def test_commands_run(page, command_line_folder):
     Path("model.py").write_text(
         re.search(r"# model.py\n.*?(?=```)", PAGES["docs/quick-start.md"], re.DOTALL)[0]
     )

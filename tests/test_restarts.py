@@ -66,7 +66,8 @@ def test_a_budget_is_spent_unless_a_strategy_is_named():
     assert jaxes.minimize(sphere, [1.0, 2.0]).nfev == named.nfev
     early = jaxes.minimize(sphere, [1.0, 2.0], max_evals=120)
     assert not early.success
-    assert early.fun == pytest.approx(jaxes.minimize(sphere, [1.0, 2.0], max_evals=120, strategy="cmaes").fun)
+    plain = jaxes.minimize(sphere, [1.0, 2.0], max_evals=120, strategy="cmaes")
+    assert early.fun == pytest.approx(plain.fun, rel=1e-3)  # The draws may differ in their last float32 bit.
 
 
 def test_no_restart_comes_between_a_run_and_a_very_fine_target():

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,24 +15,37 @@ _DECOMPOSITIONS = re.compile(
 )
 # Before JAX 0.12, a float64 arctangent in 512-bit vectors gives wrong values. These may become one.
 _ARCTANGENTS = re.compile(r"a(tan2?|sin|cos)|complex .*(log|log1p|pow|sqrt|sinh|cosh|tanh)")
+# Sums of up to this many terms are faster fused with what they add up, and longer ones in XLA's library.
+_SHORT_SUM = 64
 
 
 class Hazards(NamedTuple):
-    """What a program cannot have on CPU."""
+    """What would break a program on CPU, or slow it."""
 
     threads: bool = False
     wide_vectors: bool = False
+    fused_sums: bool = False
 
 
-def hazards(equations: Iterable[Any]) -> Hazards:
+def _sums_are_long(equations: Sequence[Any]) -> bool:
+    """The largest sum decides."""
+    sums = [each for each in equations if each.primitive.name == "reduce_sum"]
+    terms, results = max(
+        ((each.invars[0].aval.size, each.outvars[0].aval.size) for each in sums), default=(0, 0)
+    )
+    return terms > _SHORT_SUM * results
+
+
+def hazards(equations: Sequence[Any]) -> Hazards:
+    found = Hazards(fused_sums=_sums_are_long(equations))
     if jax.__version_info__ >= (0, 12):
-        return Hazards()
+        return found
     names = {
         "complex " * ("complex" in str(getattr(result.aval, "dtype", ""))) + equation.primitive.name
         for equation in equations
         for result in equation.outvars
     }
-    return Hazards(
+    return found._replace(
         threads=any(_DECOMPOSITIONS.fullmatch(name.removeprefix("complex ")) for name in names),
         wide_vectors=any(map(_ARCTANGENTS.fullmatch, names)),
     )
@@ -52,16 +65,16 @@ def _known(option: str, value: Any) -> bool:
     return True
 
 
-def options(wide_vectors: bool) -> dict[str, Any]:
-    """For the CPU."""
-    wanted: dict[str, Any] = {
-        # This pass splits kernels between threads, and an uneven split is not vectorised.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        # The library gets products alone: short sums are faster fused with what they add up.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
-    }
-    if wide_vectors:  # XLA keeps to 256 bits unless told otherwise; a CPU without more ignores this.
+def options(checked: Hazards | None) -> dict[str, Any]:
+    """For the CPU. A program that has been `checked` for hazards gets more."""
+    # This pass splits kernels between threads, and an uneven split is not vectorised.
+    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if (
+        checked and not checked.wide_vectors
+    ):  # XLA keeps to 256 bits otherwise; a CPU without more ignores this.
         wanted["xla_cpu_prefer_vector_width"] = 512
+    if checked and not checked.fused_sums:
+        wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
     return {option: value for option, value in wanted.items() if _known(option, value)}
 
 
@@ -72,13 +85,11 @@ def jitted(
     checked: Hazards | None = None,
     backend: str | None = None,
 ) -> Any:
-    """`function` under jit, with wide vectors if it has been `checked` for them.
+    """`function` under jit, with the `options` that suit it.
 
     Each objective has a function of its own, so that dropping one frees its code and data.
     """
-    chosen = (
-        options(checked is not None and not checked.wide_vectors) if (backend or platform()) == "cpu" else {}
-    )
+    chosen = options(checked) if (backend or platform()) == "cpu" else {}
     return _jitted(function, objective, donate, tuple(chosen.items()))
 
 

@@ -64,7 +64,7 @@ def floor(case: Case, rows: int) -> Callable[[], Any]:
             (0, jax.tree.map(jnp.zeros_like, jax.eval_shape(step, key))),
         )
 
-    compiled = jax.jit(run, compiler_options=compiling.options(wide_vectors=True) if on_cpu else None)
+    compiled = jax.jit(run, compiler_options=compiling.options(compiling.Hazards()) if on_cpu else None)
 
     def one(seed: int) -> None:
         with jax.enable_x64():
