@@ -161,3 +161,17 @@ def test_what_is_not_one_number_is_refused(objective, jit):
 def test_mistakes_are_named_before_any_evaluation(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxes.minimize(**{"objective": pytest.fail, "x0": X0} | arguments)
+
+
+@pytest.mark.parametrize("driver", [jaxes.minimize, jaxes.sweep, jaxes.Optimizer])
+@pytest.mark.parametrize(
+    ("keyword", "mend"),
+    [
+        ("bounds", "give lower and upper"),
+        ("popsize", r"get\(name, popsize="),
+        ("sigma", "did you mean 'sigma0'"),
+    ],
+)
+def test_a_keyword_from_elsewhere_gets_its_mend(driver, keyword, mend):
+    with pytest.raises(TypeError, match=f"{driver.__name__} takes no argument '{keyword}'; .*{mend}"):
+        driver([1.0], **{keyword: 1})

@@ -13,7 +13,7 @@ from jaxes.core.reasons import Stop
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.runners import checkpoint as checkpoints
-from jaxes.runners import evaluations, identity, memory, pools, setup, single
+from jaxes.runners import evaluations, identity, keywords, memory, pools, setup, single
 from jaxes.runners import progress as bars
 from jaxes.runners.desk import Desk
 from jaxes.runners.interrupts import Interrupts
@@ -24,6 +24,7 @@ from jaxes.runners.run import Tally
 _INSTEAD = "write it with jax.numpy, or pass jit=False to have it called as a plain Python function."
 
 
+@keywords.explained
 def minimize(
     objective: Callable[..., Any],
     x0: Any = None,

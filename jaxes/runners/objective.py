@@ -114,7 +114,7 @@ def trace(objective: Any, space: Space, instead: str) -> Traced:
             warnings.warn(
                 "objective drew NumPy or Python random numbers while it was traced, and every evaluation "
                 "will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...).",
-                stacklevel=3,
+                stacklevel=4,
             )
         reads = captures.fingerprint(function)
     _traces[name] = reads or [], traced

@@ -13,7 +13,7 @@ from jaxes.core.space import Space
 from jaxes.core.strategy import Strategy, describe
 from jaxes.core.values import as_number
 from jaxes.core.warm_start import read_pair
-from jaxes.runners import memory, setup
+from jaxes.runners import keywords, memory, setup
 from jaxes.runners.desk import Desk
 from jaxes.runners.report import reporter
 from jaxes.strategies import stored
@@ -35,6 +35,7 @@ class Optimizer:
     Any number of trials may be pending, and be told in any order. The arguments are those of `minimize`.
     """
 
+    @keywords.explained
     def __init__(
         self,
         x0: Any = None,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, describe, with_share
-from jaxes.runners import blocks, identity, memory, mpi, placement, setup
+from jaxes.runners import blocks, identity, keywords, memory, mpi, placement, setup
 from jaxes.runners import checkpoint as checkpoints
 from jaxes.runners import progress as bars
 from jaxes.runners.cluster import SimulatedCluster, deployment
@@ -27,6 +27,7 @@ from jaxes.strategies.registry import resolve_one
 _INSTEAD = "write it with jax.numpy, or call jaxes.minimize for each seed, which takes any Python function."
 
 
+@keywords.explained
 def sweep(
     objective: Callable[..., Any],
     x0: Any = None,
