@@ -8,6 +8,7 @@ import argparse
 import functools
 import importlib.util
 import json
+import os
 import statistics
 import time
 from importlib.metadata import version
@@ -69,6 +70,8 @@ def main() -> None:
         print(json.dumps(measure(library, Work(*json.loads(text)), float(launched))))
         return
 
+    # At these sizes BLAS threads gain nothing, and make sharded evosax over twice as slow.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     left_out = absent()
     print_machine("evosax", "cma", *["modcma"] * ("modcma" not in left_out))
     for library, reason in left_out.items():
