@@ -5,6 +5,8 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${JAXES_VENV:-$root/.venv}
+# Installing compiles no bytecode, so the first import must keep its own; else each takes five times as long.
+unset PYTHONDONTWRITEBYTECODE
 
 if [ ! -x "$venv/bin/pip" ]; then
   python=
