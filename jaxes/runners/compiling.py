@@ -69,9 +69,8 @@ def options(checked: Hazards | None) -> dict[str, Any]:
     """For the CPU. A program that has been `checked` for hazards gets more."""
     # This pass splits kernels between threads, and an uneven split is not vectorised.
     wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if (
-        checked and not checked.wide_vectors
-    ):  # XLA keeps to 256 bits otherwise; a CPU without more ignores this.
+    # XLA keeps to 256 bits unless told otherwise; a CPU without more ignores this.
+    if checked and not checked.wide_vectors:
         wanted["xla_cpu_prefer_vector_width"] = 512
     if checked and not checked.fused_sums:
         wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"

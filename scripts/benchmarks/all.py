@@ -1,6 +1,6 @@
 """Run every benchmark on JAX's default backend, and print the tables of docs/benchmarks.md.
 
-On two CPU cores this takes hours, most of it in the peers and in bbob.
+It is long: on two CPU cores, speed alone takes over 20 minutes.
 """
 
 import argparse
