@@ -64,10 +64,15 @@ def test_a_budget_is_spent_unless_a_strategy_is_named():
     assert (spent.strategy, spent.nfev, spent.stop, spent.success) == ("ipop-cmaes", 3000, "max_evals", True)
     assert named.nfev < 1500
     assert jaxes.minimize(sphere, [1.0, 2.0]).nfev == named.nfev
-    early = jaxes.minimize(sphere, [1.0, 2.0], max_evals=120)
-    assert not early.success
-    plain = jaxes.minimize(sphere, [1.0, 2.0], max_evals=120, strategy="cmaes")
-    assert early.fun == pytest.approx(plain.fun, rel=1e-3)  # The draws may differ in their last float32 bit.
+
+
+def test_before_its_first_restart_it_evaluates_the_points_of_a_plain_cmaes():
+    early, plain = [], []
+    assert not jaxes.minimize(lambda x: early.append(x) or sphere(x), [1.0, 2.0], max_evals=120).success
+    jaxes.minimize(lambda x: plain.append(x) or sphere(x), [1.0, 2.0], max_evals=120, strategy="cmaes")
+    assert len(early) == 120
+    # The two programs may round a draw's last float32 bit differently.
+    np.testing.assert_allclose(early, plain, rtol=0, atol=2e-6)
 
 
 def test_no_restart_comes_between_a_run_and_a_very_fine_target():

@@ -39,6 +39,8 @@ def test_a_target_that_is_already_met_costs_nothing(run):
         assert np.all(getattr(result, value) == expected)
     assert np.all(result.fun == result.history["fun"][..., -1])
     assert np.all(result.x == POINTS[VALUES.argmin()])
+    (row,) = jaxes.analysis.summarize(result).rows
+    np.testing.assert_equal([row["ert"], row["ert_low"], row["ert_high"]], [0, np.nan, np.nan])
 
 
 def test_a_model_learns_from_it_at_once_and_it_survives_a_file(tmp_path):
