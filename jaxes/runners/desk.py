@@ -198,8 +198,9 @@ class Desk:
 
     def _count(self) -> None:
         self._waiting, self._out = collections.deque(self._tickets(_WAITING)), len(self.out)
-        self._spent = int(self._told.nfev) + self._out + len(self._tickets(_BACK))
-        self._stop = Stop(int(self._told.stop))
+        told = self._told
+        self._spent = int(told.nfev) + self._out + len(self._tickets(_BACK))
+        self._stop = Stop(int(told.stop))
 
     def tally(self) -> Tally:
         """On the host, with the values that the strategy has not been told."""

@@ -6,12 +6,11 @@ jaxes runs under `minimize`, with its best point, history and stop criteria; evo
 
 import argparse
 import json
-import statistics
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measuring import in_fresh_process, peak_megabytes, print_machine, print_row, seconds
+from measuring import in_fresh_process, peak_megabytes, print_machine, print_row, timed
 
 PEERS = {"sep-cmaes": "Sep_CMA_ES", "open-es": "Open_ES", "pgpe": "PGPE", "snes": "SNES"}
 
@@ -45,9 +44,8 @@ def with_evosax(name: str, x0: np.ndarray, popsize: int, generations: int) -> Ca
 
     @jax.jit
     def run(key: jax.Array, x0: jax.Array) -> Any:
-        state = jax.lax.scan(generation, strategy.init(key, x0, params), jax.random.split(key, generations))[
-            0
-        ]
+        keys = jax.random.split(key, generations)
+        state, _ = jax.lax.scan(generation, strategy.init(key, x0, params), keys)
         return state.best_fitness, state.best_solution
 
     return lambda: jax.device_get(run(jax.random.key(0), x0))[0]
@@ -57,12 +55,10 @@ def measure(
     library: str, name: str, dtype: str, dim: int, popsize: int, generations: int
 ) -> dict[str, float]:
     run = (with_jaxes if library == "jaxes" else with_evosax)(name, np.ones(dim, dtype), popsize, generations)
-    if run().dtype != dtype:
+    time, best = timed(run)
+    if best.dtype != dtype:
         raise RuntimeError(f"{library} did not compute in {dtype}")
-    return {
-        "time": statistics.median(seconds(run) for _ in range(3)) / generations,
-        "memory": peak_megabytes(),
-    }
+    return {"time": time / generations, "memory": peak_megabytes()}
 
 
 def main() -> None:

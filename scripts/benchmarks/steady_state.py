@@ -10,7 +10,7 @@ import statistics
 from collections import deque
 
 import numpy as np
-from measuring import print_machine, print_row, seconds
+from measuring import print_machine, print_row, seconds, timed
 
 import jaxes
 
@@ -56,16 +56,9 @@ def main() -> None:
 
     def with_jaxes(parents: int) -> tuple[float, float]:
         strategy = jaxes.strategies.get("median", parents=parents, buffer=40)
-
-        def sweep() -> jaxes.Result:
-            return jaxes.sweep(
-                problem, strategy=strategy, seeds=given.seeds, max_evals=budget, progress=False
-            )
-
-        runs = sweep()
-        return runs.nfev.sum() / statistics.median(seconds(sweep) for _ in range(3)), float(
-            np.median(runs.fun)
-        )
+        options = {"seeds": given.seeds, "max_evals": budget}
+        time, runs = timed(lambda: jaxes.sweep(problem, strategy=strategy, progress=False, **options))
+        return runs.nfev.sum() / time, float(np.median(runs.fun))
 
     bests: list[float] = []
     times = [seconds(lambda: bests.append(with_numpy(len(bests), 20, budget))) for _ in range(15)]
