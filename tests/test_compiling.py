@@ -7,7 +7,7 @@ from jax import lax
 import jaxes
 from jaxes.core.kernels import flat, once
 from jaxes.core.lazy import when
-from jaxes.runners import compiling, memory
+from jaxes.runners import compiling, memory, setup
 from jaxes.runners.objective import trace
 
 REAL = "acos acosh asin asinh atan atanh cbrt digamma erf erf_inv erfc exp2 lgamma"
@@ -27,7 +27,7 @@ def test_wide_vectors_are_used_only_where_they_are_right(dtype, x64):
     safe = [
         function
         for function in FUNCTIONS.values()
-        if not compiling.hazards(memory._equations(jax.jit(function).trace(x))).wide_vectors
+        if not compiling.hazards(memory._equations(jax.make_jaxpr(function)(x))).wide_vectors
     ]
     assert len(safe) > 25
     wide, narrow = (
@@ -47,8 +47,23 @@ def test_an_objective_with_arctangents_gets_its_true_values():
 
 @pytest.mark.parametrize(("shape", "long"), [((1000, 10), False), ((10, 1000), True)])
 def test_the_largest_sum_decides_how_sums_are_compiled(shape, long):
-    program = jax.jit(lambda x: x.sum(axis=1).sum()).trace(np.ones(shape))
+    program = jax.make_jaxpr(lambda x: x.sum(axis=1).sum())(np.ones(shape))
     assert compiling.hazards(memory._equations(program)).fused_sums == long
+
+
+def test_a_trace_is_read_once_and_again_when_the_objective_changes():
+    def size(objective):
+        return memory.one_run(job, trace(objective, space, ""), strategy)
+
+    def objective(x):
+        return jnp.sum(jnp.outer(x, jnp.arange(width)))
+
+    strategy, space, width = jaxes.strategies.get("one-plus-one"), jaxes.Space(np.zeros(2)), 10
+    job = setup.read_job(space, [strategy], 10, None, False, np.dtype(np.float32))
+    small, reads = size(objective), memory._read.cache_info().misses
+    assert (size(objective), memory._read.cache_info().misses) == (small, reads)
+    width = 10**5
+    assert size(objective).scratch == 2 * 4 * width > small.scratch
 
 
 def test_cutting_kernels_changes_no_value():

@@ -36,12 +36,16 @@ def _sums_are_long(equations: Sequence[Any]) -> bool:
     return terms > _SHORT_SUM * results
 
 
+def _is_complex(value: Any) -> bool:
+    return getattr(getattr(value, "dtype", None), "kind", "") == "c"
+
+
 def hazards(equations: Sequence[Any]) -> Hazards:
     found = Hazards(fused_sums=_sums_are_long(equations))
     if jax.__version_info__ >= (0, 12):
         return found
     names = {
-        "complex " * ("complex" in str(getattr(result.aval, "dtype", ""))) + equation.primitive.name
+        "complex " * _is_complex(result.aval) + equation.primitive.name
         for equation in equations
         for result in equation.outvars
     }

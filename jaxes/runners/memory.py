@@ -1,7 +1,9 @@
 """What a job will need, estimated from its trace before anything is allocated."""
 
 import contextlib
+import functools
 import math
+import weakref
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import psutil
 from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
 from jaxes.runners.compiling import Hazards, hazards, jitted
-from jaxes.runners.objective import Traced
+from jaxes.runners.objective import KEPT, Traced
 from jaxes.runners.recording import nested
 from jaxes.runners.run import Job
 from jaxes.runners.setup import with_arrays
@@ -37,8 +39,8 @@ def _bytes(array: Any) -> int:
     return math.prod(getattr(array, "shape", ())) * getattr(getattr(array, "dtype", None), "itemsize", 8)
 
 
-def _equations(trace: Any) -> list[Any]:
-    return [equation for jaxpr in nested(trace.jaxpr) for equation in jaxpr.eqns]
+def _equations(jaxpr: Any) -> list[Any]:
+    return [equation for inner in nested(jaxpr) for equation in inner.eqns]
 
 
 def _largest(equations: list[Any]) -> int:
@@ -47,20 +49,25 @@ def _largest(equations: list[Any]) -> int:
     return max(_bytes(result.aval) for equation in made for result in equation.outvars)
 
 
+@functools.lru_cache(maxsize=4 * KEPT)
+def _read(tell: weakref.ref[Any], *others: weakref.ref[Any]) -> Footprint:
+    """JAX hands out the same jaxprs for the same job. Holding them would keep an objective's data alive."""
+    telling, equations = _equations(tell()), [each for other in others for each in _equations(other())]
+    return Footprint(_largest(telling), _largest(equations), hazards(equations + telling))
+
+
 def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
     run = one.begin.eval_shape(job, strategy, np.zeros(2, np.uint32))
     candidates = one.ask.eval_shape(job, strategy, run)[0]
     counted, values = (jax.ShapeDtypeStruct(candidates.x.shape[:1], kind) for kind in (bool, job.sign.dtype))
-    traces = [one.ask.trace(job, strategy, run)]
+    jaxprs = [
+        one.tell.trace(job, strategy, run, candidates, counted, values).jaxpr,
+        one.ask.trace(job, strategy, run).jaxpr,
+    ]
     if objective is not None:
-        traces.append(jitted(_evaluate, objective.function).trace(objective, candidates, run))
-    equations = [equation for trace in traces for equation in _equations(trace)]
-    telling = _equations(one.tell.trace(job, strategy, run, candidates, counted, values))
-    return Footprint(
-        state=max(sum(map(_bytes, jax.tree.leaves(run))), _largest(telling)),
-        scratch=_largest(equations),
-        hazards=hazards(equations + telling),
-    )
+        jaxprs.append(jitted(_evaluate, objective.function).trace(objective, candidates, run).jaxpr)
+    size = _read(*map(weakref.ref, jaxprs))
+    return size._replace(state=max(size.state, sum(map(_bytes, jax.tree.leaves(run)))))
 
 
 def host_available() -> int:
