@@ -29,11 +29,26 @@ SAMPLE = ("cmaes", "median", "islands")
 SIBLINGS = ("plus-es", "local-tournament", "ce-beta", "nested", "adaptive-lattice")
 # By its paper this one never adapts its steps, so it neither converges fully nor runs away.
 FIXED_STEPS = "halpern-automaton"
+# Generations of hundreds crawl in code that is compiled quickly. With --full, these keep their defaults.
+SMALLER = {
+    "selection-event": {"parents": 4},
+    "ce-alpha": {"popsize": 100},
+    "leagues": {"populations": 10, "league_size": 5, "neighbors": 4},
+    "lattice": {"sites": 16},
+    "halpern": {"sites": 16},
+    "halpern-automaton": {"sites": 20},
+}
+
+
+@pytest.fixture(autouse=True)
+def _defaults(pytestconfig):
+    if pytestconfig.getoption("full"):
+        SMALLER.clear()
 
 
 def strategy_of(name):
     """Restarts would never end by themselves."""
-    strategy = jaxes.strategies.get(name)
+    strategy = jaxes.strategies.get(name, **SMALLER.get(name, {}))
     return with_options(strategy, {"max_restarts": 1}) if hasattr(strategy, "max_restarts") else strategy
 
 
@@ -44,7 +59,7 @@ def generation(name):
 def cases(sampled):
     def marks(name):
         yield pytest.mark.xdist_group(name)
-        if name == "cmaes" or generation(name) >= 400 or name == FIXED_STEPS:
+        if name == "cmaes":
             yield pytest.mark.optimized
         if name in SIBLINGS or (sampled and name not in SAMPLE):
             yield pytest.mark.full
@@ -133,7 +148,7 @@ def test_1_fun_is_the_best_value_evaluated(name, maximize):
 
 
 def last_steps(name, result):
-    batch = jaxes.strategies.get(name)._batch_size(3)
+    batch = strategy_of(name)._batch_size(3)
     return [n if n == result.nfev else n // batch * batch for n in result.history["nfev"]]
 
 
@@ -347,9 +362,9 @@ def test_9_new_seeds_and_numbers_do_not_compile_again(name, compilations, pytest
     assert compiled == ["jit(<lambda>)"]
 
 
-def test_a_users_own_loop_works_under_jit_vmap_and_scan(name, x64):
-    dtype = np.float32  # Under 64-bit JAX, where anything that promotes would show.
-    space = jaxes.Space(np.ones(3), sigma0=0.5, lower=0.25, dtype=dtype)
+def own_loop(name):
+    """Three runs, and their inputs. They are in float32 under 64-bit JAX, where any promotion would show."""
+    space = jaxes.Space(np.ones(3), sigma0=0.5, lower=0.25, dtype=np.float32)
     steps = max(3000 // generation(name), 60)
 
     def run(strategy, key, poison):
@@ -361,13 +376,18 @@ def test_a_users_own_loop_works_under_jit_vmap_and_scan(name, x64):
 
         return jax.lax.scan(step, strategy.init(key, space), jax.random.split(key, steps))[1]
 
-    strategies = jax.tree.map(
-        lambda value: jnp.array([value, 1.1 * value, value]), jaxes.strategies.get(name)
-    )
-    x = jax.jit(jax.vmap(run))(
-        strategies, jax.random.split(jax.random.key(0), 3), np.array([0, 0, np.nan], dtype)
-    )
-    x = np.asarray(x)
-    assert x.dtype == dtype
+    strategies = jax.tree.map(lambda value: jnp.array([value, 1.1 * value, value]), strategy_of(name))
+    inputs = strategies, jax.random.split(jax.random.key(0), 3), np.array([0, 0, np.nan], np.float32)
+    return jax.vmap(run), inputs
+
+
+def test_a_users_own_loop_keeps_its_dtype_under_vmap_and_scan(name, x64):
+    loop, inputs = own_loop(name)
+    assert jax.eval_shape(loop, *inputs).dtype == np.float32
+
+
+def test_a_users_own_loop_finds_the_optimum_beside_a_run_that_fails(sampled, x64):
+    loop, inputs = own_loop(sampled)
+    x = np.asarray(jax.jit(loop)(*inputs))
     assert x.min() >= 0.25
-    assert np.abs(x[:2] - 0.5).max(axis=-1).min(axis=(1, 2)).max() < (0.1 if name == FIXED_STEPS else 1e-3)
+    assert np.abs(x[:2] - 0.5).max(axis=-1).min(axis=(1, 2)).max() < (0.1 if sampled == FIXED_STEPS else 1e-3)
