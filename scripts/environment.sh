@@ -23,22 +23,32 @@ if [ ! -x "$venv/bin/pip" ]; then
   "$python" -m venv "$venv"
 fi
 
-stamp=$venv/installed-${1:-base}${2:+-$2}
 wanted="$root $(cksum <"$root/pyproject.toml")"
-if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+lacks() { [ "$(cat "$venv/installed-$1" 2>/dev/null)" != "$wanted" ]; }
+run_pip() { "$venv/bin/python" -m pip --quiet --disable-pip-version-check "$@" >&2; }
+install() { run_pip install --no-compile "$@"; }
+
+building=
+if [ "${2:-}" = mpi ] && lacks mpi; then
+  # mpi4jax is compiled against the mpich wheel, while the rest is installed. A CUDA_PATH without CUDA
+  # keeps it to the CPU, and it only passes messages on, so it needs no optimisation.
+  rm -rf "$venv/built"
+  install mpich || true
+  PATH=$venv/bin:$PATH CUDA_PATH=$venv/bin CFLAGS="-O0 -g0 -w" CXXFLAGS="-O0 -g0 -w" \
+    run_pip wheel --no-deps --wheel-dir "$venv/built" mpi4jax &
+  building=$!
+fi
+
+if lacks "${1:-base}"; then
   echo "Installing jaxes${1:+[$1]} into $venv; this happens once and takes a few minutes." >&2
-  install() { "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check "$@" >&2; }
   install --editable "$root${1:+[$1]}"
-  if [ "${2:-}" = mpi ]; then
-    # mpi4jax is compiled here, against the mpich wheel. A CUDA_PATH without CUDA keeps it to the CPU,
-    # and it only passes messages on, so it needs no optimisation.
-    install mpich &&
-      PATH=$venv/bin:$PATH CUDA_PATH=$venv/bin CFLAGS="-O0 -g0 -w" CXXFLAGS="-O0 -g0 -w" \
-        install --editable "$root[mpi]" ||
-      {
-        echo "MPI could not be installed; it needs Linux or macOS, and a C++ compiler." >&2
-        [ -z "${CI:-}" ] || exit 1
-      }
+  echo "$wanted" >"$venv/installed-${1:-base}"
+fi
+
+if [ -n "$building" ]; then
+  if ! { wait "$building" && install "$venv"/built/*.whl --editable "$root[mpi]"; }; then
+    echo "MPI could not be installed; it needs Linux or macOS, and a C++ compiler." >&2
+    [ -z "${CI:-}" ] || exit 1
   fi
-  echo "$wanted" >"$stamp"
+  echo "$wanted" >"$venv/installed-mpi"
 fi
