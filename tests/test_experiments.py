@@ -19,15 +19,18 @@ FOLDER = Path(__file__).parent.parent / "experiments"
         ("dynamic_neighborhoods", 1),
     ],
 )
-def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path):
-    command = [sys.executable, FOLDER / f"{paper}.py", "--quick", "--output", tmp_path]
-    first = subprocess.run(command, check=True, capture_output=True, encoding="utf-8")
-    assert "| Verdict |" in first.stdout
+def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path, monkeypatch, capsys):
+    line = [str(FOLDER / f"{paper}.py"), "--quick", "--output", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", line)
+    monkeypatch.syspath_prepend(FOLDER)
+    runpy.run_path(line[0], run_name="__main__")
+    first = capsys.readouterr()
+    assert "| Verdict |" in first.out
     assert len(list(tmp_path.glob("*.png"))) == figures
-    assert "evaluations in" in first.stderr
-    if paper == "selection_event":  # All resume through the same code.
-        again = subprocess.run(command, check=True, capture_output=True, encoding="utf-8")
-        assert again.stdout == first.stdout
+    assert "evaluations in" in first.err
+    if paper == "median_selection":  # All resume through the same code.
+        again = subprocess.run([sys.executable, *line], check=True, capture_output=True, encoding="utf-8")
+        assert again.stdout == first.out
         assert "evaluations in" not in again.stderr
 
 

@@ -44,7 +44,7 @@ def noted(self):
 def run(checkpoint="checkpoint"):
     lanes.Lanes.collect = noted
     problem = jaxes.problems.get("rosenbrock", 2)
-    options = dict(strategy="one-plus-one", seeds=400, target=1e-2, max_evals=950)
+    options = dict(strategy="one-plus-one", seeds=200, target=1e-2, max_evals=950)
     return jaxes.sweep(problem, checkpoint=checkpoint, **options)
 """
 

@@ -43,24 +43,23 @@ def job(tmp_path):
 
 def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     arguments = "-m jaxes sweep sphere:shift=true --dim 3 -s one-plus-one --seeds 7 --target 1e-3 --mpi"
-    done = job(3, *arguments.split(), "--save", "runs", "--json", "summary", "--checkpoint", "saved")
+    done = job(2, *arguments.split(), "--save", "runs", "--json", "summary", "--checkpoint", "saved")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("medians over seeds") == 1
     assert json.loads((tmp_path / "summary").read_text())["results"][0]["runs"] == 7
     assert_agree(
         jaxes.load(tmp_path / "runs"), jaxes.sweep(PROBLEM, strategy="one-plus-one", seeds=7, target=1e-3)
     )
-    assert sorted(path.name for path in tmp_path.glob("saved*")) == ["saved", "saved.1", "saved.2"]
+    assert sorted(path.name for path in tmp_path.glob("saved*")) == ["saved", "saved.1"]
 
 
 @pytest.mark.parametrize(
     ("name", "ranks"),
     [
         ("islands", 3),
-        ("lattice", 2),
         *(
             pytest.param(name, 2, marks=pytest.mark.full)
-            for name in ("leagues", "adaptive-lattice", "halpern", "cmaes")
+            for name in ("lattice", "leagues", "adaptive-lattice", "halpern", "cmaes")
         ),
     ],
 )

@@ -122,7 +122,7 @@ def test_other_mutations_converge(options):
     ).success.all()
 
 
-@pytest.mark.optimized
+@pytest.mark.full
 def test_median_solves_schwefel_with_one_worker_and_with_fourteen():
     runs = jaxes.sweep(
         jaxes.problems.get("schwefel-1.2", 20),
