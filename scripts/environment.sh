@@ -21,6 +21,8 @@ if [ ! -x "$venv/bin/pip" ]; then
     exit 1
   fi
   "$python" -m venv "$venv"
+  # The pip that comes with Python 3.11 takes twice as long over the test packages.
+  "$venv/bin/python" -m pip install --quiet --no-compile --upgrade pip >&2
 fi
 
 wanted="$root $(cksum <"$root/pyproject.toml")"
@@ -46,7 +48,7 @@ if lacks "${1:-base}"; then
 fi
 
 if [ -n "$building" ]; then
-  if ! { wait "$building" && install "$venv"/built/*.whl --editable "$root[mpi]"; }; then
+  if ! { wait "$building" && install "$venv"/built/*.whl; }; then
     echo "MPI could not be installed; it needs Linux or macOS, and a C++ compiler." >&2
     [ -z "${CI:-}" ] || exit 1
   fi
