@@ -52,7 +52,7 @@ Runs = dict[str, dict[str, jaxes.Result]]  # By function, then strategy.
 
 def run(study: Study) -> tuple[Runs, Runs]:
     """The comparison at the paper's values, and on other seeds the tuning around them."""
-    settings = {"kowalik": SETTINGS["kowalik"]._replace(budget=3000)} if study.quick else SETTINGS
+    settings = {"kowalik": SETTINGS["kowalik"]._replace(budget=500)} if study.quick else SETTINGS
     # p processors are a master and p - 1 workers; one processor is the sequential algorithm.
     workers = [max(processors - 1, 1) for processors in PROCESSORS]
     cluster = jaxes.SimulatedCluster(durations="log-normal", spread=0.25)
@@ -70,7 +70,7 @@ def run(study: Study) -> tuple[Runs, Runs]:
             )
             if label == "median" or (label in TUNING and not study.quick):
                 option, values = TUNING[label]
-                grid = {option: sorted({*values[: 1 if study.quick else None], setting.tuned[label]})}
+                grid = {option: sorted({*([] if study.quick else values), setting.tuned[label]})}
                 seeds = range(1000, 1008 if study.quick else 1032)
                 tuned[function][label] = study.sweep(
                     f"tuning {label}", problem, seeds=seeds, grid=grid, **common

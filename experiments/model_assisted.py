@@ -76,7 +76,7 @@ def run(study: Study) -> Runs:
                 upper=setting.reach,
                 max_evals=setting.budget,
                 target=0,  # Lifts the tolerance on x, so that a run goes on as far as its budget.
-                seeds=8 if study.quick else 100,
+                seeds=4 if study.quick else 100,
                 grid={"kernel_width": WIDTHS} if assisted else None,
             )
             for index, width in enumerate(WIDTHS if assisted else WIDTHS[:1]):

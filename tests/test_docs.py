@@ -18,13 +18,10 @@ PAGES = {
 }
 
 
-HEAVY = ("README.md", "docs/simulated-cluster.md")
-
-
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.optimized] * (page in HEAVY))
+        pytest.param(page, marks=[pytest.mark.optimized] * (page == "README.md"))
         for page, text in PAGES.items()
         if "```python" in text
     ],

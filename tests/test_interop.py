@@ -179,6 +179,7 @@ for data in cocopp.load(sys.argv[1]):
 """
 
 
+@pytest.mark.full
 def test_cocopp_reads_what_the_bbob_script_writes(tmp_path):
     def output(*arguments):
         environment = os.environ | {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}

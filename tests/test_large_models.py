@@ -121,7 +121,7 @@ def test_an_optimizer_with_optax_code_is_saved_and_wants_it_again(tmp_path):
     np.testing.assert_equal(jaxes.Optimizer.load(tmp_path / "file", strategy=strategy()).pending, [trial])
 
 
-@pytest.mark.optimized
+@pytest.mark.full
 def test_the_example_controller_learns_to_balance():
     before, after = runpy.run_path(str(Path(__file__).parent.parent / "examples/controller.py"))["main"]()
     assert before < 0.1

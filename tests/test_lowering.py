@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from test_promises import SIBLINGS
 
 import jaxes
 from jaxes.runners import loop, setup
@@ -29,10 +30,14 @@ def sphere(x):
     return (x * x).sum()
 
 
+def always(name, dtype):
+    return name == "cmaes" or (dtype == np.float32 and name not in SIBLINGS)
+
+
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        pytest.param(name, dtype, marks=[pytest.mark.full] * (dtype == np.float64 and name != "cmaes"))
+        pytest.param(name, dtype, marks=[] if always(name, dtype) else pytest.mark.full)
         for name in jaxes.strategies.names()
         for dtype in (np.float32, np.float64)
     ],

@@ -72,7 +72,7 @@ def test_leagues_match_a_transcription_of_the_paper(x64):
     assert min(promotions, newcomers) > 5
 
 
-@pytest.mark.optimized
+@pytest.mark.full
 def test_leagues_solve_the_cubic_fit_rotated_or_not():
     for rotate in (np.eye(4), True):
         problem = jaxes.problems.get("polynomial-fit", rotate=rotate)

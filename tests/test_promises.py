@@ -26,7 +26,15 @@ SEEDS = 8
 # These stand for the rest in the tests that need programs of their own, unless --full is given.
 SAMPLE = ("cmaes", "median", "islands")
 # These differ little from another strategy, and run only with --full.
-SIBLINGS = ("plus-es", "local-tournament", "ce-beta", "nested", "adaptive-lattice")
+SIBLINGS = (
+    "bipop-cmaes",
+    "plus-es",
+    "steady-state",
+    "local-tournament",
+    "ce-beta",
+    "nested",
+    "adaptive-lattice",
+)
 # By its paper this one never adapts its steps, so it neither converges fully nor runs away.
 FIXED_STEPS = "halpern-automaton"
 # Generations of hundreds crawl in code that is compiled quickly. With --full, these keep their defaults.

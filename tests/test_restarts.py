@@ -38,6 +38,7 @@ def test_a_generation_in_pieces_is_that_of_a_plain_cmaes_of_its_size(x64):
             np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.full
 def test_growing_populations_solve_what_one_run_does_not():
     once, ipop = (
         jaxes.sweep(RASTRIGIN, strategy=name, seeds=32, max_evals=40_000, target=1e-8)

@@ -141,6 +141,7 @@ def test_a_failed_run_is_the_worst_when_maximising_too():
     assert 10 < row["ert_low"] < np.inf
 
 
+@pytest.mark.full
 def test_the_interval_of_the_expected_running_time_covers_the_truth():
     """Runs take an exponential time with mean 100, so that is the ERT at any budget."""
     generator, covered = np.random.default_rng(0), 0
