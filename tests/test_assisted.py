@@ -124,10 +124,11 @@ def test_fixed_preselection_evaluates_the_best_of_the_pool():
 
 
 @pytest.mark.parametrize("name", [pytest.param("sphere", marks=pytest.mark.full), "weighted-sphere"])
-def test_mass_ends_far_below_median(name):
+def test_mass_ends_far_below_median(name, pytestconfig):
     problem = jaxes.problems.get(name, 10, shift=True, rotate=True)
+    seeds = 32 if pytestconfig.getoption("full") else 8
     assisted, plain = (
-        np.median(jaxes.sweep(problem, strategy=strategy, seeds=32, max_evals=1000).fun)
+        np.median(jaxes.sweep(problem, strategy=strategy, seeds=seeds, max_evals=1000).fun)
         for strategy in ("mass", get("median", parents=1))
     )
     assert assisted <= plain / 1000

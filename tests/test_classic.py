@@ -29,6 +29,7 @@ def test_every_step_control_converges_on_the_sphere(mutation):
     assert runs.success.all()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("mutation", "rotate", "solves"),
     [

@@ -78,7 +78,8 @@ def simulated(kind, strategy, seeds=16, **options):
     return jaxes.sweep(jaxes.noisy(landscape), x0, sigma0=1, **arguments, **options)
 
 
-@pytest.mark.parametrize(("kind", "share"), [(0, 1 / 3), pytest.param(2, 1 / 20, marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize(("kind", "share"), [(0, 1 / 3), (2, 1 / 20)])
 def test_it_beats_generations_on_one_worker_and_on_sixteen(kind, share):
     options = {"target": 1e-8, "max_evals": 8000, "grid": {"workers": [1, 16]}}
     ours, plain = simulated(kind, "lq-cmaes", **options), simulated(kind, get("cmaes", popsize=16), **options)

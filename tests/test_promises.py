@@ -28,9 +28,11 @@ SAMPLE = ("cmaes", "median", "islands")
 # These differ little from another strategy, and run only with --full.
 SIBLINGS = (
     "bipop-cmaes",
+    "pgpe",
     "plus-es",
     "steady-state",
     "local-tournament",
+    "model-assisted",
     "ce-beta",
     "nested",
     "adaptive-lattice",
