@@ -281,7 +281,8 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     limit = budget(name, 60, 3)
     runs = swept(name, BOWL, max_evals=limit)
     assert len(set(runs.fun)) == SEEDS
-    np.testing.assert_allclose(recorded(name, BOWL, max_evals=limit, seed=5)[0].fun, runs.fun[5], 1e-6, 1e-15)
+    # The two drivers may differ in a draw's last float32 bit, which counts for more near the optimum.
+    np.testing.assert_allclose(recorded(name, BOWL, max_evals=limit, seed=5)[0].fun, runs.fun[5], 1e-5, 1e-15)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
     monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))

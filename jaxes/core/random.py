@@ -1,5 +1,7 @@
 """Random draws that depend on the key alone, whatever the batch, device or JAX version.
 
+That holds exactly for the bits, and for normal draws up to float32 rounding.
+
 The generator is Threefry-2x32 with 20 rounds, as in `jax.random`. It is written out here because
 JAX runs it as a loop on CPU and keeps half of its output; as straight-line code it fuses into one
 vectorised kernel.
