@@ -53,7 +53,9 @@ def test_float_options_are_swept_without_compiling_again(compilations):
     assert runs.fun[0].max() < 1e-6 < runs.fun[1].min()
 
 
-@pytest.mark.parametrize("wrapper", ["restarts", "islands", "nested", "model-assisted"])
+@pytest.mark.parametrize(
+    "wrapper", ["restarts", "islands", pytest.param("nested", marks=pytest.mark.full), "model-assisted"]
+)
 def test_it_can_be_a_base(wrapper):
     strategy = jaxes.strategies.get(wrapper, base=CrossEntropy())
     runs = jaxes.sweep(SPHERE, strategy=strategy, seeds=2, max_evals=8000, target=1e-8)

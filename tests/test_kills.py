@@ -89,8 +89,8 @@ def killed_and_finished(definitions, folder, kills):
 
 @pytest.fixture
 def kills(pytestconfig):
-    """Each of the two runs takes half of the 20 kills, unless --full is given."""
-    return 20 if pytestconfig.getoption("full") else 10
+    """Each start after a kill takes seconds."""
+    return 20 if pytestconfig.getoption("full") else 5
 
 
 def test_a_sweep_resumes_to_exactly_the_uninterrupted_result(tmp_path, kills):

@@ -100,7 +100,8 @@ def test_halperns_rule_matches_a_transcription(sites, decoupling, coupling):
 
 
 @pytest.mark.parametrize(
-    ("sites", "threshold", "additions", "freeze"), [(40, 6, 5, 1), (9, 20, 20, 1), (40, 1, 1, 3)]
+    ("sites", "threshold", "additions", "freeze"),
+    [pytest.param(40, 6, 5, 1, marks=pytest.mark.full), (9, 20, 20, 1), (40, 1, 1, 3)],
 )
 def test_the_probabilistic_rule_matches_a_transcription(sites, threshold, additions, freeze):
     strategy = get(

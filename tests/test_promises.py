@@ -33,6 +33,7 @@ SIBLINGS = (
     "steady-state",
     "local-tournament",
     "model-assisted",
+    "ce-alpha",
     "ce-beta",
     "nested",
     "adaptive-lattice",
@@ -42,7 +43,6 @@ FIXED_STEPS = "halpern-automaton"
 # Generations of hundreds crawl in code that is compiled quickly. With --full, these keep their defaults.
 SMALLER = {
     "selection-event": {"parents": 4},
-    "ce-alpha": {"popsize": 100},
     "leagues": {"populations": 10, "league_size": 5, "neighbors": 4},
     "lattice": {"sites": 16},
     "halpern": {"sites": 16},
