@@ -8,6 +8,9 @@ venv=${JAXES_VENV:-$root/.venv}
 # Installing compiles no bytecode, so the first import must keep its own; else each takes five times as long.
 unset PYTHONDONTWRITEBYTECODE
 
+run_pip() { "$venv/bin/python" -m pip --quiet --disable-pip-version-check "$@" >&2; }
+install() { run_pip install --no-compile "$@"; }
+
 if [ ! -x "$venv/bin/pip" ]; then
   python=
   for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
@@ -22,13 +25,11 @@ if [ ! -x "$venv/bin/pip" ]; then
   fi
   "$python" -m venv "$venv"
   # The pip that comes with Python 3.11 takes twice as long over the test packages.
-  "$venv/bin/python" -m pip install --quiet --no-compile --upgrade pip >&2
+  install --upgrade pip
 fi
 
 wanted="$root $(cksum <"$root/pyproject.toml")"
 lacks() { [ "$(cat "$venv/installed-$1" 2>/dev/null)" != "$wanted" ]; }
-run_pip() { "$venv/bin/python" -m pip --quiet --disable-pip-version-check "$@" >&2; }
-install() { run_pip install --no-compile "$@"; }
 
 building=
 if [ "${2:-}" = mpi ] && lacks mpi; then
