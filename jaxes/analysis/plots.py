@@ -47,7 +47,8 @@ def plot_convergence(
         levels = quantiles(cell.runs(result.history["fun"]), [0.1, 0.25, 0.5, 0.75, 0.9], result.maximize)
         levels = shown(levels, result.maximize)
         style, marker = _STYLES[number // 10 % len(_STYLES)], "o" if len(nfev) == 1 else ""
-        (line,) = ax.plot(nfev, levels[2], linestyle=style, marker=marker, label=cell.label)
+        (line,) = ax.plot(nfev, levels[2], linestyle=style, marker=marker)
+        _label(line, cell.label)
         for outer in (0, 1):
             ax.fill_between(nfev, levels[outer], levels[4 - outer], color=line.get_color(), alpha=0.15, lw=0)
         bands.append(levels.ravel())
@@ -62,7 +63,7 @@ def plot_convergence(
         xlabel="evaluations", ylabel="best value" if optimum is None else "distance from the optimal value"
     )
     ax.grid(alpha=0.25)
-    ax.legend(title="median, with 50% and 80% of runs", fontsize="small", title_fontsize="small")
+    _legend(ax, title="median, with 50% and 80% of runs", title_fontsize="small")
     if path is not None:
         save_figure(ax, path)
     return ax
@@ -113,7 +114,8 @@ def plot_runtimes(
             [reached.min(initial=cell.runs(cell.result.history["nfev"]).min()), *reached, last], 1
         )
         shares = np.minimum(np.arange(len(steps)), len(reached)) / len(times)
-        ax.step(steps, shares, where="post", linestyle=_STYLES[number // 10 % len(_STYLES)], label=cell.label)
+        (line,) = ax.step(steps, shares, where="post", linestyle=_STYLES[number // 10 % len(_STYLES)])
+        _label(line, cell.label)
     what = (
         f"runs that reached {targets[0]:g}"
         if len(targets) == 1
@@ -121,7 +123,7 @@ def plot_runtimes(
     )
     ax.set(xscale="log", xlabel="evaluations", ylabel=f"share of {what}", ylim=(-0.02, 1.02))
     ax.grid(alpha=0.25)
-    ax.legend(fontsize="small")
+    _legend(ax)
     if path is not None:
         save_figure(ax, path)
     return ax
@@ -169,12 +171,28 @@ def plot_grid(
     rows = [
         cell._replace(options=dict(list(cell.options.items())[:-1])).label for cell in drawn[:: len(columns)]
     ]
-    ax.set_xticks(range(len(columns)), map(str, columns))
-    ax.set_yticks(range(len(rows)), rows)
-    ax.set_xlabel(option)
+    ax.set_xticks(range(len(columns)), [_literal(str(column)) for column in columns])
+    ax.set_yticks(range(len(rows)), list(map(_literal, rows)))
+    ax.set_xlabel(_literal(option))
     if path is not None:
         save_figure(ax, path)
     return ax
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would set what lies between two dollar signs as maths."""
+    return text.replace("$", r"\$")
+
+
+def _label(line: Any, label: str) -> None:
+    """Matplotlib leaves a label that starts with an underscore out of legends, so such a one gets a space."""
+    line.set_label(" " * label.startswith("_") + _literal(label))
+
+
+def _legend(ax: "Axes", **options: Any) -> None:
+    for text in ax.legend(fontsize="small", **options).get_texts():
+        if text.get_text().startswith(" _"):
+            text.set_text(text.get_text()[1:])
 
 
 def _spans_decades(values: np.ndarray) -> bool:
@@ -194,7 +212,6 @@ def _new_axes(for_file: bool) -> "Axes":
 
 
 def save_figure(ax: "Axes", path: str | os.PathLike[str]) -> None:
-    figure = ax.get_figure(root=True)
-    assert figure is not None
+    figure: Any = ax.figure.figure  # The root, if the axes are in a subfigure.
     with replacing(path) as temporary:
         figure.savefig(temporary, format=os.path.splitext(path)[1][1:] or "png", dpi=140)

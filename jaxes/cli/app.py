@@ -1,5 +1,6 @@
 """The command line's options, and its handling of errors."""
 
+import contextlib
 import io
 import pkgutil
 import sys
@@ -182,7 +183,8 @@ def list_names() -> None:
 
 
 def _complain(message: str) -> None:
-    print("error:", " ".join(message.split()), file=sys.stderr)
+    with contextlib.suppress(OSError):  # The terminal may be gone.
+        print("error:", " ".join(message.split()), file=sys.stderr)
 
 
 def _dispatch(command: str, given: dict[str, Any]) -> None:

@@ -7,20 +7,24 @@ import functools
 import inspect
 import itertools
 import signal
+import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxes
 from jaxes.cli import cache, objectives, output, parsing
 from jaxes.cli.simulator import Simulator
-from jaxes.core import checks
+from jaxes.core import checks, resources
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, options_of
 from jaxes.problems.registry import options_of as problem_options
 from jaxes.runners import mpi
 from jaxes.runners.grid import read_cells, read_grid
+from jaxes.runners.interrupts import ENDING, interrupt
 from jaxes.runners.setup import read_dtype, read_strategy
 
 
@@ -33,30 +37,72 @@ class _Call:
     arguments: dict[str, Any]
     files: output.Files
     title: str
+    named: bool  # Whether the user chose the strategies.
+    results: list[Result] = dataclasses.field(default_factory=list)
+    written: dict[Path, Exception | None] = dataclasses.field(default_factory=dict)
 
-    def each(self, run: Callable[..., Result]) -> Iterator[Result]:
-        """`run` for each strategy, until one is interrupted."""
+    def each(self, run: Callable[..., Result], keep: Callable[[], None]) -> None:
+        """`run` for each strategy. Each result is kept at once, even one that comes with an exception."""
         checkpoints = self.files.paths("checkpoint", len(self.strategies))
         for strategy, checkpoint in itertools.zip_longest(self.strategies, checkpoints):
-            result = run(self.objective, strategy=strategy, checkpoint=checkpoint, **self.arguments)
-            yield result
-            if np.any(result.stop == "interrupted"):
-                return
+            chosen = {"strategy": strategy} if self.named else {}
+            try:
+                self.results.append(run(self.objective, checkpoint=checkpoint, **chosen, **self.arguments))
+            except BaseException as error:
+                if isinstance(so_far := getattr(error, "result", None), Result):
+                    self.results.append(so_far)
+                    keep()
+                raise
+            keep()
+            if np.any(self.results[-1].stop == "interrupted"):
+                raise KeyboardInterrupt
 
-    def finish(self, results: list[Result], rows: list[dict[str, Any]]) -> None:
-        failed = all(np.all(result.stop == "all_failed") for result in results)
+    def write(self, rows: list[dict[str, Any]]) -> None:
         known = isinstance(self.objective, jaxes.problems.Problem) and not self.arguments["maximize"]
         report = {"objective": self.title, "target": self.arguments["target"], "results": rows}
-        self.files.write(
-            results, len(self.strategies), report, self.objective.f_opt or None if known else None
-        )
-        if np.any(results[-1].stop == "interrupted"):
-            raise KeyboardInterrupt
-        if failed:
+        optimum = self.objective.f_opt or None if known else None
+        self.written |= self.files.write(self.results, len(self.strategies), report, optimum)
+
+    def say(self, text: str) -> None:
+        """A closed terminal or a full disk under standard output must not cost the files."""
+        try:
+            print(text, flush=True)
+        except OSError as error:
+            self.written[Path("standard output")] = error
+
+    def say_written(self) -> None:
+        if paths := [str(path) for path, error in self.written.items() if error is None]:
+            self.say(f"\nWrote {', '.join(paths)}")
+
+    def raise_failures(self) -> None:
+        errors = {path: error for path, error in self.written.items() if error is not None}
+        if errors and all(isinstance(error, BrokenPipeError) for error in errors.values()):
+            raise next(iter(errors.values()))
+        if errors:
+            causes = (
+                f"{path} ({getattr(error, 'strerror', None) or error})" for path, error in errors.items()
+            )
+            raise OSError(f"cannot write {', '.join(causes)}.") from next(iter(errors.values()))
+        if all(np.all(result.stop == "all_failed") for result in self.results):
             raise ValueError("every evaluation failed: the objective returned only NaN or infinity.")
 
 
+@contextlib.contextmanager
+def _signals_as_ctrl_c() -> Iterator[None]:
+    """So that SIGTERM and a closed terminal too leave the best so far, and no program running."""
+    main = threading.current_thread() is threading.main_thread()
+    changed = [number for number in ENDING if main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in changed:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        for number in changed:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def _per_variable(vectors: dict[str, Any], dim: int) -> dict[str, Any]:
+    resources.require_variables(dim, "--dim")
     for name, value in vectors.items():
         if isinstance(value, list) and len(value) != dim:
             raise ValueError(
@@ -120,7 +166,7 @@ def _prepare(given: dict[str, Any]) -> _Call:
     arguments |= {name: given[name] for name in ("target", "maximize", "progress")}
     budget = given["max_evals"]
     arguments |= {"dtype": dtype, "max_evals": budget and checks.whole("--max-evals", parsing.value(budget))}
-    return _Call(objective, strategies, arguments, files, title)
+    return _Call(objective, strategies, arguments, files, title, bool(given["strategy"]))
 
 
 def _cluster(workers: int | None, durations: str | None, grid: dict[str, Any]) -> Any:
@@ -142,31 +188,41 @@ def sweep(given: dict[str, Any]) -> None:
     call = _prepare(given)
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
         read_cells(read_grid(grid, strategy, cluster is not None), strategy)
-    results = list(
-        call.each(
-            functools.partial(
-                jaxes.sweep,
-                seeds=seeds,
-                grid=grid,
-                simulate=cluster,
-                devices=devices,
-                comm=comm,
-                split=given["split"],
-            )
-        )
-    )
+    options = {"seeds": seeds, "grid": grid, "simulate": cluster, "devices": devices, "split": given["split"]}
+    run = functools.partial(jaxes.sweep, comm=comm, **options)
     if comm is not None and comm.Get_rank():
+        with _signals_as_ctrl_c(), contextlib.suppress(KeyboardInterrupt):
+            call.each(run, lambda: None)
         return
-    summary = jaxes.analysis.summarize(results)
-    target = "" if given["target"] is None else f", target {given['target']:g}"
-    print(f"{call.title}{target}; medians over seeds\n\n{summary}")
-    call.finish(results, summary.rows)
+    summaries = []
+
+    def keep() -> None:
+        summaries.append(jaxes.analysis.summarize(call.results))
+        call.write(summaries[-1].rows)
+
+    with _signals_as_ctrl_c():
+        try:
+            call.each(run, keep)
+        finally:
+            if summaries:
+                target = "" if given["target"] is None else f", target {given['target']:g}"
+                call.say(f"{call.title}{target}; medians over seeds\n\n{summaries[-1]}")
+            call.say_written()
+    call.raise_failures()
 
 
 def minimize(given: dict[str, Any]) -> None:
-    call, results = _prepare(given), []
+    if given["command"] is not None and not jax.config.values["jax_platforms"]:
+        jax.config.update("jax_platforms", "cpu")  # The programs may need the GPU, and the search does not.
+    call = _prepare(given)
     options = {name: given[name] for name in ("seed", "jit", "workers", "timeout")}
-    with contextlib.ExitStack() as stack:
+
+    def keep() -> None:
+        call.say(f"\n{output.describe_run(call.results[-1])}")
+        call.write([output.outcome(result) for result in call.results])
+
+    with _signals_as_ctrl_c(), contextlib.ExitStack() as stack:
+        stack.callback(call.say_written)
         if isinstance(call.objective, Simulator):  # Threads only wait for the programs, and time them.
             workers = 1 if given["workers"] is None else checks.whole("--workers", given["workers"])
             options |= {
@@ -174,15 +230,9 @@ def minimize(given: dict[str, Any]) -> None:
                 "timeout": None,
             }
             stack.enter_context(call.objective)
-            # So that no program outlives us.
-            stack.callback(
-                signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
-            )
-        print(call.title, flush=True)
-        for run in call.each(functools.partial(jaxes.minimize, **options)):
-            results.append(run)
-            print(f"\n{output.describe_run(run)}")
-    call.finish(results, [output.outcome(result) for result in results])
+        call.say(call.title)
+        call.each(functools.partial(jaxes.minimize, **options), keep)
+    call.raise_failures()
 
 
 def list_names(given: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ import jax
 import jaxes
 from jaxes.cli import parsing
 from jaxes.core import checks
+from jaxes.runners.captures import LOADED_FILE
 
 
 def source_file(text: str) -> Path | None:
@@ -30,10 +31,16 @@ def load(text: str, dim: int | None, x64: bool) -> Any:
     if not path.is_file():
         raise ValueError(f"there is no file {path}.")
 
+    with path.open("rb") as file:
+        if b"\0" in file.read(1024):
+            raise ValueError(
+                f"{path} is in UTF-16 or is not text, and Python cannot read it; save it as UTF-8."
+            )
+
     # The process is ours, so the file's own arrays can have the precision of the run.
     jax.config.update("jax_enable_x64", x64)
     sys.path.insert(0, str(path.resolve().parent))
-    spec = importlib.util.spec_from_file_location("jaxes_objective", path)
+    spec = importlib.util.spec_from_file_location(LOADED_FILE, path)
     assert spec is not None and spec.loader is not None  # noqa: PT018
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -52,7 +59,9 @@ def blame(error: BaseException, text: str) -> str | None:
     if path is None:
         return None
     if isinstance(error, SyntaxError):
-        return f"{error.filename or path}, line {error.lineno}: SyntaxError: {error.msg}"
+        line = f", line {error.lineno}" * bool(error.lineno)
+        mend = "; save the file as UTF-8." * any(sign in error.msg for sign in ("null bytes", "can't decode"))
+        return f"{error.filename or path}{line}: SyntaxError: {error.msg}{mend}"
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if Path(frame.filename).resolve() == path.resolve()]
     return f"{path}, line {own[-1].lineno}: {type(error).__name__}: {error}" if own else None

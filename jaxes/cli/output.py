@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,23 +55,34 @@ class Files(NamedTuple):
             return [path] if path else []
         return [path.with_stem(f"{path.stem}-{number + 1}") for number in range(count)]
 
-    def write(self, results: list[Result], count: int, report: dict[str, Any], optimum: float | None) -> None:
-        saved = self.paths("save", count)[: len(results)]
-        for result, path in zip(results, saved, strict=False):
-            result.save(path)
-        if self.json:
-            write_json(self.json, report)
-        if self.csv:
-            jaxes.analysis.write_csv(results, self.csv)
-        if self.plot:
-            from matplotlib.figure import Figure
+    def write(
+        self, results: list[Result], count: int, report: dict[str, Any], optimum: float | None
+    ) -> dict[Path, Exception | None]:
+        """Save the last result, and write the other files for all. One that fails does not cost the rest."""
+        saved = self.paths("save", count)
+        writers: dict[Path | None, Callable[[Path], None]] = {
+            saved[len(results) - 1] if saved else None: results[-1].save,
+            self.json: lambda path: write_json(path, report),
+            self.csv: lambda path: jaxes.analysis.write_csv(results, path),
+            self.plot: lambda path: _plot(results, report["objective"], optimum, path),
+        }
+        outcomes: dict[Path, Exception | None] = {}
+        for path, writer in writers.items():
+            if path is not None:
+                try:
+                    writer(path)
+                    outcomes[path] = None
+                except Exception as error:
+                    outcomes[path] = error
+        return outcomes
 
-            ax = Figure(figsize=(7.5, 4.5), layout="constrained").subplots()
-            ax.set_title(report["objective"], parse_math=False)
-            save_figure(jaxes.analysis.plot_convergence(results, optimum=optimum, ax=ax), self.plot)
-        written = [*saved, *filter(None, (self.json, self.csv, self.plot))]
-        if written:
-            print(f"\nWrote {', '.join(map(str, written))}")
+
+def _plot(results: list[Result], title: str, optimum: float | None, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    ax = Figure(figsize=(7.5, 4.5), layout="constrained").subplots()
+    ax.set_title(title, parse_math=False)
+    save_figure(jaxes.analysis.plot_convergence(results, optimum=optimum, ax=ax), path)
 
 
 def write_json(path: Path, report: dict[str, Any]) -> None:

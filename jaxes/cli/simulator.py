@@ -1,6 +1,5 @@
 """An external program as the objective: it gets the point in its arguments, and prints the value."""
 
-import codecs
 import contextlib
 import os
 import re
@@ -8,40 +7,27 @@ import shlex
 import shutil
 import signal
 import subprocess
-import tempfile
+import sys
 import threading
-from typing import IO, Any
+from typing import Any
 
+import psutil
+
+from jaxes.cli.printed import Tail, last_lines, read_value
 from jaxes.core.checks import suggest
 from jaxes.runners.remote import SimulatorError
 
 _FIELD = re.compile(r"\{\{|\}\}|\{([A-Za-z_][\w-]*)\}")
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_COLOR = re.compile(r"\x1b\[[\d;]*m")
 _SHELL_WORDS = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
-_TAIL_BYTES = 2**16
 
 
-def _last_lines(file: IO[bytes]) -> list[str]:
-    """The lines at the end of a program's output that are not blank."""
-    size = file.seek(0, os.SEEK_END)
-    file.seek(0)
-    marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-    encoding = marks.get(file.read(2), "utf-8")
-    start = file.seek(max(size - _TAIL_BYTES, 0) // 2 * 2)
-    text = _COLOR.sub("", file.read().decode(encoding, "replace")).replace("\ufeff", "")
-    lines = text.splitlines()[bool(start) :]  # The first may have been cut.
-    return [line.strip() for line in lines if line.strip()]
-
-
-def read_value(output: IO[bytes]) -> float:
-    lines = _last_lines(output)
-    if not lines:
-        raise SimulatorError("It printed nothing; print the value on the last line of standard output.")
-    text = lines[-1].replace("\N{MINUS SIGN}", "-")
-    if not _NUMBER.fullmatch(text):
-        raise SimulatorError(f"Its last line, {lines[-1][-200:]!r}, is not one number such as -1.5e-3.")
-    return float(text.lower().replace("d", "e"))
+def split(template: str) -> list[str]:
+    """As a POSIX shell would; but on Windows a backslash is part of a path."""
+    words = shlex.shlex(template, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if sys.platform == "win32":
+        words.escape = ""
+    return list(words)
 
 
 class Simulator:
@@ -49,7 +35,7 @@ class Simulator:
 
     def __init__(self, template: str, names: list[str], timeout: float | None) -> None:
         try:
-            self._words = shlex.split(template)
+            self._words = split(template)
         except ValueError as error:
             raise ValueError(f"--command cannot be split into words: {error}.") from None
         if not self._words or not shutil.which(self._words[0]):
@@ -82,16 +68,15 @@ class Simulator:
             return repr(float(x[field[1]])) if field[1] else field[0][0]
 
         words = [_FIELD.sub(fill, word) for word in self._words]
-        # Files, unlike pipes, neither fill up nor are held open by what the program leaves behind.
-        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+        with Tail() as output, Tail() as errors:
             try:
-                self._run(words, output, errors)
-                return read_value(output)
+                self._run(words, output.descriptor, errors.descriptor)
+                return read_value(output.ended())
             except (SimulatorError, OSError) as error:
-                said = "".join(f"\n  {line[-200:]}" for line in _last_lines(errors)[-10:])
+                said = "".join(f"\n  {line[-200:]}" for line in last_lines(errors.ended())[-10:])
                 raise SimulatorError(f"{shlex.join(words)}\n{error}{said}") from None
 
-    def _run(self, words: list[str], output: IO[bytes], errors: IO[bytes]) -> None:
+    def _run(self, words: list[str], output: int, errors: int) -> None:
         with self._lock:
             if self._closed:
                 raise SimulatorError("The run has ended.")
@@ -115,8 +100,13 @@ class Simulator:
 
 
 def _kill_group(process: subprocess.Popen[bytes]) -> None:
-    with contextlib.suppress(ProcessLookupError):
+    # macOS raises PermissionError for a group whose members have all ended.
+    with contextlib.suppress(ProcessLookupError, PermissionError, psutil.Error):
         if hasattr(os, "killpg"):
             os.killpg(process.pid, signal.SIGKILL)
-        else:
-            process.kill()
+            return
+        descendants = psutil.Process(process.pid).children(recursive=True)
+        process.kill()
+        for descendant in descendants:
+            with contextlib.suppress(psutil.Error):
+                descendant.kill()

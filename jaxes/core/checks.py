@@ -3,12 +3,22 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line of the user's that called into jaxes."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxes.", "scipy.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

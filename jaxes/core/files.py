@@ -11,6 +11,17 @@ from pathlib import Path
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path that takes the place of `path` once the block has succeeded."""
+    try:
+        with _beside(path) as temporary:
+            yield temporary
+    except OSError as error:  # It would name the temporary file, or none.
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+
+
+@contextlib.contextmanager
+def _beside(path: str | os.PathLike[str]) -> Iterator[Path]:
     if os.path.exists(path) and not os.path.isfile(path):  # A pipe or a device, such as /dev/stdout.
         yield Path(path)
         return

@@ -20,6 +20,7 @@ class Stop(enum.IntEnum):
     CALLBACK = enum.auto()
     INTERRUPTED = enum.auto()
     NO_WORKERS = enum.auto()
+    UNSETTLED = enum.auto()
 
 
 MESSAGES = {
@@ -35,9 +36,25 @@ MESSAGES = {
     Stop.DIVERGED: "Diverged: the objective may be unbounded.",
     Stop.ALL_FAILED: "Every evaluation failed (NaN or infinite).",
     Stop.CALLBACK: "Stopped by the callback.",
-    Stop.INTERRUPTED: "Interrupted; the same call resumes from the checkpoint.",
+    Stop.INTERRUPTED: "Interrupted; with a checkpoint, the same call resumes.",
     Stop.NO_WORKERS: "No worker is left to evaluate on.",
+    Stop.UNSETTLED: "The search ended away from its best point, x; search from there with a smaller sigma0.",
 }
 
 # Without a target, these count as success.
 CONVERGED = (Stop.XTOL, Stop.FTOL, Stop.NO_EFFECT)
+
+
+def message(stop: str, success: bool) -> str:
+    """A run's outcome in words, which agree with `success`."""
+    reason = Stop.__members__.get(stop.upper())
+    if reason is None:
+        return stop
+    if reason in CONVERGED and not success:
+        return MESSAGES[reason].replace("Converged", "Ended short of the target")
+    if success and reason not in (*CONVERGED, Stop.TARGET):
+        after = "Restarts have found nothing better"
+        if reason == Stop.MAX_EVALS:
+            return f"Converged. {after} within max_evals."
+        return f"Converged. {after}. {MESSAGES[reason]}" if reason else f"Converged. {after} so far."
+    return MESSAGES[reason]

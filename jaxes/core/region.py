@@ -11,6 +11,8 @@ from jaxes.core import bounds, random
 # After a run from x0, a restart begins anywhere in a box that is at most `_WIDEST`. Else it begins
 # within `_NEARBY` of the middle between x0 and the end of that run.
 _WIDEST, _NEARBY = 100.0, 2.0
+# The usual `Region.resolution`.
+TOLERANCE = 1e-12
 
 
 class Known(NamedTuple):
@@ -28,6 +30,8 @@ class Region(NamedTuple):
     high: Any  # Runs start between `low` and `high`, which are equal when x0 was given.
     box: bounds.Box | None  # The bounds, if any is finite. Points may lie anywhere all the same.
     scale: Any  # The length of one unit, in the user's units.
+    reach: Any  # At least 1: the longest first step that might have been right.
+    resolution: Any  # Shorter steps are negligible.
     limits: tuple[Any, Any]  # The bounds in the user's units, for every variable.
     source: Any  # Where some variables are fixed: each variable's search coordinate. Else None.
     known: Known | None = None

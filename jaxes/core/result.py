@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import storage
-from jaxes.core.reasons import MESSAGES
+from jaxes.core import reasons, storage
 
 _KIND = "result"
-_VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -21,7 +19,7 @@ class Result:
     fun: Any  # Its value, in the user's sign; NaN if every evaluation failed.
     mean: Any  # The last centre of the search, like x but never evaluated; NaN if the strategy has none.
     nfev: Any
-    success: Any  # Whether the run reached the target or, without a target, converged.
+    success: Any  # Whether the run reached the target or, without a target, converged at x.
     stop: Any  # The name of the reason why it ended.
     failures: Any  # How many evaluations were NaN or infinite.
     evals_to_target: Any  # NaN if unreached.
@@ -37,10 +35,10 @@ class Result:
 
     @property
     def message(self) -> Any:
-        """`stop` as a sentence."""
-        sentences = {reason.name.lower(): sentence for reason, sentence in MESSAGES.items()}
+        """`stop` and `success` in words."""
         names, which = np.unique(self.stop, return_inverse=True)
-        return np.array([sentences.get(name, name) for name in names])[which.reshape(np.shape(self.stop))]
+        sentences = np.array([[reasons.message(name, well) for well in (False, True)] for name in names])
+        return sentences[which.reshape(np.shape(self.stop)), np.asarray(self.success, int)]
 
     def __repr__(self) -> str:
         if np.ndim(self.fun):
@@ -54,7 +52,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to exactly `path`, as a NumPy .npz archive without pickle. `jaxes.load` reads it."""
-        storage.write(path, _KIND, _VERSION, vars(self))
+        storage.write(path, _KIND, vars(self))
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
@@ -63,7 +61,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
     Dicts, lists and tuples in `x` come back as they were. Other containers, such as named tuples,
     come back as dicts of their fields, unless `like` is a point of the original structure.
     """
-    fields = storage.read(path, _KIND, _VERSION)
+    fields = storage.read(path, _KIND)
     expected = {field.name for field in dataclasses.fields(Result)}
     if fields.keys() != expected:
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ expected)}.")

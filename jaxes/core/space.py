@@ -4,6 +4,7 @@ The space scales but does not shift, so an optimum at zero keeps its full relati
 """
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxes.core import bounds, checks
+from jaxes.core import bounds, checks, steps
 from jaxes.core import warm_start as warm
 from jaxes.core.layout import Layout, is_scalar
 from jaxes.core.pytree import register, static
-from jaxes.core.region import Known, Region
+from jaxes.core.region import TOLERANCE, Known, Region
+
+# A first step beyond this comes from bounds that may stand for "none".
+_VAST = 1e4
+# Bounds this far out on both sides do. A search among them would lose every digit of a value near 1.
+_ENDLESS = 1e12
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -41,36 +47,67 @@ class Space:
         warm_start: tuple[Any, Any] | None = None,
         dtype: Any = None,
     ) -> None:
+        self._read(x0, sigma0, lower, upper, start_range, warm_start, dtype, format_1=False)
+
+    # NumPy's error settings are the user's, and must not trip what handles infinities on purpose.
+    @np.errstate(all="ignore")
+    def _read(
+        self,
+        x0: Any,
+        sigma0: Any,
+        lower: Any,
+        upper: Any,
+        start_range: Any,
+        warm_start: Any,
+        dtype: Any,
+        format_1: bool,
+    ) -> "Space":
+        """With `format_1`, the defaults are those of runs stored in that format."""
         dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
         points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
         layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
         lower, upper = _read_bounds(layout, lower, upper)
         known = warm.best_first(layout, points, values, lower, upper)
         x0 = layout.unflatten(known.x[0]) if x0 is None and known else x0
-        low, high = _read_start(layout, x0, lower, upper, start_range, dtype)
-        scale = _read_scale(layout, sigma0, lower, upper, low, high, start_range, dtype)
+        box_ends = lower, upper
+        if x0 is None and sigma0 is None and not format_1:
+            endless, side = np.minimum(-lower, upper) >= _ENDLESS, np.inf if start_range else 2.0
+            endless &= np.isfinite(lower) & np.isfinite(upper)
+            box_ends = np.where(endless, -side, lower), np.where(endless, side, upper)
+        low, high = _read_start(layout, x0, *box_ends, start_range, dtype)
+        if sigma0 is not None:
+            scale = reach = _read_sigma0(layout, sigma0, lower < upper)
+        else:
+            start = None if x0 is None else low
+            scale, reach = _default_steps(layout, start, *box_ends, start_range, dtype, format_1)
+        scale = _usable(layout, scale, lower, upper, np.maximum(np.abs(low), np.abs(high)), dtype)
         if sigma0 is None and known:
             scale = warm.scale(known, scale, upper / 4 - lower / 4, dtype)
+        # With only a huge box to go by, the steps must shrink as if they had begun at 1.
+        vast = (scale > _VAST) & (x0 is None and sigma0 is None and not format_1)
+        resolution = np.where(vast, TOLERANCE / scale, TOLERANCE)
+        reach = np.clip(reach / scale, 1, np.finfo(dtype).max ** 0.4)
 
         free = lower < upper
         source = None if free.all() else np.maximum(np.cumsum(free) - 1, 0).astype(np.int32)
         limits = bounds.representable(lower, upper, dtype)
-        if free.any():
-            lower, upper, low, high, scale = (array[free] for array in (lower, upper, low, high, scale))
-        else:  # Strategies need a coordinate to move; `limits` keeps it from having an effect.
-            lower, upper, low, high, scale = np.array([[-np.inf], [np.inf], [0.0], [0.0], [1.0]])
+        columns = np.array([lower, upper, low, high, scale, reach, resolution])[:, free]
+        if not free.any():  # Strategies need a coordinate to move; `limits` keeps it from having an effect.
+            columns = np.array([[-np.inf], [np.inf], [0.0], [0.0], [1.0], [1.0], [TOLERANCE]])
 
-        with np.errstate(over="ignore"):
-            lower, upper, low, high = ((array / scale).astype(dtype) for array in (lower, upper, low, high))
-            box = bounds.Box.around(low / 2 + high / 2, lower, upper)
-            if x0 is not None:
-                low = high = box.unfold(low)
+        scale = columns[4]
+        lower, upper, low, high = (columns[:4] / scale).astype(dtype)
+        box = bounds.Box.around(low / 2 + high / 2, lower, upper)
+        if x0 is not None:
+            low = high = box.unfold(low)
         bounded = np.isfinite([lower, upper]).any()
         if known:
             folded = known.x[:, free] / scale if free.any() else np.zeros((len(known.x), 1))
             known = Known(np.clip(known.x.astype(dtype), *limits), known.fitness, folded.astype(dtype))
-        region = Region(low, high, box if bounded else None, scale.astype(dtype), limits, source, known)
+        scale, reach, resolution = columns[4:].astype(dtype)
+        region = Region(low, high, box if bounded else None, scale, reach, resolution, limits, source, known)
         self.__dict__.update(_region=region, _layout=layout)
+        return self
 
     def __repr__(self) -> str:
         return f"Space(dim={self.dim})"
@@ -179,37 +216,43 @@ def _read_range(layout: Layout, start_range: Any) -> tuple[np.ndarray, np.ndarra
     return low, high
 
 
-def _read_scale(
+def _read_sigma0(layout: Layout, sigma0: Any, free: np.ndarray) -> np.ndarray:
+    scale = layout.flatten("sigma0", sigma0)
+    _refuse(
+        layout,
+        ~(np.isfinite(scale) & ((scale > 0) | (~free & (scale == 0)))),
+        lambda at, i: (
+            f"sigma0{at} is {scale[i]}; it must be positive and finite "
+            "(to fix a variable, make lower and upper equal)."
+        ),
+    )
+    return scale
+
+
+def _default_steps(
     layout: Layout,
-    sigma0: Any,
+    x0: np.ndarray | None,
     lower: np.ndarray,
     upper: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
     start_range: Any,
     dtype: np.dtype,
+    format_1: bool,
+) -> steps.Steps:
+    if start_range is not None:
+        return steps.from_range(*_read_range(layout, start_range), lower, upper, format_1 or x0 is None)
+    if x0 is None:
+        return steps.from_range(lower, upper, lower, upper, True)
+    if format_1:
+        return steps.of_format_1(x0, lower, upper)
+    return steps.from_x0(x0, list(map(math.prod, layout.shapes)), lower, upper, dtype)
+
+
+def _usable(
+    layout: Layout, scale: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: np.ndarray, dtype: np.dtype
 ) -> np.ndarray:
-    half_width = upper / 2 - lower / 2
-    free = lower < upper
-    limits = np.finfo(dtype)
-    if sigma0 is not None:
-        scale = layout.flatten("sigma0", sigma0)
-        _refuse(
-            layout,
-            ~(np.isfinite(scale) & ((scale > 0) | (~free & (scale == 0)))),
-            lambda at, i: (
-                f"sigma0{at} is {scale[i]}; it must be positive and finite "
-                "(to fix a variable, make lower and upper equal)."
-            ),
-        )
-    elif start_range is not None:
-        first, last = _read_range(layout, start_range)
-        scale = np.where(np.isfinite(half_width), half_width / 2, (last - first) / 4)
-    else:
-        scale = np.where(np.isfinite(half_width), half_width / 2, np.abs(low).max() / 4 or 1.0)
+    half_width, free, limits = upper / 2 - lower / 2, lower < upper, np.finfo(dtype)
     # A step near the width of the box would only sample it blindly.
     scale = np.minimum(scale, half_width)
-    size = np.maximum(np.abs(low), np.abs(high))
     _refuse(
         layout,
         free & (scale > limits.max),

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.lazy import either, when
-from jaxes.core.reasons import Stop
+from jaxes.core.reasons import CONVERGED, Stop
+from jaxes.core.region import Region
 from jaxes.core.strategy import Spread, Strategy
 
 _TOLERANCE = 1e-12
@@ -74,6 +75,7 @@ def among(reason: Array, reasons: Iterable[Stop]) -> Array:
 def judge(
     strategy: Strategy,
     state: Any,
+    region: Region,
     watch: Watch,
     nfev: Array,
     best: Array,
@@ -82,7 +84,7 @@ def judge(
     patience: Any,
 ) -> tuple[Watch, Array]:
     """The next watch, and the first of all criteria that holds."""
-    spread = strategy._spread(state)
+    spread, unsettled = strategy._spread(state), is_unsettled(watch, best)
     watch, by_fitness, stalled = judge_fitness(watch, nfev, best, target, length, patience)
 
     # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
@@ -90,17 +92,39 @@ def judge(
         conditional = strategy._conditional_deviation(state)
         return stop if conditional is None else judge_axes(spread, conditional)
 
-    reasons = (judge_spread(spread, target), by_fitness, when(stalled, by_axes, jnp.int32(Stop.RUNNING)))
-    return watch, first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
+    by_spread = judge_spread(spread, region, target)
+    reasons = (by_spread, by_fitness, when(stalled, by_axes, jnp.int32(Stop.RUNNING)))
+    reason = first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
+    return watch, jnp.where(among(reason, CONVERGED) & unsettled, jnp.int32(Stop.UNSETTLED), reason)
 
 
-def judge_spread(spread: Spread, target: Array) -> Array:
+def rounding_error(watch: Watch, best: Array) -> Array:
+    """A generous bound on that of the objective, near its best value."""
+    epoch, eps = watch.epoch, jnp.finfo(best.dtype).eps
+    # Where the best value is near zero, only the run's earlier values tell.
+    earlier = jnp.stack([epoch.level_before, jnp.where(epoch.windows > 0, epoch.level, best)])
+    descent = jnp.where(jnp.isfinite(earlier), jnp.abs(earlier - best), 0).max()
+    return eps ** (2 / 3) * (jnp.where(jnp.isfinite(best), jnp.abs(best), 0) + descent)
+
+
+def margin(watch: Watch, best: Array) -> Array:
+    """How far a value must lie from the latest ones, for neither noise nor rounding to explain it."""
+    noise = jnp.where(jnp.isfinite(watch.window.high), watch.window.high - watch.window.low, 0)
+    return 10 * noise + rounding_error(watch, best)
+
+
+def is_unsettled(watch: Watch, best: Array) -> Array:
+    """Whether the search stands at worse values than the best that it has seen."""
+    return watch.window.low - best > margin(watch, best)
+
+
+def judge_spread(spread: Spread, region: Region, target: Array) -> Array:
     """TolX and TolXUp. Lengths are in units of sigma0; with a target, only rounding limits them."""
     size, deviation = jnp.abs(spread.center), spread.deviation
     limits = jnp.finfo(size.dtype)
-    floor = jnp.where(jnp.isfinite(target), limits.tiny / limits.eps, _TOLERANCE).astype(size.dtype)
+    floor = jnp.maximum(jnp.where(jnp.isfinite(target), 0, region.resolution), limits.tiny / limits.eps)
     negligible = jnp.all(deviation < jnp.maximum(size * (limits.eps / 4), floor))
-    bounded = jnp.all(size + deviation < limits.eps**-2)  # False for NaN too.
+    bounded = jnp.all(size + deviation < limits.eps**-2 * region.reach)  # False for NaN too.
     return first_of((~bounded, Stop.DIVERGED), (negligible, Stop.XTOL))
 
 
@@ -132,9 +156,8 @@ def judge_fitness(
     varied = window.varied | (window.high > best)
     hopeless = jnp.isinf(best) & (nfev >= 10 * length)
 
-    stagnant = jnp.zeros((), bool)
-    if patience is not None:
-        epoch, stagnant = _advance_epoch(epoch, due, nfev, best, window.low, patience)
+    patience = jnp.inf if patience is None else patience
+    epoch, stagnant = _advance_epoch(epoch, due, nfev, best, window.low, patience)
     stop = first_of(
         (hopeless, Stop.ALL_FAILED),
         (settled & varied, Stop.FTOL),

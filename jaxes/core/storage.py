@@ -1,47 +1,56 @@
 """The stored format: a .npz archive with a JSON header and no pickle. docs/results.md specifies it."""
 
+import importlib.util
 import io
 import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import IO, Any
 
 import jax
 import numpy as np
 
 from jaxes.core.files import replacing
+from jaxes.core.labels import Labels
 from jaxes.core.layout import Layout
 
+# What is written. Every earlier version is read too.
+VERSION = 2
 
-def _members(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
+
+def _archive(file: IO[bytes], kind: str, content: dict[str, Any], compression: int) -> None:
     arrays: dict[str, Any] = {}
-    header = {"format": f"jaxes-{kind}", "version": version, "content": _encode(content, "", arrays)}
-    return {"header": np.array(json.dumps(header)), **arrays}
+    header = {"format": f"jaxes-{kind}", "version": VERSION, "content": _encode(content, "", arrays)}
+    # As `np.savez` does, which cannot be told to refuse pickle before NumPy 2.2.
+    with zipfile.ZipFile(file, "w", compression) as archive:
+        for name, array in {"header": np.array(json.dumps(header)), **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def write(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **_members(kind, version, content))
+        _archive(file, kind, content, zipfile.ZIP_DEFLATED)
 
 
-def to_bytes(kind: str, version: int, content: dict[str, Any]) -> bytes:
+def to_bytes(kind: str, content: dict[str, Any]) -> bytes:
     """Not compressed, for what is written often."""
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **_members(kind, version, content))
+    _archive(buffer, kind, content, zipfile.ZIP_STORED)
     return buffer.getvalue()
 
 
-def read(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+def read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     with open(path, "rb") as file:
-        return _read(file, path, kind, version)
+        return _read(file, path, kind)
 
 
-def from_bytes(data: bytes, path: Any, kind: str, version: int) -> dict[str, Any]:
-    return _read(io.BytesIO(data), path, kind, version)
+def from_bytes(data: bytes, path: Any, kind: str) -> dict[str, Any]:
+    return _read(io.BytesIO(data), path, kind)
 
 
-def _read(file: Any, path: Any, kind: str, version: int) -> dict[str, Any]:
+def _read(file: Any, path: Any, kind: str) -> dict[str, Any]:
     try:
         with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             # NumPy alone would skip the checksum of a member whose shape has been damaged.
@@ -49,13 +58,13 @@ def _read(file: Any, path: Any, kind: str, version: int) -> dict[str, Any]:
                 raise ValueError("a checksum does not match")
             header = json.loads(str(arrays["header"]))
             found = header["format"], header["version"]
-            if found == (f"jaxes-{kind}", version):
+            if found[0] == f"jaxes-{kind}" and found[1] in range(1, VERSION + 1):
                 return dict(_decode(header["content"], arrays))
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged, or is not a jaxes {kind} ({error}).") from error
     if found[0] != f"jaxes-{kind}":
         raise ValueError(f"{path} is a {found[0]} file, not a jaxes {kind}.")
-    raise ValueError(f"{path} has format version {found[1]}, and this jaxes reads {version}; upgrade jaxes.")
+    raise ValueError(f"{path} has format version {found[1]}, and this jaxes reads {VERSION}; upgrade jaxes.")
 
 
 # What zipfile, NumPy and json raise on a cut or altered file.
@@ -73,6 +82,8 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
         member = name if name not in arrays else f"{name}~{len(arrays)}"
         arrays[member] = node
         return {"scalar" if isinstance(node, np.generic) else "array": member}
+    if labels := Labels.of(node):
+        return {"series": [_encode(part, name, arrays) for part in (np.asarray(node), *labels)]}
     if node is None or isinstance(node, bool | int | float | str):
         return {"value": node}
     if type(node) in (list, tuple):
@@ -98,6 +109,9 @@ def _decode(node: Any, arrays: Any) -> Any:
             return arrays[body]
         case "scalar":
             return arrays[body][()]
+        case "series":
+            values, *labels = (_decode(part, arrays) for part in body)
+            return Labels(*labels).attached(values) if importlib.util.find_spec("pandas") else values
         case "list":
             return [_decode(item, arrays) for item in body]
         case "tuple":
@@ -118,4 +132,4 @@ def restructure(stored: Any, like: Any) -> Any:
     have, want = by_path(stored), by_path(layout.tree.unflatten(range(len(layout.shapes))))
     if have.keys() != want.keys():
         raise ValueError(f"like has the fields {sorted(want)}, but the stored x has {sorted(have)}.")
-    return layout.tree.unflatten([have[path] for path in want])
+    return layout.assembled([have[path] for path in want])

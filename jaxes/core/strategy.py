@@ -16,6 +16,12 @@ from jaxes.core.region import Region
 from jaxes.core.share import Share
 from jaxes.core.space import Space, check_precision
 
+# The options of built-in strategies that count points, or groups of them.
+_COUNTS = (
+    *("popsize", "parents", "mates", "buffer", "samples", "centers", "preselect", "additions"),
+    *("sites", "islands", "populations"),
+)
+
 
 class Candidates(NamedTuple):
     """Points to evaluate. Every leaf has one row per candidate."""
@@ -119,9 +125,25 @@ class Strategy(Pytree, abc.ABC):
         """Whether it would start again by itself, so that a driver must not end it for converging."""
         return False
 
+    def _leads(self, state: Any) -> Any:
+        """False after a restart, until the new run beats those before it. Till then their mean stands."""
+        return True
+
+    def _verdict(self, state: Any) -> Array | None:
+        """The `Stop` by which it ends the run itself; None if it leaves that to the driver."""
+        return None
+
     def _generation_size(self, dim: int) -> int:
         """The evaluations between two selections, where those span several asks."""
         return self._batch_size(dim)
+
+    def _points_held(self, dim: int) -> tuple[int, str]:
+        """How many points a run keeps at the least, and the option that asks for most. Nothing is built."""
+        options = options_of(self)
+        counts = [(value, name) for name, value in options.items() if name in _COUNTS and type(value) is int]
+        counts += [value._points_held(dim) for value in options.values() if isinstance(value, Strategy)]
+        count, option = max(counts, default=(0, "popsize"))
+        return max(count, self._batch_size(dim)), option
 
     def _unit_count(self) -> int | None:
         """Its sites or populations, if it proposes and updates only its `_share` of them.
@@ -202,6 +224,9 @@ class Wrapper(Strategy):
 
     def _persists(self, state: Any) -> Any:
         return self._inner()._persists(state.inner)
+
+    def _leads(self, state: Any) -> Any:
+        return self._inner()._leads(state.inner)
 
     def _positional(self) -> bool:
         return self._inner()._positional()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.core.labels import is_labelled
 from jaxes.core.layout import Layout
 from jaxes.core.region import Known
 from jaxes.core.values import as_number
@@ -19,7 +20,7 @@ def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
         raise TypeError(
             "warm_start must be a pair (points, values): a list of points like x0, and one of their values."
         )
-    points, values = (list(np.asarray(part) if hasattr(part, "shape") else part) for part in warm_start)
+    points, values = map(_items, warm_start)
     if len(points) != len(values):
         raise ValueError(f"warm_start has {len(points)} points and {len(values)} values; give one for each.")
     try:
@@ -28,6 +29,12 @@ def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
         raise TypeError(
             str(error).replace("objective must return", "each value of warm_start must be")
         ) from None
+
+
+def _items(part: Any) -> list[Any]:
+    if is_labelled(part) and part.ndim == 2:
+        return [row.rename(None) for _, row in part.iterrows()]
+    return list(np.asarray(part) if hasattr(part, "shape") else part)
 
 
 def _is_list(part: Any) -> bool:

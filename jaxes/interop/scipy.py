@@ -1,22 +1,23 @@
 """`minimize` as a method of `scipy.optimize.minimize`."""
 
 import inspect
-import warnings
+import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxes.core import checks
 from jaxes.core.result import Result
-from jaxes.core.strategy import Strategy
-from jaxes.runners import setup
+from jaxes.runners import keywords, setup
+from jaxes.runners.defaults import Unnamed
 from jaxes.runners.minimize import minimize
 
 _OWN = ("objective", "x0", "lower", "upper", "callback", "maximize")
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _OWN]
-_ALIASES = {"maxfev": "max_evals", "disp": "progress"}
+_ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
 
 
 def _sides(bounds: Any, dim: int) -> tuple[Any, ...]:
@@ -24,9 +25,10 @@ def _sides(bounds: Any, dim: int) -> tuple[Any, ...]:
         return None, None
     if isinstance(bounds, Bounds):
         return tuple(side[0] if len(side) == 1 else side for side in map(np.ravel, (bounds.lb, bounds.ub)))
-    if np.shape(np.array(bounds, object)) not in ((dim, 2), (1, 2)):
+    pairs: Any = [[np.ravel(side)[0] for side in pair] if np.iterable(pair) else [] for pair in bounds]
+    if len(pairs) not in (dim, 1) or any(len(pair) != 2 for pair in pairs):
         raise ValueError(f"bounds must be a pair (min, max) for each of the {dim} variables, not {bounds!r}.")
-    pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+    pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in pairs]
     return tuple(np.broadcast_to(np.array(pairs, float), (dim, 2)).T)
 
 
@@ -44,17 +46,50 @@ def _as_scipy(result: Result, batch_size: int) -> OptimizeResult:
     )
 
 
-def _reporting(callback: Any, batch_size: int) -> Callable[[Result], Any] | None:
-    """SciPy tells its two kinds of callback apart by the name of the parameter."""
-    if not callable(callback):
+def _reporting(callback: Any, batch_size: int, visited: list[Any] | None) -> Callable[[Result], None] | None:
+    """SciPy tells its two kinds of callback apart by the parameter's name, and ignores what they return."""
+    if not callable(callback) and (callback is not None or visited is None):
         return callback
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # Some built-in functions have no signature.
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
         wants_result = False
-    if wants_result:
-        return lambda result: callback(intermediate_result=_as_scipy(result, batch_size))
-    return lambda result: callback(result.x)
+
+    def report(result: Result) -> None:
+        if visited is not None:
+            visited.append(result.x.copy())
+        if wants_result:
+            callback(intermediate_result=_as_scipy(result, batch_size))
+        elif callback is not None:
+            callback(result.x)
+
+    return report
+
+
+def _read_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that `minimize` takes, and "maxiter". SciPy's methods warn of others, and go on."""
+    # None and inf are SciPy's ways to leave an option unset.
+    given = {
+        name: value
+        for name, value in options.items()
+        if value is not None and not (name.startswith("max") and value == math.inf)
+    }
+    if unused := [name for name in ("jac", "hess", "hessp", "tol") if given.pop(name, None) is not None]:
+        checks.warn(f"jaxes does not use {' or '.join(unused)}.", RuntimeWarning)
+    for alias, name in _ALIASES.items():
+        if alias in given and name in given:
+            raise ValueError(f"options has both {alias} and {name}, which mean the same; keep one.")
+        if alias in given:
+            given[name] = bool(given.pop(alias)) if alias == "disp" else given.pop(alias)
+    if callable(given.get("workers")):
+        checks.warn("jaxes does not use a map as workers; give a number, or an executor.", RuntimeWarning)
+        del given["workers"]
+    elif given.get("workers") == -1:
+        given["workers"] = os.cpu_count()
+    for name in [name for name in given if name not in (*_OPTIONS, "maxiter")]:
+        checks.warn(f"jaxes ignores the option {name!r}; {keywords.mend(name, _OPTIONS)}", OptimizeWarning)
+        del given[name]
+    return given
 
 
 def scipy_method(
@@ -69,28 +104,22 @@ def scipy_method(
 ) -> OptimizeResult:
     """For `scipy.optimize.minimize(fun, x0, method=jaxes.scipy_method, options={…})`.
 
-    The options are the arguments of `jaxes.minimize`, and SciPy's `maxfev`, `maxiter` and `disp`.
+    The options are the arguments of `jaxes.minimize`, and SciPy's `maxfev`, `maxfun`, `maxiter`, `disp`
+    and `return_all`. Any other is ignored, with a warning.
     """
     if constraints:
         raise ValueError(
             "jaxes takes no constraints but bounds; return NaN or add a penalty where they fail."
         )
-    unused = [name for name in ("jac", "hess", "hessp", "tol") if options.pop(name, None) is not None]
-    if unused:
-        warnings.warn(f"jaxes does not use {' or '.join(unused)}.", RuntimeWarning, stacklevel=3)
-    checks.options("jaxes.scipy_method", options, [*_OPTIONS, *_ALIASES, "maxiter"])
-    for alias, name in _ALIASES.items():
-        if options.get(alias) is not None and name in options:
-            raise ValueError(f"options has both {alias} and {name}, which mean the same; keep one.")
-        if (value := options.pop(alias, None)) is not None:
-            options[name] = bool(value) if alias == "disp" else value
-
+    visited = [np.array(x0)] if options.pop("return_all", False) else None
+    options = _read_options(options)
     lower, upper = _sides(bounds, np.size(x0))
-    strategy: Strategy = setup.read_strategy(options.pop("strategy", None), options.get("max_evals"))
+    strategy = setup.read_strategy(options.get("strategy"), options.get("max_evals"))
+    options.setdefault("strategy", Unnamed(strategy.name))  # Unlike maxfev, maxiter is no budget to spend.
     free = np.size(x0) if bounds is None else np.sum(np.broadcast_to(lower != upper, np.size(x0)))
     batch_size = strategy._batch_size(max(int(free), 1))
     if (steps := options.pop("maxiter", None)) is not None:
-        allowed, given = checks.whole("maxiter", steps) * batch_size, options.get("max_evals")
+        allowed, given = max(checks.whole("maxiter", steps, 0) * batch_size, 1), options.get("max_evals")
         options["max_evals"] = allowed if given is None else min(allowed, checks.whole("max_evals", given))
     if bounds is not None and np.all(lower <= upper):  # SciPy's own methods move a start into the box.
         x0 = np.clip(x0, lower, upper)
@@ -99,8 +128,7 @@ def scipy_method(
         x0,
         lower=lower,
         upper=upper,
-        strategy=strategy,
-        callback=_reporting(callback, batch_size),
+        callback=_reporting(callback, batch_size, visited),
         **options,
     )
-    return _as_scipy(result, batch_size)
+    return OptimizeResult(_as_scipy(result, batch_size) | ({} if visited is None else {"allvecs": visited}))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks
+from jaxes.core import checks, resources
 from jaxes.problems import bridge, cec2005, data, fitting, functions, lens, network
 from jaxes.problems.problem import Definition, Problem
 
@@ -81,6 +81,7 @@ def get(
     checks.options(f"problem {name!r}", options, ["dim", "shift", "rotate", "seed", *options_of(name)])
     shift, seed = checks.flag("shift", shift), checks.whole("seed", seed, 0)
     dim = None if dim is None else checks.whole("dim", dim)
+    resources.require_variables(dim or 0, "dim")
     plain = _PROBLEMS[name](dim, **options)
     if dim not in (None, size := len(plain.low)):
         raise ValueError(f"this {name} has exactly {size} variables, not dim = {dim}; leave dim out.")
@@ -113,5 +114,8 @@ def _read_rotation(rotate: Any, generator: np.random.RandomState, dim: int) -> n
         return matrix
     if not checks.flag("rotate", rotate):
         return None
+    resources.require_memory(
+        40 * dim**2, f"a rotation of {dim:,} variables", "lower dim, or leave rotate out"
+    )
     q, r = np.linalg.qr(generator.standard_normal((dim, dim)))
     return q * np.sign(np.diag(r))

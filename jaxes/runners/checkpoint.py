@@ -1,11 +1,11 @@
 """The checkpoint file: an SQLite database of named parts. docs/checkpoints.md specifies it.
 
-SQLite makes each write atomic and durable, and keeps a second writer out. It has no checksums, so
-each part is an archive, which has.
+SQLite makes each write atomic and durable. It has no checksums, so each part is an archive, which has.
 """
 
 import contextlib
 import os
+import re
 import sqlite3
 import threading
 import time
@@ -16,9 +16,14 @@ from typing import Any
 import numpy as np
 
 from jaxes.core import storage
+from jaxes.core.files import replacing
+from jaxes.runners import locks
+from jaxes.runners.defaults import Defaults
 
-_KIND, _VERSION = "checkpoint", 1
+_KIND = "checkpoint"
 _APPLICATION = int.from_bytes(b"jxes")
+_TABLE = "CREATE TABLE parts (name TEXT, piece INTEGER, data BLOB, UNIQUE (name, piece))"
+_HEADER_BYTES = 100
 _PIECE_BYTES = 2**28  # SQLite's rows hold at most 1 GB.
 _LEAST_PAUSE = 1.0
 
@@ -42,20 +47,19 @@ class Checkpoint:
                 raise _explained(self.path, error) from error
 
     def _damaged(self, cause: str) -> ValueError:
-        return ValueError(
-            f"{self.path} is damaged, or is not a jaxes checkpoint ({cause}); name another file."
-        )
+        return _damaged(self.path, cause)
+
+    def _check_kind(self) -> None:
+        with self._transaction() as database:
+            pages, size = (database.execute(f"PRAGMA page_{of}").fetchone()[0] for of in ("count", "size"))
+            if os.path.getsize(self.path) < pages * size:  # SQLite would read the rest as zeros.
+                raise self._damaged("it has been cut short")
+            if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
+                raise self._damaged("it is another program's database")
 
     def _verify(self) -> None:
         """Reads everything, so that damage shows before anything is written."""
         with self._transaction() as database:
-            if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                database.execute(f"PRAGMA application_id = {_APPLICATION}")
-                database.execute(
-                    "CREATE TABLE parts (name TEXT, piece INTEGER, data BLOB, UNIQUE (name, piece))"
-                )
-            if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
-                raise self._damaged("it is another program's database")
             if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 raise self._damaged(" ".join(verdict.split()))
             self._names = {name for (name,) in database.execute("SELECT name FROM parts")}
@@ -74,11 +78,11 @@ class Checkpoint:
         if not all(isinstance(piece, bytes) for (piece,) in pieces):
             raise self._damaged(f"its part {name!r} holds no archive")
         data = b"".join(piece for (piece,) in pieces)
-        return storage.from_bytes(data, self.path, _KIND, _VERSION) if pieces else None
+        return storage.from_bytes(data, self.path, _KIND) if pieces else None
 
     def write(self, parts: dict[str, dict[str, Any]], replacing: str | None = None) -> None:
         """All of `parts` or none. With `replacing`, every part whose name starts so is removed first."""
-        encoded = {name: memoryview(storage.to_bytes(_KIND, _VERSION, part)) for name, part in parts.items()}
+        encoded = {name: memoryview(storage.to_bytes(_KIND, part)) for name, part in parts.items()}
         removed = [] if replacing is None else self.names(replacing)
         with self._transaction() as database:
             database.executemany("DELETE FROM parts WHERE name = ?", [(name,) for name in (*removed, *parts)])
@@ -88,12 +92,15 @@ class Checkpoint:
                     database.execute("INSERT INTO parts VALUES (?, ?, ?)", row)
             self._names = self._names.difference(removed).union(parts)
 
-    def _agree(self, setup: dict[str, Any], max_evals: int) -> None:
+    def _agree(self, setup: dict[str, Any], defaults: Defaults, max_evals: int) -> None:
+        """Refuse a call that differs from the stored one."""
         stored = self.read("setup")
         if stored is None:
             if self._names:
                 raise self._damaged("its set-up is missing")
-            self.write({"setup": {"arguments": setup, "max_evals": max_evals}})
+            self.write(
+                {"setup": {"arguments": setup, "defaults": defaults._asdict(), "max_evals": max_evals}}
+            )
             return
         for name, value in setup.items():
             before = stored["arguments"].get(name)
@@ -116,6 +123,13 @@ class Checkpoint:
             self._larger = None
 
 
+def _damaged(path: Any, cause: Any) -> ValueError:
+    return ValueError(
+        f"{path} is damaged, or is not a jaxes checkpoint ({cause}); name another file, or delete it to "
+        "start again."
+    )
+
+
 def _short(value: Any) -> str:
     return np.array2string(value, threshold=8) if isinstance(value, np.ndarray) else str(value)
 
@@ -123,12 +137,10 @@ def _short(value: Any) -> str:
 def _explained(path: Any, error: sqlite3.Error) -> Exception:
     code = getattr(error, "sqlite_errorname", "")
     if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-        return ValueError(
-            f"{path} is in use by another run; wait for that to end, or name another checkpoint."
-        )
+        return locks.in_use(path)
     if code.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN")):
         return OSError(f"cannot write the checkpoint {path} ({error}); it still holds what was last saved.")
-    return ValueError(f"{path} is damaged, or is not a jaxes checkpoint ({error}); name another file.")
+    return _damaged(path, error)
 
 
 def check_path(path: Any) -> None:
@@ -142,23 +154,59 @@ def check_path(path: Any) -> None:
         raise ValueError(f"checkpoint {path}: the folder {folder} does not exist.")
 
 
+def _is_placeholder(file: Path) -> bool:
+    """An empty file by which `tempfile` reserves a name. Any other is a checkpoint cut to nothing."""
+    return bool(re.match(r"tmp[a-z0-9_]{8}", file.name)) and not file.stat().st_size
+
+
+def _connect(file: Path, locking: bool) -> sqlite3.Connection:
+    address = f"{file.as_uri()}?nolock={int(not locking)}"
+    return sqlite3.connect(address, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
+
+
 @contextlib.contextmanager
-def opened(path: Any, setup: dict[str, Any], max_evals: int) -> Iterator[Checkpoint | None]:
+def _open(path: Any) -> Iterator[Checkpoint]:
+    file = Path(path).resolve()
+    with locks.held(path) as locking:
+        try:
+            if not file.exists() or _is_placeholder(file):
+                # Made beside it, so that a kill cannot leave a file that looks cut.
+                with replacing(file) as new, contextlib.closing(_connect(new, False)) as database:
+                    database.execute("PRAGMA journal_mode = OFF")
+                    database.execute(f"PRAGMA application_id = {_APPLICATION}")
+                    database.execute(_TABLE)
+            elif file.stat().st_size < _HEADER_BYTES:  # SQLite would take it for a new database.
+                raise _damaged(path, "it is empty, or has been cut short")
+            database = _connect(file, locking)
+        except sqlite3.Error as error:
+            raise _explained(path, error) from error
+        with contextlib.closing(database):
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")  # The lock outlasts each transaction.
+            checkpoint = Checkpoint(path, database)
+            checkpoint._check_kind()
+            yield checkpoint
+
+
+def stored_defaults(path: Any) -> Defaults | None:
+    """Those that the run in the checkpoint began with; None if there is no such run."""
+    if path is None or not os.path.exists(path):
+        return None
+    with _open(path) as checkpoint:
+        setup = checkpoint.read("setup")
+    return None if setup is None else Defaults.of_stored(setup)
+
+
+@contextlib.contextmanager
+def opened(
+    path: Any, setup: dict[str, Any], defaults: Defaults, max_evals: int
+) -> Iterator[Checkpoint | None]:
     """The checkpoint at `path`, which is new or was written with the same `setup`; None without a path."""
     if path is None:
         yield None
         return
-    try:
-        database = sqlite3.connect(
-            Path(path).resolve(), timeout=0, isolation_level=None, check_same_thread=False
-        )
-    except sqlite3.Error as error:
-        raise _explained(path, error) from error
-    with contextlib.closing(database):
-        database.execute("PRAGMA locking_mode = EXCLUSIVE")  # The lock outlasts each transaction.
-        checkpoint = Checkpoint(path, database)
+    with _open(path) as checkpoint:
         checkpoint._verify()
-        checkpoint._agree(setup, max_evals)
+        checkpoint._agree(setup, defaults, max_evals)
         yield checkpoint
 
 

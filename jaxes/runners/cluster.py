@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core import checks, random
+from jaxes.core import checks, random, resources
 from jaxes.core.pytree import static
 from jaxes.core.region import Region
 from jaxes.core.strategy import Strategy, Wrapper
@@ -197,6 +197,8 @@ def deployment(cluster: Any, counts: list[Any] | None, job: Job) -> Callable[[St
     if not isinstance(cluster, SimulatedCluster):
         raise TypeError(f"simulate must be a jaxes.SimulatedCluster, not {cluster!r}.")
     counts = [checks.whole("workers", count) for count in counts or [cluster.workers]]
+    what, each = f"a cluster of {max(counts):,} workers", 64 * (job.space.dim + 2)
+    resources.require_memory(each * max(counts), what, "lower workers")
     # A power of two, so that a few more workers do not compile again.
     speeds = np.ones(1 << (max(counts) - 1).bit_length())
     if cluster.speeds is not None:

@@ -1,5 +1,6 @@
 """How the drivers compile, and the faults of XLA that they steer around."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable, Sequence
@@ -55,8 +56,22 @@ def hazards(equations: Sequence[Any]) -> Hazards:
     )
 
 
+def default_device() -> Any:
+    """Found without putting anything there, which would claim most of a GPU's memory."""
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def platform() -> str:
-    return str(jax.device_put(0).device.platform)
+    return str(default_device().platform)
+
+
+def stepping_device(beside_workers: bool) -> Any:
+    """Where the search runs while Python evaluates. A TPU has no float64, and workers may need the GPU."""
+    if platform() == "tpu" or (beside_workers and platform() != "cpu"):
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves the CPU out.
+            return jax.local_devices(backend="cpu")[0]
+    return default_device()
 
 
 @functools.cache

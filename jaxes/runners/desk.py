@@ -7,6 +7,7 @@ complete it.
 
 import collections
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -70,17 +71,18 @@ class _Batch:
 
 
 class Desk:
-    def __init__(self, job: Job, strategy: Strategy, seed: np.ndarray) -> None:
+    def __init__(self, job: Job, strategy: Strategy, seed: np.ndarray, device: Any) -> None:
         self.job, self._asynchronous = job, strategy._asynchronous()
         self._size = strategy._batch_size(job.space._region.dim)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.space._layout == Layout.of("x0", np.zeros(job.space.dim))
-        self._ask, self._tell = jitted(_ask, donate=1), jitted(_tell, donate=1)
+        self._device, self._jitted = device, functools.partial(jitted, backend=device.platform)
+        self._ask, self._tell = self._jitted(_ask, donate=1), self._jitted(_tell, donate=1)
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
         with jax.enable_x64(self._x64):
-            self._fixed = jax.device_put(packed((endless, strategy)))
-            self._state: Packed = jitted(_begin)(self._fixed, seed)
+            self._fixed = jax.device_put(packed((endless, strategy)), device)
+            self._state: Packed = self._jitted(_begin)(self._fixed, seed)
         self._words = self._state.on_host("words")
         self._open: dict[int, _Batch] = {}
         self._waiting: collections.deque[int] = collections.deque()
@@ -147,9 +149,7 @@ class Desk:
     def point(self, ticket: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
         flat = self._open[ticket // self._size].x[ticket % self._size].copy()
-        if self._flat:
-            return flat
-        return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf[()], self.job.space.unflatten(flat))
+        return flat if self._flat else self.job.space._layout.as_given(flat)
 
     def key_words(self, ticket: int) -> np.ndarray:
         """The key of a noisy objective, as its data."""
@@ -157,7 +157,11 @@ class Desk:
         batch = self._open[index]
         if batch.keys is None:
             with jax.enable_x64(self._x64):
-                batch.keys = np.asarray(jitted(_keys)(batch.points, self._words, np.uint32(index)))
+                batch.keys = np.asarray(
+                    self._jitted(_keys)(
+                        jax.device_put(batch.points, self._device), self._words, np.uint32(index)
+                    )
+                )
         return batch.keys[row]
 
     def evaluate(self, objective: Traced, tickets: list[int]) -> np.ndarray:
@@ -171,7 +175,8 @@ class Desk:
         """Take a value back, or None if it is lost. Returns whether the strategy made a step."""
         index, row = divmod(ticket, self._size)
         batch = self._open[index]
-        batch.status[row], batch.values[row] = (_ABANDONED, np.nan) if value is None else (_BACK, value)
+        with np.errstate(all="ignore"):  # It may not fit float32.
+            batch.status[row], batch.values[row] = (_ABANDONED, np.nan) if value is None else (_BACK, value)
         batch.missing, self._out, self._spent = (
             batch.missing - 1,
             self._out - 1,
@@ -230,7 +235,7 @@ class Desk:
             like = Candidates(x, jax.eval_shape(Packed.unpacked, memo))
             run = states.filled(self._state.on_host(), state["run"])
             tally = states.remarked(run.tally, state["marks"], self.job.marks)
-            self._state = jax.device_put(packed(run._replace(tally=tally)))
+            self._state = jax.device_put(packed(run._replace(tally=tally)), self._device)
         self._open = {}
         for (index, *outcomes), stored in zip(values["batches"], state["candidates"], strict=True):
             x, memo = states.filled(like, stored)
@@ -239,6 +244,7 @@ class Desk:
         self._count()
 
 
+@np.errstate(all="ignore")
 def _with_values(job: Job, tally: Any, x: np.ndarray, values: np.ndarray) -> Tally:
     """What `run.tell` does to a tally, without the strategy."""
     fitness = np.where(np.isfinite(values), job.sign * values, np.inf)

@@ -7,10 +7,11 @@ from collections.abc import Generator
 from typing import Any
 
 from jaxes.core.reasons import Stop
+from jaxes.core.values import as_number
 from jaxes.runners import remote
 from jaxes.runners.desk import Desk
 from jaxes.runners.interrupts import Interrupts
-from jaxes.runners.objective import Traced, unwrap
+from jaxes.runners.objective import Traced, call_users, unwrap
 from jaxes.runners.pools import Pool
 from jaxes.runners.remote import Failure
 
@@ -27,11 +28,9 @@ def in_turn(desk: Desk, objective: Any, interrupts: Interrupts) -> Values:
     """The objective runs here, under the caller's own JAX settings."""
     function, takes_key = unwrap(objective)
     while not interrupts.requested and (ticket := desk.take()) is not None:
-        value, arguments = None, (desk.point(ticket), desk.key_words(ticket) if takes_key else None)
-        with interrupts.breakable():
-            value = remote.call(function, *arguments)
-        if value is not None:
-            yield ticket, value
+        arguments = function, desk.point(ticket), desk.key_words(ticket) if takes_key else None
+        if returned := interrupts.breakable(lambda *given: [call_users(remote.call, *given)], *arguments):
+            yield ticket, as_number(returned[0])
 
 
 def compiled(desk: Desk, objective: Traced, size: int, interrupts: Interrupts) -> Values:
@@ -102,8 +101,7 @@ def on_workers(desk: Desk, pool: Pool, takes_key: bool, interrupts: Interrupts) 
             ):
                 break
             elif not (pool.has_room and desk.has_more):
-                with interrupts.breakable():
-                    pool.wait()
+                interrupts.breakable(pool.wait)
     finally:
         pool.close()
     if not interrupts.requested:
@@ -117,6 +115,6 @@ def on_workers(desk: Desk, pool: Pool, takes_key: bool, interrupts: Interrupts) 
 
 def _was_signalled(interrupts: Interrupts) -> bool:
     """A signal to the whole job may kill a worker just before it reaches us. That is no failure."""
-    if interrupts.wanted and not interrupts.requested:
+    if not interrupts.requested:
         time.sleep(0.02)
     return interrupts.requested

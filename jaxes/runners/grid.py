@@ -1,16 +1,19 @@
 """A sweep's seeds and its grid of options."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxes.core import checks
+from jaxes.core import checks, resources
 from jaxes.core.space import Space
 from jaxes.core.strategy import Strategy, options_of, with_options
 from jaxes.runners.setup import read_seed, with_arrays
+
+_BYTES_PER_CELL = 2000  # Its strategy, and the result of one run.
 
 
 class Cell(NamedTuple):
@@ -40,6 +43,9 @@ def read_seeds(seeds: Any) -> Sequence[int]:
         return range(read_seed("seeds", checks.whole("seeds", seeds)))
     if len(seeds) == 0:
         raise ValueError("seeds is empty; give a count or at least one seed.")
+    resources.require_memory(
+        len(seeds) * _BYTES_PER_CELL, f"the results of {len(seeds):,} runs", "use fewer seeds"
+    )
     if isinstance(seeds, range):
         for seed in (seeds[0], seeds[-1]):
             read_seed("each of seeds", seed)
@@ -63,6 +69,8 @@ def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[
             raise TypeError(f"grid[{name!r}] must be a list of values, such as [{values!r}].")
         if len(values) == 0:
             raise ValueError(f"grid[{name!r}] is empty; give it at least one value.")
+    cells = math.prod(map(len, grid.values()))
+    resources.require_memory(cells * _BYTES_PER_CELL, f"a grid of {cells:,} cells", "try fewer values")
     return {
         name: [value.tolist() if hasattr(value, "tolist") else value for value in values]
         for name, values in grid.items()

@@ -1,23 +1,24 @@
 """What a job will need, estimated from its trace before anything is allocated."""
 
-import contextlib
 import functools
 import math
 import weakref
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import psutil
 
+from jaxes.core import resources
+from jaxes.core.space import Space
 from jaxes.core.strategy import Candidates, Strategy
 from jaxes.runners import run as one
-from jaxes.runners.compiling import Hazards, hazards, jitted
+from jaxes.runners.compiling import Hazards, default_device, hazards, jitted
 from jaxes.runners.objective import KEPT, Traced
 from jaxes.runners.recording import nested
 from jaxes.runners.run import Job
 from jaxes.runners.setup import with_arrays
+
+_FEW_POINTS = 10**4
 
 
 class Footprint(NamedTuple):
@@ -70,40 +71,35 @@ def footprint(job: Job, objective: Traced | None, strategy: Strategy) -> Footpri
     return size._replace(state=max(size.state, sum(map(_bytes, jax.tree.leaves(run)))))
 
 
-def host_available() -> int:
-    """Free bytes, within a container's limit if there is one."""
-    available = int(psutil.virtual_memory().available)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            available = min(available, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-    return available
-
-
 def device_available(device: Any = None) -> int:
-    device = device or jax.device_put(0).device
+    device = device or default_device()
     stats = device.memory_stats() or {}
     if device.platform == "cpu" or "bytes_limit" not in stats:
-        return host_available()
+        return resources.free_memory()
     return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
 
 
-def require(needed: int, available: int, what: str, mend: str) -> None:
-    if needed > available:
-        raise ValueError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"are free; {mend}."
-        )
+def require_room(strategy: Strategy, space: Space, device: Any) -> None:
+    """A first look, since merely to trace a huge population would take gigabytes and many seconds."""
+    (count, option), region = strategy._points_held(space._region.dim), space._region
+    # A point's copies as in `Footprint.peak`, and what is tabulated for it: weights, ranks or links.
+    needed = count * (4 * region.dim * region.dtype.itemsize + 200)
+    if count > _FEW_POINTS:
+        what = f"one run of {strategy.name} with {count:,} points in {space.dim:,} variables"
+        resources.require_memory(needed, what, f"lower {option}", device_available(device))
 
 
-def require_one_run(size: Footprint, strategy: Strategy, job: Job, device: Any = None) -> None:
-    what = f"one run of {strategy.name} in {job.space.dim:,} variables"
+def require_one_run(needed: int, strategy: Strategy, dim: int, device: Any = None) -> None:
+    what = f"one run of {strategy.name} in {dim:,} variables"
     mend = "lower popsize, or choose a strategy that keeps no covariance matrix: 'sep-cmaes' or 'open-es'"
-    require(size.peak, device_available(device), what, mend)
+    resources.require_memory(needed, what, mend, device_available(device))
 
 
-def one_run(job: Job, objective: Traced | None, strategy: Strategy) -> Footprint:
-    """The footprint of a run on its own, which must fit."""
+def one_run(
+    job: Job, objective: Traced | None, strategy: Strategy, named: Strategy, device: Any
+) -> Footprint:
+    """The footprint of a run on its own, which must fit. The user knows `strategy` as `named`."""
     with jax.enable_x64(job.sign.dtype == np.float64):
         size = footprint(job, objective, with_arrays(strategy))
-    require_one_run(size, strategy, job)
+    require_one_run(size.peak, named, job.space.dim, device)
     return size

@@ -5,7 +5,10 @@ import dataclasses
 import importlib
 import math
 import os
+import pickle
+import stat
 import sys
+import time
 import traceback
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +19,11 @@ import numpy as np
 from jax import lax
 
 from jaxes.core.share import Share
+from jaxes.runners.objective import UsersError
+
+# Before MPI 4, a message holds less than 2 GiB.
+_PIECE_BYTES = 2**28
+_DRAIN_SECONDS, _GRACE_SECONDS = 10.0, 0.5
 
 
 def require(package: str) -> Any:
@@ -40,18 +48,50 @@ def together(comm: Any) -> Iterator[None]:
     """An exception ends the whole job, since the other ranks would wait for this one for ever."""
     try:
         yield
-    except BaseException:
+    except BaseException as error:
         if comm is None:
             raise
-        print(f"Rank {comm.Get_rank()} failed:\n{traceback.format_exc()}", file=sys.stderr)
+        shown = traceback.format_exception(error.error if isinstance(error, UsersError) else error)
+        print(f"Rank {comm.Get_rank()} failed:\n{''.join(shown)}", file=sys.stderr)
         abort(comm, 1)
 
 
+def _unread(descriptor: int) -> int:
+    """The bytes that wait in a pipe."""
+    if sys.platform == "win32":
+        return 0
+    import fcntl
+    import termios
+
+    try:
+        if not stat.S_ISFIFO(os.fstat(descriptor).st_mode):
+            return 0
+        return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
+    except OSError:
+        return 0
+
+
 def abort(comm: Any, status: int) -> None:
-    sys.stdout.flush()
-    sys.stderr.flush()
+    """The launcher drops whatever output it has not passed on by then, so that goes first."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    deadline = time.monotonic() + _DRAIN_SECONDS
+    while (_unread(1) or _unread(2)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    time.sleep(_GRACE_SECONDS)  # What has been read may still be on its way from this machine.
     comm.Abort(status)
     os._exit(status)  # MPICH returns, and leaves the killing to mpiexec.
+
+
+def broadcast(comm: Any, value: Any, root: int = 0) -> Any:
+    """`comm.bcast` for a value of any size."""
+    sends = comm.Get_rank() == root
+    data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if sends else b""
+    starts = range(0, comm.bcast(len(data), root=root), _PIECE_BYTES)
+    pieces = (comm.bcast(data[start : start + _PIECE_BYTES], root=root) for start in starts)
+    received = b"".join(b"" if sends else piece for piece in pieces)
+    return value if sends else pickle.loads(received)
 
 
 def cores_per_rank(comm: Any) -> int:
@@ -63,7 +103,7 @@ def cores_per_rank(comm: Any) -> int:
 
 
 def require_same(comm: Any, setup: dict[str, Any]) -> None:
-    for name, value in comm.bcast(setup).items():
+    for name, value in broadcast(comm, setup).items():
         if not np.array_equal(value, setup[name]):
             raise ValueError(
                 f"{name} differs between rank 0 and rank {comm.Get_rank()}; make the same call on all."
@@ -113,7 +153,7 @@ class Broadcast:
         return self._comm.bcast(self._held and self._held.names(prefix))
 
     def read(self, name: str) -> Any:
-        return self._comm.bcast(self._held and self._held.read(name))
+        return broadcast(self._comm, self._held and self._held.read(name))
 
     def write(self, *arguments: Any) -> None:
         if self._held:

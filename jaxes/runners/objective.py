@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import random
+from jaxes.core import checks, random
 from jaxes.core.pytree import Pytree, static
 from jaxes.core.space import Space
 from jaxes.core.values import as_number, check_array
 from jaxes.problems.problem import Problem
-from jaxes.runners import captures, recording
+from jaxes.runners import captures, precision, recording
 
 # Compiled code is kept for this many objectives.
 KEPT = 32
@@ -46,6 +45,25 @@ def unwrap(objective: Any) -> tuple[Callable[..., Any], bool]:
     """The function itself, and whether it takes a key."""
     _check_callable(objective)
     return (objective.function, True) if isinstance(objective, _Noisy) else (objective, False)
+
+
+class UsersError(Exception):
+    """Carries an exception of the user's code past ours.
+
+    Generators and context managers would turn some kinds into others, such as `StopIteration`.
+    """
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+
+def call_users(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
+        raise UsersError(error) from None
 
 
 def is_compiled(objective: Any) -> bool:
@@ -111,10 +129,9 @@ def trace(objective: Any, space: Space, instead: str) -> Traced:
             function=_record(function, takes_key, space, instead), problem=None, takes_key=takes_key
         )
         if captures.random_states(function) != before:
-            warnings.warn(
+            checks.warn(
                 "objective drew NumPy or Python random numbers while it was traced, and every evaluation "
-                "will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...).",
-                stacklevel=4,
+                "will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...)."
             )
         reads = captures.fingerprint(function)
     _traces[name] = reads or [], traced
@@ -127,21 +144,34 @@ def _record(function: Callable[..., Any], takes_key: bool, space: Space, instead
     """Run the Python code once; every compiled loop replays what it did."""
 
     def flat(x: Array, key: Array) -> Array:
-        value = function(space.unflatten(x), *[key] * takes_key)
+        try:
+            value = function(space.unflatten(x), *[key] * takes_key)
+        except (TypeError, ValueError, IndexError, KeyboardInterrupt):  # These may be JAX's.
+            raise
+        except BaseException as error:
+            raise UsersError(error) from None
         if not isinstance(value, Array):
             return jnp.asarray(as_number(value), x.dtype)
         check_array(value)
+        returned[:] = [value.dtype]
         return value.reshape(()).astype(x.dtype)
 
-    x = jax.ShapeDtypeStruct((space.dim,), space._region.dtype)
+    x, returned = jax.ShapeDtypeStruct((space.dim,), space._region.dtype), list[np.dtype]()
     key = jax.eval_shape(random.from_words, np.zeros(2, np.uint32))
     try:
-        return recording.record(flat, x, key)
+        replay = recording.record(flat, x, key)
     except (TypeError, ValueError, IndexError) as error:
-        if not _needs_values(error):
-            raise
-        cause = str(error.__cause__ or error).splitlines()[0].rstrip(".")
-        raise TypeError(f"objective cannot be traced by JAX ({cause}); {instead}") from error
+        cause = (str(error.__cause__ or error).splitlines() or [""])[0].rstrip(".")
+        if _needs_values(error):
+            raise TypeError(f"objective cannot be traced by JAX ({cause}); {instead}") from error
+        if isinstance(error, TypeError) and x.dtype == np.float64 and precision.is_clash(error):
+            raise TypeError(f"objective mixes precisions: {precision.CLASH} JAX says: {error}") from error
+        if any(space._layout.labels):
+            error.add_note("A compiled objective gets an array for a Series; for labels, pass x0.to_dict().")
+        raise
+    if x.dtype == np.float64 and returned and returned[0] in (np.float32, np.float16, jnp.bfloat16):
+        precision.warn_of(returned[0])
+    return replay
 
 
 def _needs_values(error: BaseException) -> bool:

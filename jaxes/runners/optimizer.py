@@ -9,17 +9,18 @@ import numpy as np
 from jaxes.core import storage
 from jaxes.core.layout import Layout
 from jaxes.core.result import Result
-from jaxes.core.space import Space
 from jaxes.core.strategy import Strategy, describe
 from jaxes.core.values import as_number
 from jaxes.core.warm_start import read_pair
-from jaxes.runners import keywords, memory, setup
+from jaxes.runners import compiling, keywords, memory, setup
+from jaxes.runners.defaults import Defaults
 from jaxes.runners.desk import Desk
+from jaxes.runners.precision import Float32Alarm
 from jaxes.runners.report import reporter
 from jaxes.strategies import stored
 from jaxes.strategies.registry import resolve_one
 
-_KIND, _VERSION = "optimizer", 1
+_KIND = "optimizer"
 
 
 class Trial(NamedTuple):
@@ -34,6 +35,8 @@ class Optimizer:
 
     Any number of trials may be pending, and be told in any order. The arguments are those of `minimize`.
     """
+
+    _defaults: Any = None  # `load` sets those of the file.
 
     @keywords.explained
     def __init__(
@@ -51,14 +54,15 @@ class Optimizer:
         dtype: Any = None,
         seed: int = 0,
     ) -> None:
-        self._strategy, dtype, seed = (
-            setup.read_strategy(strategy, max_evals),
-            setup.read_dtype(dtype),
-            setup.read_seed("seed", seed),
-        )
         vectors = {"x0": x0, "sigma0": sigma0, "lower": lower, "upper": upper}
-        space = Space(**vectors, warm_start=setup.signed(warm_start, maximize), dtype=dtype)
-        job = setup.read_job(space, [self._strategy], max_evals, target, maximize, np.dtype(np.float64))
+        named = self._strategy = setup.read_strategy(strategy, max_evals)
+        defaults = self._defaults = self._defaults or Defaults.of_call(strategy, x0)
+        dtype, seed = setup.read_dtype(dtype), setup.read_seed("seed", seed)
+        known = setup.signed(warm_start, maximize)
+        space = setup.read_space(None, **vectors, defaults=defaults, warm_start=known, dtype=dtype)
+        strategy, device = defaults.applied(named, space, x0), compiling.stepping_device(False)
+        memory.require_room(named, space, device)
+        job = setup.read_job(space, [strategy], max_evals, target, maximize, setup.python_dtype(device))
         self._vectors = {name: space._layout.flatten(name, v) for name, v in vectors.items() if v is not None}
         self._known = None
         if warm_start is not None:
@@ -71,9 +75,12 @@ class Optimizer:
             "dtype": str(dtype),
             "seed": seed,
         }
-        memory.one_run(job, None, self._strategy)
-        self._report = reporter(job, self._strategy, target, seed)
-        self._desk = Desk(job, setup.with_arrays(self._strategy), setup.seed_words(seed))
+        memory.one_run(job, None, strategy, named, device)
+        self._report, self._alarm = (
+            reporter(job, strategy, describe(named), target, seed),
+            Float32Alarm(dtype),
+        )
+        self._desk = Desk(job, setup.with_arrays(strategy), setup.seed_words(seed), device)
 
     def __repr__(self) -> str:
         return (
@@ -93,6 +100,7 @@ class Optimizer:
         except TypeError as error:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
         self._desk.give(ticket, number)
+        self._alarm.check(number)
 
     def abandon(self, trial: Trial | int) -> None:
         """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
@@ -135,15 +143,16 @@ class Optimizer:
         """Replace the file at `path` atomically. Pending trials stay pending."""
         space = self._desk.job.space
         content = {
-            "structure": space.unflatten(np.arange(space.dim)),
+            "structure": space._layout.as_given(np.arange(space.dim)),
             "vectors": self._vectors,
             "warm_start": self._known and (np.array(self._known[0]), self._known[1]),
             "settings": self._settings,
+            "defaults": self._defaults._asdict(),
             "strategy": stored.encode(self._strategy),
             "state": self._desk.state(),
             "values": self._desk.values(),
         }
-        storage.write(path, _KIND, _VERSION, content)
+        storage.write(path, _KIND, content)
 
     @classmethod
     def load(
@@ -161,18 +170,20 @@ class Optimizer:
             like: A point like x0, if that has containers other than dicts, lists and tuples.
             strategy: The strategy again, if it holds code of yours, such as a model or an optax optimiser.
         """
-        content = storage.read(path, _KIND, _VERSION)
+        content = storage.read(path, _KIND)
         structure = content["structure"] if like is None else storage.restructure(content["structure"], like)
         layout, settings = Layout.of("like", structure), content["settings"]
         if not np.array_equal(layout.flatten("like", structure), np.arange(layout.size)):
             raise ValueError(f"the points in {path} have containers of your own; pass like=x0.")
-        vectors = {name: layout.unflatten(flat) for name, flat in content["vectors"].items()}
+        vectors = {name: layout.as_given(flat) for name, flat in content["vectors"].items()}
         budget = {} if max_evals is None else {"max_evals": max_evals}
         if content["warm_start"] is not None:
             points, values = content["warm_start"]
-            vectors["warm_start"] = list(map(layout.unflatten, points)), values
+            vectors["warm_start"] = list(map(layout.as_given, points)), values
         chosen = stored.decode(content["strategy"], strategy if strategy is None else resolve_one(strategy))
-        optimizer = cls(**vectors, strategy=chosen, **settings | budget)
+        optimizer = cls.__new__(cls)
+        optimizer._defaults = Defaults.of_stored(content)
+        cls.__init__(optimizer, **vectors, strategy=chosen, **settings | budget)
         if optimizer._settings["max_evals"] < settings["max_evals"]:
             raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
         optimizer._desk.restore(content["state"], content["values"])

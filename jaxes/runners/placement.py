@@ -12,6 +12,7 @@ import numpy as np
 from jaxes.core import checks
 from jaxes.core.share import AlongAxis, Share
 from jaxes.runners import checkpoint, compiling, loop, mpi
+from jaxes.runners.defaults import Defaults
 from jaxes.runners.objective import Traced
 
 _AXIS = "jaxes_parts"
@@ -69,14 +70,23 @@ class Placement(NamedTuple):
             function = _sharded(self.places()[0].mesh)
         return compiling.jitted(function, objective.function, 3, hazards, self.devices[0].platform)
 
-    @contextlib.contextmanager
-    def checkpoint(self, path: Any, setup: dict[str, Any], max_evals: int) -> Iterator[Any]:
+    def _own_file(self, path: Any) -> Any:
         """Ranks with runs of their own have a file each. A split run has one, which rank 0 writes."""
-        if path is not None and self.divides and self.rank:
-            path = f"{os.fspath(path)}.{self.rank}"
+        if path is None or not self.rank:
+            return path
+        return f"{os.fspath(path)}.{self.rank}" if self.divides else None
+
+    def stored_defaults(self, path: Any) -> Defaults | None:
+        own = checkpoint.stored_defaults(self._own_file(path))
+        return next(filter(None, [own] if self.comm is None else self.comm.allgather(own)), None)
+
+    @contextlib.contextmanager
+    def checkpoint(
+        self, path: Any, setup: dict[str, Any], defaults: Defaults, max_evals: int
+    ) -> Iterator[Any]:
         shared = path is not None and self.splits and self.comm is not None
         setup = setup | {"the number of ranks that divide the runs": self.sharers}
-        with checkpoint.opened(None if shared and self.rank else path, setup, max_evals) as held:
+        with checkpoint.opened(self._own_file(path), setup, defaults, max_evals) as held:
             yield mpi.Broadcast(self.comm, path, held) if shared else held
 
 
@@ -88,7 +98,7 @@ def _sharded(mesh: Any) -> Any:
 
 def _read_devices(devices: Any) -> tuple[Any, ...]:
     if devices is None or isinstance(devices, jax.Device):
-        return (devices or jax.device_put(0).device,)
+        return (devices or compiling.default_device(),)
     local = jax.local_devices()
     if isinstance(devices, str):
         checks.choice("devices", devices, ["all"])

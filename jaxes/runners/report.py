@@ -9,7 +9,7 @@ import numpy as np
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result
 from jaxes.core.space import Space
-from jaxes.core.strategy import Strategy, describe
+from jaxes.core.strategy import Strategy
 from jaxes.runners import history
 from jaxes.runners import run as one
 from jaxes.runners.run import Job, Tally
@@ -45,6 +45,7 @@ class Report:
         # The last term is for the counts, the seed and the name of the stop reason.
         return job.sign.dtype.itemsize * (2 * job.space.dim + (1 + len(metrics)) * history.LENGTH) + 160
 
+    @np.errstate(all="ignore")
     def store(self, index: Any, tally: Tally, space: Space) -> None:
         """Keep the tallies of the runs at `index`, which searched `space`."""
         has_point = (np.asarray(tally.nfev) > 0) | np.isfinite(tally.best)
@@ -58,9 +59,12 @@ class Report:
             column = 1 + self._metrics.index("mean_fun")
             values[..., column] = self._raw(values[..., column])
         if "sigma" in self._metrics:
-            with np.errstate(over="ignore"):
-                values[..., 1 + self._metrics.index("sigma")] *= np.mean(space._region.scale)
+            values[..., 1 + self._metrics.index("sigma")] *= np.mean(space._region.scale)
         self._history[:, index] = np.moveaxis(values, -1, 0)
+
+    @property
+    def has_runs(self) -> bool:
+        return bool(self._counts[0].any())
 
     def _raw(self, signed: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(signed), self._job.sign * signed, np.nan)
@@ -72,13 +76,16 @@ class Report:
         reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
         failed = (failures == nfev) & ~np.isin(stop, (Stop.RUNNING, Stop.INTERRUPTED, Stop.TARGET))
         stop = np.where(failed, Stop.ALL_FAILED, stop)
-        converged = np.isin(stop, CONVERGED) | (last.get("converged", 0) > 0)
+        earlier = (last.get("converged", 0) >= 1) & ~np.isin(stop, (Stop.DIVERGED, Stop.ALL_FAILED))
+        # The last of several runs may end elsewhere, if an earlier one converged at x.
+        stop = np.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)
+        converged = np.isin(stop, CONVERGED) | earlier
 
         def shaped(values: np.ndarray) -> Any:
             return values.reshape(shape + values.shape[1:])[()]
 
         def structured(points: np.ndarray) -> Any:
-            return jax.tree.map(lambda leaf: leaf[()], job.space.unflatten(shaped(points)))
+            return job.space._layout.as_given(shaped(points))
 
         rows = 1 + int(np.searchsorted(job.marks, nfev.max()))
         marks = np.minimum(job.marks[:rows], nfev.max()).astype(np.int64)
@@ -103,10 +110,12 @@ class Report:
         )
 
 
-def reporter(job: Job, strategy: Strategy, target: Any, seed: int) -> Callable[[Tally], Result]:
+def reporter(
+    job: Job, strategy: Strategy, description: str, target: Any, seed: int
+) -> Callable[[Tally], Result]:
     """For a run on its own."""
     with jax.enable_x64(job.sign.dtype == np.float64):
-        metrics, description = metric_names(job, with_arrays(strategy)), describe(strategy)
+        metrics = metric_names(job, with_arrays(strategy))
 
     def result(tally: Tally) -> Result:
         report = Report(job, 1, metrics)

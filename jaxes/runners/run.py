@@ -150,19 +150,19 @@ def tell(
     improved = running & ((step.best < tally.best) | ((tally.nfev == 0) & (tally.best == jnp.inf)))
     best, nfev = jnp.minimum(step.best, tally.best), tally.nfev + step.nfev
     reached = running & (step.best <= job.target)
-    stop = stopping.first_of(
-        (~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)
-    )
+    ends = [(~running, tally.stop), (reached, Stop.TARGET), (nfev >= job.max_evals, Stop.MAX_EVALS)]
+    if (verdict := strategy._verdict(search)) is not None:
+        ends.append((True, verdict))
     # A batch that the budget cuts short would only mislead the mean.
     whole = step.nfev == strategy._batch_size(job.space._region.dim)
     tally = Tally(
         x=jnp.where(improved, step.x, tally.x),
-        mean=lazy.either(whole, _mean(job, strategy, search), tally.mean),
+        mean=lazy.either(whole & strategy._leads(search), _mean(job, strategy, search), tally.mean),
         best=best,
         nfev=nfev,
         failures=tally.failures + step.nfev - step.successes,
         evals_to_target=jnp.where(reached, tally.nfev + step.until_hit, tally.evals_to_target),
-        stop=stop,
+        stop=stopping.first_of(*ends),
         history=history.record(tally.history, job.marks, nfev, _history_row(strategy, search, best), running),
     )
     return Run(run.words, run.step + 1, search, stopping.observe(run.watch, step.best), tally)
@@ -175,7 +175,15 @@ def review(job: Job, strategy: Strategy, run: Run) -> Run:
     running = tally.stop == Stop.RUNNING
     length, patience = stopping.window_length(strategy._generation_size(dim), dim), strategy._patience(dim)
     watch, reason = stopping.judge(
-        strategy, run.search, run.watch, tally.nfev, tally.best, job.target, length, patience
+        strategy,
+        run.search,
+        job.space._region,
+        run.watch,
+        tally.nfev,
+        tally.best,
+        job.target,
+        length,
+        patience,
     )
     spared = strategy._persists(run.search) & ~stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
     stop = jnp.where(running & ~spared, reason, tally.stop)

@@ -14,6 +14,7 @@ from jaxes.core.warm_start import read_pair
 from jaxes.problems.problem import Problem
 from jaxes.runners import history
 from jaxes.runners.compiling import platform
+from jaxes.runners.defaults import Defaults
 from jaxes.runners.objective import unwrap
 from jaxes.runners.run import Job
 from jaxes.strategies.registry import resolve_one
@@ -35,6 +36,11 @@ def read_strategy(strategy: Any, max_evals: Any) -> Strategy:
     return resolve_one(strategy)
 
 
+def python_dtype(device: Any) -> np.dtype:
+    """A Python function's values are kept as they are, even where the search is in float32."""
+    return np.dtype(np.float32 if device.platform == "tpu" else np.float64)
+
+
 def signed(warm_start: Any, maximize: Any) -> Any:
     """A warm start whose values are to be minimised."""
     if warm_start is None:
@@ -43,12 +49,13 @@ def signed(warm_start: Any, maximize: Any) -> Any:
     return points, -values if checks.flag("maximize", maximize) else values
 
 
-def read_space(objective: Any, x0: Any, **arguments: Any) -> Space:
-    function = unwrap(objective)[0]
+def read_space(objective: Any, x0: Any, defaults: Defaults, **arguments: Any) -> Space:
+    function = None if objective is None else unwrap(objective)[0]
     start_range = function.start_range if isinstance(function, Problem) else None
-    return Space(x0, start_range=start_range, **arguments)
+    return Space.__new__(Space)._read(x0, start_range=start_range, format_1=defaults.format_1, **arguments)
 
 
+@np.errstate(all="ignore")
 def read_job(
     space: Space,
     strategies: Sequence[Strategy],

@@ -1,20 +1,23 @@
 """One run to its end, in compiled chunks or point by point."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxes.core.reasons import Stop
+from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.runners import compiling, identity, loop, states
 from jaxes.runners import run as one
 from jaxes.runners.checkpoint import Cadence, Checkpoint
 from jaxes.runners.desk import Desk
 from jaxes.runners.evaluations import Values
-from jaxes.runners.interrupts import Interrupts
-from jaxes.runners.objective import Traced
+from jaxes.runners.interrupts import Interrupts, carrying
+from jaxes.runners.objective import Traced, UsersError
+from jaxes.runners.precision import Float32Alarm
 from jaxes.runners.progress import Pacer
 from jaxes.runners.run import Job, Run, Tally
 
@@ -39,7 +42,11 @@ def in_chunks(
     checkpoint: Checkpoint | None,
     interrupts: Interrupts,
     advanced: Callable[[Tally], None],
-) -> Tally:
+    report: Callable[[Tally], Result],
+) -> Result:
+    def result() -> Result:
+        return report(run.tally._replace(stop=np.int32(int(run.tally.stop) or Stop.INTERRUPTED)))
+
     advance = compiling.jitted(loop.advance_run, objective.function, donate=3, checked=hazards)
     pacer, cadence = Pacer(), Cadence()
     with jax.enable_x64(job.sign.dtype == np.float64):
@@ -53,12 +60,15 @@ def in_chunks(
             with pacer.chunk() as rounds:
                 run = jax.block_until_ready(advance(*placed, run, rounds))
             if checkpoint is not None and (cadence.due or interrupts.requested or int(run.tally.stop)):
-                with cadence.saving():
-                    checkpoint.write(
-                        {"run": {"latest": states.by_name(run), "going": going, "marks": job.marks}}
-                    )
+                part = {"latest": states.by_name(run), "going": going, "marks": job.marks}
+                try:
+                    with cadence.saving():
+                        checkpoint.write({"run": part})
+                except OSError as error:
+                    carrying(error, result())
+                    raise
             advanced(run.tally)
-    return run.tally._replace(stop=np.int32(int(run.tally.stop) or Stop.INTERRUPTED))
+    return result()
 
 
 def resume(desk: Desk, objective: Traced | None, checkpoint: Checkpoint) -> None:
@@ -72,15 +82,38 @@ def resume(desk: Desk, objective: Traced | None, checkpoint: Checkpoint) -> None
     checkpoint.accept()
 
 
-def by_points(desk: Desk, values: Values, checkpoint: Checkpoint | None, each: bool) -> Iterator[None]:
-    """Yields after each step. With `each`, every value is saved before the next is awaited."""
-    saved = None
-    for ticket, value in values:
-        stepped = desk.give(ticket, value)
-        if checkpoint is not None and (each or desk.settled):
-            checkpoint.write(
-                {"values": desk.values()} | ({} if saved == desk.changes else {"run": desk.state()})
-            )
-            saved = desk.changes
-        if stepped or (desk.closed and desk.settled):
-            yield
+def by_points(
+    desk: Desk,
+    values: Values,
+    checkpoint: Checkpoint | None,
+    in_python: bool,
+    stepped: Callable[[], None],
+    report: Callable[[Tally], Result],
+) -> Result:
+    """If the objective runs `in_python`, every value is saved before the next is awaited."""
+
+    def result() -> Result:
+        desk.halt(Stop.INTERRUPTED)  # Unless it has ended otherwise.
+        return report(desk.tally())
+
+    saved, alarm = None, Float32Alarm(desk.job.space._region.dtype)
+    try:
+        with contextlib.closing(values):
+            for ticket, value in values:
+                whole = desk.give(ticket, value)
+                if checkpoint is not None and (in_python or desk.settled):
+                    state = {} if saved == desk.changes else {"run": desk.state()}
+                    checkpoint.write({"values": desk.values()} | state)
+                    saved = desk.changes
+                if in_python:
+                    alarm.check(value)
+                if whole or (desk.closed and desk.settled):
+                    stepped()
+    except UsersError:
+        raise
+    except BaseException as error:
+        with contextlib.suppress(RuntimeError):  # A second Ctrl-C may fall in the midst of a step.
+            if (so_far := result()).nfev > so_far.failures:
+                carrying(error, so_far)
+        raise
+    return result()

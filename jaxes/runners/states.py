@@ -17,20 +17,30 @@ def _named(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
+def _stored_dtype(dtype: Any) -> np.dtype:
+    """NumPy's format has no name for bfloat16 and the like, so those are stored as raw bytes."""
+    return np.dtype(dtype if dtype.type.__module__ == "numpy" else f"V{dtype.itemsize}")
+
+
 def by_name(tree: Any) -> dict[str, np.ndarray]:
-    return {name: np.array(leaf) for name, leaf in _named(tree).items()}
+    return {name: np.array(leaf).view(_stored_dtype(leaf.dtype)) for name, leaf in _named(tree).items()}
 
 
 def filled(like: Any, stored: dict[str, np.ndarray], leading: int = 0) -> Any:
     """The stored arrays in the structure of `like`, whose leaves lack their first `leading` axes."""
-    wanted = {name: (leaf.shape, leaf.dtype) for name, leaf in _named(like).items()}
+    leaves = _named(like)
+    for mean, x in (("mean", "x"), ("tally.mean", "tally.x")):
+        if mean in leaves and x in stored:  # In format version 1, strategies that restart kept no mean.
+            stored = {mean: stored[x]} | stored
+    wanted = {name: (leaf.shape, _stored_dtype(leaf.dtype)) for name, leaf in leaves.items()}
     found = {name: (leaf.shape[leading:], leaf.dtype) for name, leaf in stored.items()}
     if found != wanted:
         differing = sorted({name for name, _ in found.items() ^ wanted.items()})
         raise ValueError(
             f"the stored state does not fit this strategy; it differs in {', '.join(differing)}."
         )
-    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
+    arrays = [stored[name].view(leaf.dtype) for name, leaf in leaves.items()]
+    return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
 
 def remarked(tally: Tally, old: np.ndarray, new: np.ndarray) -> Tally:

@@ -9,14 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.core import resources
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, describe, with_share
 from jaxes.runners import blocks, identity, keywords, memory, mpi, placement, setup
 from jaxes.runners import checkpoint as checkpoints
 from jaxes.runners import progress as bars
 from jaxes.runners.cluster import SimulatedCluster, deployment
+from jaxes.runners.defaults import Defaults
 from jaxes.runners.grid import Group, groups, read_cells, read_grid, read_seeds
-from jaxes.runners.interrupts import Interrupts
+from jaxes.runners.interrupts import Interrupts, carrying
 from jaxes.runners.journal import Journal
 from jaxes.runners.lanes import Rows
 from jaxes.runners.objective import Traced, trace
@@ -79,10 +81,15 @@ def sweep(
             with_share(cell.strategy, where.share)
         shape = (*map(len, axes.values()), len(seed_list))
         shared = {"lower": lower, "upper": upper, "warm_start": setup.signed(warm_start, maximize)}
+        defaults = where.stored_defaults(checkpoint) or Defaults.of_call(strategy, x0)
         spaces = [
-            setup.read_space(objective, x0, sigma0=sigma0 if swept is None else swept, dtype=dtype, **shared)
+            setup.read_space(
+                objective, x0, defaults, sigma0=sigma0 if swept is None else swept, dtype=dtype, **shared
+            )
             for swept in axes.get("sigma0", [None])
         ]
+        largest = max((cell.strategy for cell in cells), key=lambda each: each._points_held(spaces[0].dim))
+        memory.require_room(largest, spaces[0], where.devices[0])
         job = setup.read_job(spaces[0], [cell.strategy for cell in cells], max_evals, target, maximize, dtype)
         with jax.enable_x64(dtype == np.float64):
             traced = trace(objective, spaces[0], _INSTEAD)
@@ -91,7 +98,9 @@ def sweep(
             sizes = [
                 memory.footprint(job._replace(space=part.space), traced, part.strategies[0]) for part in parts
             ]
-            memory.require_one_run(max(sizes, key=lambda size: size.peak), strategy, job, where.devices[0])
+            memory.require_one_run(
+                max(size.peak for size in sizes), strategy, job.space.dim, where.devices[0]
+            )
 
             seed_array = np.array(seed_list, np.int64)
             same = identity.setup_of(
@@ -102,15 +111,27 @@ def sweep(
                     comm, same | {"max_evals": job.max_evals, "split": split, "checkpoint": not checkpoint}
                 )
             total = math.prod(shape) * int(job.max_evals) // where.sharers
+            result = functools.partial(
+                report.result, shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes
+            )
             with (
-                where.checkpoint(checkpoint, same, int(job.max_evals)) as saved,
+                where.checkpoint(checkpoint, same, defaults, int(job.max_evals)) as saved,
+                Interrupts(saved is not None) as interrupts,
                 bars.bar(shown and not where.rank, strategy.name, total) as bar,
             ):
                 journal = (
                     None if saved is None else functools.partial(Journal, saved, replays=simulate is not None)
                 )
-                _run(job, traced, parts, sizes, seed_array, where, journal, report, bar)
-        return report.result(shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes)
+                try:
+                    _run(job, traced, parts, sizes, seed_array, where, journal, report, bar, interrupts)
+                except BaseException as error:
+                    if report.has_runs:
+                        carrying(error, result())
+                    raise
+        outcome = result()
+    interrupts.requested |= bool(np.any(outcome.stop == "interrupted"))  # It may have reached another rank.
+    interrupts.pass_on(outcome)
+    return outcome
 
 
 def _report_for(job: Job, parts: list[Group], count: int) -> Report:
@@ -118,7 +139,7 @@ def _report_for(job: Job, parts: list[Group], count: int) -> Report:
     if any(other != metrics for other in others):
         raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
     needed = count * Report.bytes_per_run(job, metrics)
-    memory.require(needed, memory.host_available(), f"the results of {count:,} runs", "use fewer seeds")
+    resources.require_memory(needed, f"the results of {count:,} runs", "use fewer seeds")
     return Report(job, count, metrics)
 
 
@@ -132,6 +153,7 @@ def _run(
     journal: Callable[..., Journal] | None,
     report: Report,
     bar: Any,
+    interrupts: Interrupts,
 ) -> None:
     found: list[tuple[int, Rows]] = []  # For the other ranks.
 
@@ -145,20 +167,19 @@ def _run(
         found.append((index, tallies))
 
     before = 0
-    with Interrupts(journal is not None) as interrupts:
-        for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
-            own, count = job._replace(space=part.space), len(part.cells) * len(seeds)
-            strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *part.strategies)
-            queue = blocks.Queue(strategies, setup.seed_words(seeds), where.own_runs(count, before))
-            watchers = blocks.Watchers(
-                functools.partial(keep if where.divides else store, index),
-                bar.update,
-                None if journal is None else functools.partial(journal, index, own),
-                interrupts,
-            )
-            if queue.runs.size:
-                blocks.run_all(own, objective, queue, size, where, watchers)
-            before += count
-        for rank in range(where.sharers * where.divides):
-            for index, tallies in where.comm.bcast(found, root=rank):
-                store(index, tallies)
+    for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
+        own, count = job._replace(space=part.space), len(part.cells) * len(seeds)
+        strategies = jax.tree.map(lambda *leaves: np.stack(leaves), *part.strategies)
+        queue = blocks.Queue(strategies, setup.seed_words(seeds), where.own_runs(count, before))
+        watchers = blocks.Watchers(
+            functools.partial(keep if where.divides else store, index),
+            bar.update,
+            None if journal is None else functools.partial(journal, index, own),
+            interrupts,
+        )
+        if queue.runs.size:
+            blocks.run_all(own, objective, queue, size, where, watchers)
+        before += count
+    for rank in range(where.sharers * where.divides):
+        for index, tallies in mpi.broadcast(where.comm, found, rank):
+            store(index, tallies)

@@ -60,6 +60,9 @@ class Opaque(Strategy):
     def _batch_size(self, dim: int) -> int:
         return self._popsize(dim)
 
+    def _points_held(self, dim: int) -> tuple[int, str]:
+        return self._batch_size(dim), "popsize"
+
     def _positional(self) -> bool:
         return True
 

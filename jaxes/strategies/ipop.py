@@ -142,6 +142,10 @@ class IPOP(Restarting):
             mirrored=self.mirrored,
         )
 
+    def _points_held(self, dim: int) -> tuple[int, str]:
+        """The draws of the largest population are in float32."""
+        return self._batch_size(dim) << max(self.doublings - 1, 0), "popsize or doublings"
+
     def _multiple(self, state: Series) -> Array:
         return 1 << state.inner.schedule.doublings
 

@@ -42,7 +42,7 @@ class Series(NamedTuple):
     steps: Array  # Since the last look at the criteria.
     restarts: Array
     record: Array  # The best value of the runs before, and
-    converged: Array  # whether any of them converged.
+    converged: Array  # whether a run has converged at the best value so far.
 
 
 class Labelled(NamedTuple):
@@ -83,6 +83,13 @@ class Restarting(Wrapper):
         return points, Labelled(memo, jnp.full(len(points), state.restarts)), state._replace(inner=inner)
 
     def _update(self, key: Array, state: Series, region: Region, memo: Labelled, fitness: Array) -> Series:
+        state, reason, _ = self._advanced(key, state, region, memo, fitness)
+        return self._concluded(key, state, region, reason)
+
+    def _advanced(
+        self, key: Array, state: Series, region: Region, memo: Labelled, fitness: Array
+    ) -> tuple[Series, Array, Array]:
+        """The current run after a step; why it has ended, if it has; and then its `stopping.margin`."""
         # What an earlier run proposed counts as a failure to this one, so that it is not drawn back.
         fitness = jnp.where(memo.restarts == state.restarts, fitness, jnp.inf)
         watch, nfev, best = state.attempt
@@ -93,30 +100,42 @@ class Restarting(Wrapper):
             ),
             steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
         )
-        watch, reason = lazy.when(
+        watch, _, best = state.attempt
+        overtaken = best < state.record - stopping.rounding_error(watch, best)
+        watch, reason, margin, settled = lazy.when(
             (state.steps == 0) & self._persists(state),
             lambda _: self._judge(state, region),
-            (state.attempt.watch, jnp.int32(Stop.RUNNING)),
+            (watch, jnp.int32(Stop.RUNNING), jnp.zeros_like(best), jnp.zeros((), bool)),
         )
+        converged = settled | (state.converged & ~overtaken)
+        return (
+            state._replace(attempt=state.attempt._replace(watch=watch), converged=converged),
+            reason,
+            margin,
+        )
+
+    def _concluded(self, key: Array, state: Series, region: Region, reason: Array) -> Series:
         # The driver ends a run that diverges: any other would only follow it.
         due = (reason != Stop.RUNNING) & (reason != Stop.DIVERGED)
-        return Series(
+        return state._replace(
             inner=self._restarted(random.fold(key, _FRESH_START), state, region, due),
-            attempt=lazy.either(due, Attempt.new(region.dtype), state.attempt._replace(watch=watch)),
-            steps=state.steps,
+            attempt=lazy.either(due, Attempt.new(region.dtype), state.attempt),
             restarts=state.restarts + due,
             record=jnp.where(due, jnp.minimum(state.record, state.attempt.best), state.record),
-            converged=state.converged | stopping.among(reason, CONVERGED),
         )
 
     def _elsewhere(self, state: Series, region: Region) -> Region:
         return region.widened(self._inner()._spread(state.inner).center)
 
-    def _judge(self, state: Series, region: Region) -> tuple[stopping.Watch, Array]:
+    def _window_length(self, size: Any, dim: int) -> Any:
+        """Shorter than a driver's: to end a run too soon costs little when another follows."""
+        return 5 * size + 10 * dim
+
+    def _judge(self, state: Series, region: Region) -> tuple[stopping.Watch, Array, Array, Array]:
+        """The next watch, a reason, the margin, and whether the run has converged at the best value known."""
         inner, (watch, nfev, best) = self._inner(), state.attempt
         size = inner._generation_size(region.dim) * self._multiple(state)
-        # Shorter windows than a driver's: to end a run too soon costs little when another follows.
-        length, patience = 5 * size + 10 * region.dim, inner._patience(region.dim)
+        length, patience = self._window_length(size, region.dim), inner._patience(region.dim)
         if patience is not None:
             patience = float(patience) + 100.0 * (size - inner._generation_size(region.dim))
         window = watch.window
@@ -124,13 +143,19 @@ class Restarting(Wrapper):
             window.high - window.low < _OUTCLASSED * (window.low - state.record)
         )
         target = jnp.asarray(-np.inf if region.target is None else region.target, region.dtype)
-        watch, reason = stopping.judge(inner, state.inner, watch, nfev, best, target, length, patience)
+        known = jnp.minimum(best, state.record)
+        if region.known is not None:
+            known = jnp.minimum(known, region.known.fitness[0].astype(region.dtype))
+        margin, unsettled = stopping.margin(watch, best), stopping.is_unsettled(watch, known)
+        watch, reason = stopping.judge(
+            inner, state.inner, region, watch, nfev, best, target, length, patience
+        )
         given_up = outclassed | (nfev >= self._allowance(state))
-        return watch, stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
+        reason = stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
+        return watch, reason, margin, stopping.among(reason, CONVERGED) & ~unsettled
 
-    def _mean(self, state: Series) -> None:
-        """The last run's says nothing of the best one."""
-        return None
+    def _leads(self, state: Series) -> Array:
+        return state.attempt.best <= state.record
 
     def _metrics(self, state: Series) -> dict[str, Array]:
         return self._inner()._metrics(state.inner) | {

@@ -1,0 +1,162 @@
+"""The default of `minimize` and `Optimizer` where x0 is given: CMA-ES that makes the most of that guess.
+
+- x0 is the first point evaluated.
+- After a generation in which everything failed, the search returns to its best point, with shorter steps.
+- A run that ends with a new best value has that point probed (`operators/probes.py`).
+- If a probe improves on it, or the run ended somewhere worse, a run with short steps starts from there.
+
+Only then does the search end or, with a budget, restart as IPOP does.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core import lazy, stopping
+from jaxes.core.pytree import static
+from jaxes.core.reasons import CONVERGED, Stop
+from jaxes.core.region import Region
+from jaxes.core.strategy import Candidates, State, Wrapper
+from jaxes.operators import gaussian
+from jaxes.operators.probes import Probes
+from jaxes.strategies.ipop import IPOP
+from jaxes.strategies.restarts import Attempt, Series
+
+# Each run from the best point begins with steps this much shorter than the one before.
+_CAUTION, _MOST_RETURNS = 0.03, 4
+
+
+class Guided(NamedTuple):
+    inner: Series
+    best: Array  # In search coordinates.
+    value: Array
+    started: Array
+    failed: Array  # Asks in a row in which everything failed.
+    probes: Probes
+    ended: Array  # Why the last run ended, while its point is probed.
+    returns: Array  # Runs from the best point since the last restart.
+    stretch: Array  # Per variable: by how much probes have shown its first step to be too short.
+    verdict: Array
+
+
+class Proposal(NamedTuple):
+    inner: Any
+    points: Array
+
+
+class _OneRun(IPOP):
+    """No restart follows, so a run is judged as patiently as a driver would."""
+
+    def _window_length(self, size: Any, dim: int) -> Any:
+        return stopping.window_length(size, dim)
+
+
+class FromX0(Wrapper):
+    """It stands in for `named`, which is "cmaes" or "ipop-cmaes", and goes by that name in results."""
+
+    name: ClassVar[str] = "default"
+
+    named: str = static()
+    x0: Any  # In the user's units.
+
+    @property
+    def _restarts(self) -> bool:
+        return self.named == IPOP.name
+
+    def _inner(self) -> IPOP:
+        return IPOP() if self._restarts else _OneRun(doublings=0)
+
+    def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
+        """The way to search coordinates and back would round x0."""
+        candidates, state = super().ask(key, state)
+        x0 = jnp.clip(jnp.asarray(self.x0, candidates.x.dtype), *state.space._region.limits)
+        first = (jnp.arange(len(candidates.x)) == 0) & ~state.search.started
+        return candidates._replace(x=jnp.where(first[:, None], x0[None], candidates.x)), state
+
+    def _start(self, key: Array, region: Region) -> Guided:
+        series, zero, no = self._inner()._start(key, region), jnp.int32(0), jnp.zeros((), bool)
+        start, unknown = series.inner.gaussian.mean, series.record
+        probes = Probes.around(start, unknown, jnp.zeros_like(unknown), no)
+        return Guided(series, start, unknown, no, zero, probes, zero, zero, jnp.ones_like(start), zero)
+
+    def _propose(self, key: Array, state: Guided, region: Region) -> tuple[Array, Proposal, Guided]:
+        points, memo, series = self._inner()._propose(key, state.inner, region)
+        first = ((jnp.arange(len(points)) == 0) & ~state.started)[:, None]
+        points = jnp.where(first, state.best[None], points)
+        points = lazy.when(state.probes.under_way, lambda _: state.probes.points(len(points)), points)
+        memo = memo._replace(inner=jnp.where(first, 0, memo.inner))
+        return points, Proposal(memo, points), state._replace(inner=series)
+
+    def _update(self, key: Array, state: Guided, region: Region, memo: Proposal, fitness: Array) -> Guided:
+        self._require_all(fitness, region)
+        state = state._replace(
+            best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
+            value=jnp.minimum(fitness.min(), state.value),
+        )
+        state = lax.cond(
+            state.probes.under_way,
+            lambda: self._probed(state, region, fitness),
+            lambda: self._searched(key, state, region, memo, fitness),
+        )
+        over = (state.ended != Stop.RUNNING) & ~state.probes.under_way
+        return lax.cond(over, lambda: self._next_run(key, state, region), lambda: state)
+
+    def _probed(self, state: Guided, region: Region, fitness: Array) -> Guided:
+        probes = state.probes.after(fitness, region.reach)
+        series = state.inner._replace(converged=state.inner.converged & ~probes.improved)
+        return state._replace(inner=series, probes=probes)
+
+    def _searched(self, key: Array, state: Guided, region: Region, memo: Proposal, fitness: Array) -> Guided:
+        series, reason, margin = self._inner()._advanced(key, state.inner, region, memo.inner, fitness)
+        drawn = (jnp.arange(len(fitness)) > 0) | state.started
+        failed = jnp.where(jnp.any(drawn & (fitness < jnp.inf)), 0, state.failed + 1)
+        # One such generation may be bad luck, where evaluations fail at random. Several are not.
+        generations, own = failed // self._inner()._multiple(series), series.inner.gaussian
+        shrink = jnp.power(jnp.asarray(0.5, region.dtype), jnp.clip(generations - 1, 0, 3))
+        back = own._replace(mean=state.best, sigma=own.sigma * shrink)
+        own = lazy.either((generations > 0) & (state.value < jnp.inf), back, own)
+
+        ended = jnp.where(reason == Stop.DIVERGED, jnp.int32(Stop.RUNNING), reason)
+        record = series.attempt.best < series.record - margin
+        return state._replace(
+            inner=series._replace(inner=series.inner._replace(gaussian=own)),
+            started=jnp.ones((), bool),
+            failed=failed,
+            probes=Probes.around(state.best, state.value, margin, (ended != Stop.RUNNING) & record),
+            ended=ended,
+        )
+
+    def _next_run(self, key: Array, state: Guided, region: Region) -> Guided:
+        series, zero = state.inner, jnp.int32(0)
+        astray = (state.ended == Stop.UNSETTLED) & (series.attempt.best < series.record)
+        again = (state.probes.improved | astray) & (state.returns < _MOST_RETURNS)
+        stretch, returns = jnp.maximum(state.stretch, state.probes.helpful), (state.returns + 1) * again
+
+        def beginning(series: Series, own: gaussian.Gaussian) -> Series:
+            own = own._replace(factor=jnp.diag(stretch))
+            return series._replace(inner=series.inner._replace(gaussian=own, held=zero))
+
+        sigma = jnp.power(jnp.asarray(_CAUTION, region.dtype), returns)
+        local = beginning(series, gaussian.start(key, region)._replace(mean=state.best, sigma=sigma))
+        local = local._replace(attempt=Attempt.new(region.dtype)._replace(best=state.value))
+        if self._restarts:
+            series, verdict = self._inner()._concluded(key, series, region, state.ended), zero
+            series = beginning(series, series.inner.gaussian)
+        else:
+            doubted = stopping.among(state.ended, CONVERGED) & ~series.converged
+            verdict = jnp.where(again, zero, jnp.where(doubted, jnp.int32(Stop.UNSETTLED), state.ended))
+        series = lazy.either(again, local, series)
+        return state._replace(inner=series, ended=zero, returns=returns, stretch=stretch, verdict=verdict)
+
+    def _persists(self, state: Guided) -> bool:
+        return True
+
+    def _verdict(self, state: Guided) -> Array:
+        return state.verdict
+
+    def _metrics(self, state: Guided) -> dict[str, Array]:
+        metrics = self._inner()._metrics(state.inner)
+        if not self._restarts:
+            return {"sigma": metrics["sigma"]}
+        return metrics | {"converged": metrics["converged"] & ~state.probes.under_way}
