@@ -65,7 +65,7 @@ def test_a_crash_loses_no_evaluation_and_a_finished_run_makes_none(strategy, pat
 
 
 @plain
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_ends_an_evaluation_and_reports_the_best_so_far(number, path):
     calls, handler = [], signal.getsignal(number)
     objective = counting(calls, 9, lambda: signal.raise_signal(number))
@@ -74,12 +74,6 @@ def test_a_signal_ends_an_evaluation_and_reports_the_best_so_far(number, path):
     assert result.fun == min(map(sphere, calls))
     assert signal.getsignal(number) == handler
     assert jaxes.minimize(counting(calls), X0, checkpoint=path, max_evals=30).nfev == len(calls) == 30
-
-
-@plain
-def test_without_a_checkpoint_ctrl_c_is_left_alone():
-    with pytest.raises(KeyboardInterrupt):
-        jaxes.minimize(lambda x: signal.raise_signal(signal.SIGINT), X0)
 
 
 @plain

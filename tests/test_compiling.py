@@ -53,7 +53,7 @@ def test_the_largest_sum_decides_how_sums_are_compiled(shape, long):
 
 def test_a_trace_is_read_once_and_again_when_the_objective_changes():
     def size(objective):
-        return memory.one_run(job, trace(objective, space, ""), strategy)
+        return memory.footprint(job, trace(objective, space, ""), setup.with_arrays(strategy))
 
     def objective(x):
         return jnp.sum(jnp.outer(x, jnp.arange(width)))

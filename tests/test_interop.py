@@ -54,10 +54,7 @@ def test_scipy_options_and_both_kinds_of_callback():
     result = by_scipy(callback=points.append, options={"maxiter": 4, "seed": 3, "sigma0": 0.1})
     assert (result.nit, result.nfev, result.status, len(points)) == (4, 24, 1, 4)
     np.testing.assert_array_equal(points[-1], result.x)
-    assert (
-        result.fun
-        == jaxes.minimize(shifted, [1.0, 2.0], seed=3, sigma0=0.1, max_evals=24, strategy="cmaes").fun
-    )
+    assert result.fun == jaxes.minimize(shifted, [1.0, 2.0], seed=3, sigma0=0.1, max_evals=24).fun
 
     def until_close(intermediate_result):
         if intermediate_result.fun < 1e-3:
@@ -72,12 +69,21 @@ def test_scipy_options_and_both_kinds_of_callback():
 def test_what_scipy_offers_and_jaxes_cannot_use_is_not_ignored():
     with pytest.raises(ValueError, match="no constraints but bounds"):
         by_scipy(constraints={"type": "eq", "fun": sum})
-    with pytest.raises(TypeError, match="did you mean 'sigma0'"):
-        by_scipy(options={"sigma": 1})
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="did you mean 'sigma0'"):
+        assert by_scipy(options={"sigma": 1}).success
     with pytest.raises(ValueError, match="for each of the 2 variables"):
         by_scipy(bounds=(0, 1))
     with pytest.warns(RuntimeWarning, match="does not use jac"):
         assert by_scipy(fun=lambda x: (x @ x, 2 * x), jac=True).fun < 1e-12
+
+
+@with_scipy
+def test_it_takes_what_scipys_own_methods_take():
+    options = {"maxfun": 30, "maxiter": None, "disp": 0, "return_all": True}
+    result = by_scipy(callback=lambda x: True, bounds=[(0, np.array([3]))], options=options)
+    assert (result.nfev, len(result.allvecs)) == (30, 6)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="ignores the option 'xatol'"):
+        assert by_scipy(x0=1, options={"xatol": 1e-4, "maxiter": np.inf}).x == pytest.approx([2])
 
 
 def holed(x):

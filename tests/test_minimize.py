@@ -57,7 +57,8 @@ def test_a_python_objective_runs_under_the_callers_settings():
     def objective(x):
         return jnp.sum((x - 1 / 3) ** 2)
 
-    result = jaxes.minimize(objective, X0, max_evals=100)
+    with pytest.warns(UserWarning, match="computes in float32"):
+        result = jaxes.minimize(objective, X0, max_evals=100)
     assert objective(result.x) == result.fun
 
 

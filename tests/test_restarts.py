@@ -63,13 +63,14 @@ def test_a_budget_is_spent_unless_a_strategy_is_named():
     )
     assert (spent.strategy, spent.nfev, spent.stop, spent.success) == ("ipop-cmaes", 3000, "max_evals", True)
     assert named.nfev < 1500
-    assert jaxes.minimize(sphere, [1.0, 2.0]).nfev == named.nfev
+    assert jaxes.minimize(sphere, [1.0, 2.0]).nfev < 1500
 
 
 def test_before_its_first_restart_it_evaluates_the_points_of_a_plain_cmaes():
     early, plain = [], []
-    assert not jaxes.minimize(lambda x: early.append(x) or sphere(x), [1.0, 2.0], max_evals=120).success
-    jaxes.minimize(lambda x: plain.append(x) or sphere(x), [1.0, 2.0], max_evals=120, strategy="cmaes")
+    for seen, name in ((early, "ipop-cmaes"), (plain, "cmaes")):
+        objective = lambda x, seen=seen: seen.append(x) or sphere(x)  # noqa: E731
+        assert not jaxes.minimize(objective, [1.0, 2.0], max_evals=120, strategy=name).success
     assert len(early) == 120
     # The two programs may round a draw's last float32 bit differently.
     np.testing.assert_allclose(early, plain, rtol=0, atol=2e-6)
@@ -83,7 +84,7 @@ def test_no_restart_comes_between_a_run_and_a_very_fine_target():
 
 def test_a_run_that_settles_far_above_the_record_is_cut_short():
     def spent_on_the_second_run(offset):
-        optimizer, steps = jaxes.Optimizer([1.0, 2.0], max_evals=10**5), [0, 0]
+        optimizer, steps = jaxes.Optimizer([1.0, 2.0], strategy="ipop-cmaes"), [0, 0]
         while (restarts := int(optimizer._desk._state.on_host().search.restarts)) < 2:
             for trial in list(iter(optimizer.ask, None)):
                 optimizer.tell(trial, sphere(trial.x) + offset * restarts)

@@ -190,3 +190,14 @@ def test_the_plot_shows_medians_within_bands(runs, tmp_path):
 @pytest.mark.parametrize("fun", [[-5, -1, 300], [np.nan] * 3, [0, 0, 0]])
 def test_values_without_a_logarithm_are_plotted_on_a_linear_axis(fun, tmp_path):
     assert plot_convergence(invented(fun, np.nan, 10), tmp_path / "plot.svg").get_yscale() == "linear"
+
+
+@pytest.mark.parametrize("label", ["50% of $a, 10% of $b", "cost $5 vs $10", "_baseline", r"$\nope$", "=1+1"])
+def test_a_label_stays_text(label, tmp_path):
+    result = jaxes.load(STORED)
+    for plot in (jaxes.analysis.plot_convergence, jaxes.analysis.plot_runtimes):
+        text = plot({label: result, "other": result}, tmp_path / "plot.png").get_legend().get_texts()[0]
+        assert text.get_text().startswith(label.replace("$", r"\$"))
+    jaxes.analysis.write_csv({label: result}, tmp_path / "runs.csv")
+    with (tmp_path / "runs.csv").open(encoding="utf-8") as file:
+        assert next(csv.DictReader(file))["strategy"] == "'" * label.startswith("=") + label

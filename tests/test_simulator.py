@@ -32,6 +32,13 @@ BOWL = """awk 'BEGIN {{ print "solving"; printf "%.17g\\r\\n\\n", ({width} - 1)^
         ("caf\xe9\r\n12\r\n".encode("utf-16"), 12),
         (b"caf\xe9\n\x1b[1;32m3\x1b[0m\n", 3),
         (b"x" * 10**6 + b"\n8\n", 8),
+        (b"  0.1000000-100\n", 1e-101),
+        (b"-.1234+101\n", -0.1234e101),
+        (b"1.5Q+2\n", 150),
+        (b"\x1b[32m1.5\x1b(B\x1b[m\n", 1.5),
+        (b"\x1b[01;31m\x1b[K1.5\x1b[m\x1b[K\n", 1.5),
+        (b"50%\r\x1b[2K1.5\n\x1b[?25h", 1.5),
+        (b"\x1b]0;solver 2\x071.5\n", 1.5),
         (b"NaN\n", np.nan),
         (b"-Infinity\n", -np.inf),
     ],
@@ -42,7 +49,7 @@ def test_the_value_is_the_last_line(output, value):
 
 
 @pytest.mark.parametrize(
-    "line", ["1,5", "1 2", "cost = 3", "1.0-100", "********", "1_000", "0x10", "3 kg", "1e", "٣"]
+    "line", ["1,5", "1 2", "cost = 3", "1.0-10", "1-100", "********", "1_000", "0x10", "3 kg", "1e", "٣"]
 )
 def test_anything_ambiguous_fails_and_is_quoted(line):
     with pytest.raises(SimulatorError) as caught:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells
 from jaxes.core.files import replacing
+from jaxes.core.labels import Labels
 
 _FIELDS = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
 
@@ -53,8 +54,9 @@ def _columns(cell: Cell) -> dict[str, Any]:
     columns["seed"] = seeds
     columns |= {name: cell.runs(getattr(result, name)) for name in _FIELDS}
     for path, leaf in jax.tree.leaves_with_path(result.x):
-        values = cell.runs(leaf)
+        values, labels = cell.runs(leaf), Labels.of(leaf)
+        parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
         for index in np.ndindex(values.shape[1:]):
-            parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
-            columns[".".join(["x", *parts, *map(str, index)])] = values[:, *index]
+            place = [labels.axes[0][index[0]]] if labels else index
+            columns[".".join(["x", *parts, *map(str, place)])] = values[:, *index]
     return columns

@@ -50,7 +50,8 @@ def _as_floats(name: str, value: Any) -> np.ndarray:
             "leave out what is not to be searched, and let the objective supply it (equinox.partition and "
             "flax.nnx.split take a model apart)"
         )
-    raise TypeError(f"{name} must hold real numbers only, not {reprlib.repr(value)}; {mend}.")
+    found = f"an array of {value.dtype}" if isinstance(value, jax.Array) else reprlib.repr(value)
+    raise TypeError(f"{name} must hold real numbers only, not {found}; {mend}.")
 
 
 def _dicts(tree: Any) -> Iterator[dict[Any, Any]]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, extras, lazy, random
+from jaxes.core import checks, extras, keys, lazy, random
 from jaxes.core.pytree import static
 from jaxes.core.region import Region
 from jaxes.core.strategy import Strategy
@@ -114,7 +114,7 @@ class Evosax(Opaque):
 
     def _propose(self, key: Array, state: Foreign, region: Region) -> tuple[Array, Array, Foreign]:
         built, params = self._foreign(region)
-        points, inner = in_dtype(built.ask(key, state.inner, params), region.dtype)
+        points, inner = in_dtype(built.ask(key, keys.as_keys(state.inner), params), region.dtype)
         if not self._has_mean():  # evosax wants the first population evaluated before it begins.
             points = jnp.where(
                 state.started, points, _scattered(key, len(points), state.spread.center, region)
@@ -124,7 +124,8 @@ class Evosax(Opaque):
     def _update(self, key: Array, state: Foreign, region: Region, memo: Array, fitness: Array) -> Foreign:
         self._require_all(fitness, region)
         (built, params), values = self._foreign(region), _without_failures(fitness)
-        inner = in_dtype(built.tell(key, memo, values, state.inner, params)[0], region.dtype)
+        inner = built.tell(key, memo, values, keys.as_keys(state.inner), params)[0]
+        inner = in_dtype(inner, region.dtype)
         if not self._has_mean():
             inner = lazy.either(
                 state.started, inner, in_dtype(built.init(key, memo, values, params), region.dtype)

@@ -69,7 +69,7 @@ def mend(keyword: str, known: list[str]) -> str:
 
 def _is_transformed() -> bool:
     inside = jax.extend.core.get_opaque_trace_state()
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return bool(inside != jax.extend.core.get_opaque_trace_state())
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, random
+from jaxes.core import checks, keys, random
 from jaxes.core.pytree import static
 from jaxes.core.region import Region
 from jaxes.core.stopping import usual_patience
@@ -43,7 +43,7 @@ def in_dtype(tree: Any, dtype: Any) -> Any:
         kinds = ((jnp.floating, dtype), (jnp.signedinteger, int))
         return next((leaf.astype(to) for kind, to in kinds if jnp.issubdtype(leaf.dtype, kind)), leaf)
 
-    return jax.tree.map(cast, tree)
+    return jax.tree.map(cast, keys.as_data(tree))
 
 
 class Opaque(Strategy):
@@ -77,7 +77,7 @@ class Opaque(Strategy):
 
 
 def _shapes(state: Any) -> Any:
-    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", state)
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", keys.as_keys(state))
 
 
 class Custom(Opaque):
@@ -126,7 +126,7 @@ class Custom(Opaque):
 
     def _propose(self, key: Array, state: Foreign, region: Region) -> tuple[Array, Array, Foreign]:
         shape = self._batch_size(region.dim), region.dim
-        points = self.propose(key, state.inner, shape[0])
+        points = self.propose(key, keys.as_keys(state.inner), shape[0])
         if getattr(points, "shape", None) != shape:
             found = f"shape {points.shape}" if hasattr(points, "shape") else type(points).__name__
             raise ValueError(f"{self.name}.propose returned {found}; return one array of shape {shape}.")
@@ -135,7 +135,7 @@ class Custom(Opaque):
 
     def _update(self, key: Array, state: Foreign, region: Region, memo: Array, fitness: Array) -> Foreign:
         self._require_all(fitness, region)
-        inner = in_dtype(self.update(key, state.inner, memo, fitness), region.dtype)
+        inner = in_dtype(self.update(key, keys.as_keys(state.inner), memo, fitness), region.dtype)
         if _shapes(inner) != _shapes(state.inner):
             raise ValueError(
                 f"{self.name}.update returned {_shapes(inner)}; return a state like that of start, "

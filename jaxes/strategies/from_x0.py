@@ -5,7 +5,8 @@
 - A run that ends with a new best value has that point probed (`operators/probes.py`).
 - If a probe improves on it, or the run ended somewhere worse, a run with short steps starts from there.
 
-Only then does the search end or, with a budget, restart as IPOP does.
+Only then does the search end or, with a budget, restart as IPOP does, near x0. With a budget, a run that
+drifts towards infinity is cut short too, as where a fit flattens a peak that it has missed.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +16,7 @@ from jax import Array, lax
 
 from jaxes.core import lazy, stopping
 from jaxes.core.pytree import static
+from jaxes.core.ranking import best_indices
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.region import Region
 from jaxes.core.strategy import Candidates, State, Wrapper
@@ -25,6 +27,10 @@ from jaxes.strategies.restarts import Attempt, Series
 
 # Each run from the best point begins with steps this much shorter than the one before.
 _CAUTION, _MOST_RETURNS = 0.03, 4
+# A run drifts if its steps have grown this much, and still grow, while its values differ this much less
+# than at first. A variable without effect can look the same, so only the first few runs are cut short.
+_DRIFT_STEPS, _DRIFT_CONTRAST, _MOST_DRIFTS = 10.0, 1e-3, 4
+_FAR = 8.0
 
 
 class Guided(NamedTuple):
@@ -38,6 +44,8 @@ class Guided(NamedTuple):
     returns: Array  # Runs from the best point since the last restart.
     stretch: Array  # Per variable: by how much probes have shown its first step to be too short.
     verdict: Array
+    contrast: Array  # How far the first values' median lay above their best.
+    widest: Array  # The longest step of the current run so far.
 
 
 class Proposal(NamedTuple):
@@ -50,6 +58,14 @@ class _OneRun(IPOP):
 
     def _window_length(self, size: Any, dim: int) -> Any:
         return stopping.window_length(size, dim)
+
+
+class _NearX0(IPOP):
+    def _elsewhere(self, state: Series, region: Region) -> Region:
+        """Every other restart is around x0. So is one after a run that has ended far away."""
+        last = self._inner()._spread(state.inner).center
+        follow = (state.restarts % 2 == 1) & (jnp.abs(last - region.low).max() < _FAR)
+        return region.widened(jnp.where(follow, last, region.low))
 
 
 class FromX0(Wrapper):
@@ -65,7 +81,7 @@ class FromX0(Wrapper):
         return self.named == IPOP.name
 
     def _inner(self) -> IPOP:
-        return IPOP() if self._restarts else _OneRun(doublings=0)
+        return _NearX0() if self._restarts else _OneRun(doublings=0)
 
     def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
         """The way to search coordinates and back would round x0."""
@@ -78,7 +94,8 @@ class FromX0(Wrapper):
         series, zero, no = self._inner()._start(key, region), jnp.int32(0), jnp.zeros((), bool)
         start, unknown = series.inner.gaussian.mean, series.record
         probes = Probes.around(start, unknown, jnp.zeros_like(unknown), no)
-        return Guided(series, start, unknown, no, zero, probes, zero, zero, jnp.ones_like(start), zero)
+        stretch, none = jnp.ones_like(start), jnp.zeros_like(unknown)
+        return Guided(series, start, unknown, no, zero, probes, zero, zero, stretch, zero, none, none)
 
     def _propose(self, key: Array, state: Guided, region: Region) -> tuple[Array, Proposal, Guided]:
         points, memo, series = self._inner()._propose(key, state.inner, region)
@@ -118,6 +135,9 @@ class FromX0(Wrapper):
         own = lazy.either((generations > 0) & (state.value < jnp.inf), back, own)
 
         ended = jnp.where(reason == Stop.DIVERGED, jnp.int32(Stop.RUNNING), reason)
+        if self._restarts:
+            state, drifts = self._watched(state, own, fitness)
+            ended = stopping.first_of((ended != Stop.RUNNING, ended), (drifts, Stop.STAGNATION))
         record = series.attempt.best < series.record - margin
         return state._replace(
             inner=series._replace(inner=series.inner._replace(gaussian=own)),
@@ -126,6 +146,17 @@ class FromX0(Wrapper):
             probes=Probes.around(state.best, state.value, margin, (ended != Stop.RUNNING) & record),
             ended=ended,
         )
+
+    def _watched(self, state: Guided, own: gaussian.Gaussian, fitness: Array) -> tuple[Guided, Array]:
+        """Whether the run drifts."""
+        contrast = fitness[best_indices(fitness, len(fitness) // 2 + 1)[-1]] - fitness.min()
+        step = jnp.max(own.spread().deviation / state.stretch)
+        drifts = (step > jnp.maximum(state.widest, _DRIFT_STEPS)) & (
+            contrast < _DRIFT_CONTRAST * state.contrast
+        )
+        first = jnp.where((state.contrast == 0) & jnp.isfinite(contrast), contrast, state.contrast)
+        state = state._replace(contrast=first, widest=jnp.maximum(state.widest, step))
+        return state, drifts & (state.inner.restarts < _MOST_DRIFTS)
 
     def _next_run(self, key: Array, state: Guided, region: Region) -> Guided:
         series, zero = state.inner, jnp.int32(0)
@@ -147,6 +178,7 @@ class FromX0(Wrapper):
             doubted = stopping.among(state.ended, CONVERGED) & ~series.converged
             verdict = jnp.where(again, zero, jnp.where(doubted, jnp.int32(Stop.UNSETTLED), state.ended))
         series = lazy.either(again, local, series)
+        state = state._replace(widest=jnp.zeros_like(state.widest))
         return state._replace(inner=series, ended=zero, returns=returns, stretch=stretch, verdict=verdict)
 
     def _persists(self, state: Guided) -> bool:

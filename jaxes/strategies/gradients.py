@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxes.core import checks, random
+from jaxes.core import checks, keys, random
 from jaxes.core.pytree import static
 from jaxes.core.ranking import ranks
 from jaxes.core.region import Region
@@ -88,7 +88,7 @@ class _GradientEstimating(Strategy):
         mean, first = region.sample(key), jnp.int32(0)
         sigma = jnp.ones(region.dim if self._per_variable else 1, region.dtype)
         sigma = sigma if self.schedule is None else self._scheduled(sigma, first)
-        return Descent(mean, sigma, self._transformation().init(mean * region.scale), first)
+        return Descent(mean, sigma, keys.as_data(self._transformation().init(mean * region.scale)), first)
 
     def _propose(self, key: Array, state: Descent, region: Region) -> tuple[Array, Array, Descent]:
         # The draws have float32 resolution anyway, and are the largest array that is kept.
@@ -111,8 +111,8 @@ class _GradientEstimating(Strategy):
             step = -(usual if self.learning_rate is None else self.learning_rate) * state.sigma * direction
         else:  # It works in the user's units, as it would on a true gradient.
             gradient, parameters = uphill / (state.sigma * region.scale), state.mean * region.scale
-            step, optimizer = self.optimizer.update(gradient, state.optimizer, parameters)
-            step = step / region.scale
+            step, optimizer = self.optimizer.update(gradient, keys.as_keys(state.optimizer), parameters)
+            step, optimizer = step / region.scale, keys.as_data(optimizer)
 
         if self.schedule is not None:
             sigma = self._scheduled(state.sigma, state.generation + 1)

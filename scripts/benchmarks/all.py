@@ -19,6 +19,9 @@ BENCHMARKS = [
     ("large", "", "--dim 1000 --strategies open-es --dtypes float32"),
     ("workers", "", "--only serial"),
     ("asynchronous", "", "lq-cmaes --seeds 2 --max-evals 100"),
+    ("fits", "", "--each 1 --budget 60 --only jaxes,"),
+    ("network", "", "--seeds 2 --budget 100"),
+    ("bbob", "default --budget 1000", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),
     ("bbob", "bipop-cmaes ipop-cmaes pycma-ipop", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),
     ("bbob", "lq-cmaes pycma-lq cmaes --budget 100", "--budget 10 --dims 2 --functions 1,8 --instances 1-2"),
 ]

@@ -1,8 +1,8 @@
 """Benchmark strategies on COCO's 24 bbob functions, with pycma beside them.
 
 The score is the share of 51 targets, 1e2 to 1e-8 above the optimum, that a run reaches within its budget.
-Runs start at a random point of [-4, 4]ⁿ with a step size of 2. With --output, COCO's own logs are
-written too, and `python -m cocopp OUTPUT/*` draws them.
+Runs start at a random point of [-4, 4]ⁿ with a step size of 2; "default" names no strategy and no step size.
+With --output, COCO's own logs are written too, and `python -m cocopp OUTPUT/*` draws them.
 """
 
 import argparse
@@ -52,10 +52,8 @@ def run_jaxes(name: str, objective: Objective, x0: Any, box: Any, seed: int, bud
 
     ((name, options),) = strategies([name])
     lower, upper = box or (None, None)
-    strategy = jaxes.strategies.get(name, **options)
-    jaxes.minimize(
-        objective, x0, sigma0=2, lower=lower, upper=upper, strategy=strategy, max_evals=budget, seed=seed
-    )
+    chosen = {} if name == "default" else {"sigma0": 2, "strategy": jaxes.strategies.get(name, **options)}
+    jaxes.minimize(objective, x0, lower=lower, upper=upper, max_evals=budget, seed=seed, **chosen)
 
 
 def distance_reached(name: str, problem: Any, budget: int, bounded: bool) -> float:
