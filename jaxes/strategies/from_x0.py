@@ -31,6 +31,7 @@ _CAUTION, _MOST_RETURNS = 0.03, 4
 # than at first. A variable without effect can look the same, so only the first few runs are cut short.
 _DRIFT_STEPS, _DRIFT_CONTRAST, _MOST_DRIFTS = 10.0, 1e-3, 4
 _FAR = 8.0
+_TELLING = 0.1  # A probe this long that helps shows a step to have been too short.
 
 
 class Guided(NamedTuple):
@@ -44,7 +45,9 @@ class Guided(NamedTuple):
     returns: Array  # Runs from the best point since the last restart.
     stretch: Array  # Per variable: by how much probes have shown its first step to be too short.
     verdict: Array
-    contrast: Array  # How far the first values' median lay above their best.
+    first: Array  # The best of the first values, and
+    contrast: Array  # how far their median lay above it.
+    lost: Array  # Whether the latest values are worse than `first`.
     widest: Array  # The longest step of the current run so far.
 
 
@@ -95,7 +98,9 @@ class FromX0(Wrapper):
         start, unknown = series.inner.gaussian.mean, series.record
         probes = Probes.around(start, unknown, jnp.zeros_like(unknown), no)
         stretch, none = jnp.ones_like(start), jnp.zeros_like(unknown)
-        return Guided(series, start, unknown, no, zero, probes, zero, zero, stretch, zero, none, none)
+        return Guided(
+            series, start, unknown, no, zero, probes, zero, zero, stretch, zero, unknown, none, no, none
+        )
 
     def _propose(self, key: Array, state: Guided, region: Region) -> tuple[Array, Proposal, Guided]:
         points, memo, series = self._inner()._propose(key, state.inner, region)
@@ -154,14 +159,21 @@ class FromX0(Wrapper):
         drifts = (step > jnp.maximum(state.widest, _DRIFT_STEPS)) & (
             contrast < _DRIFT_CONTRAST * state.contrast
         )
-        first = jnp.where((state.contrast == 0) & jnp.isfinite(contrast), contrast, state.contrast)
-        state = state._replace(contrast=first, widest=jnp.maximum(state.widest, step))
+        state = state._replace(
+            first=jnp.where(state.started, state.first, state.value),
+            contrast=jnp.where((state.contrast == 0) & jnp.isfinite(contrast), contrast, state.contrast),
+            lost=fitness.min() > state.first,
+            widest=jnp.maximum(state.widest, step),
+        )
         return state, drifts & (state.inner.restarts < _MOST_DRIFTS)
 
     def _next_run(self, key: Array, state: Guided, region: Region) -> Guided:
         series, zero = state.inner, jnp.int32(0)
         astray = (state.ended == Stop.UNSETTLED) & (series.attempt.best < series.record)
-        again = (state.probes.improved | astray) & (state.returns < _MOST_RETURNS)
+        improved = state.probes.improved
+        if self._restarts:  # On a rugged function, small gains are always near, and a restart gains more.
+            improved, astray = state.probes.helpful.max() > _TELLING, astray & state.lost
+        again = (improved | astray) & (state.returns < _MOST_RETURNS)
         stretch, returns = jnp.maximum(state.stretch, state.probes.helpful), (state.returns + 1) * again
 
         def beginning(series: Series, own: gaussian.Gaussian) -> Series:

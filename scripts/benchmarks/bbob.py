@@ -52,7 +52,9 @@ def run_jaxes(name: str, objective: Objective, x0: Any, box: Any, seed: int, bud
 
     ((name, options),) = strategies([name])
     lower, upper = box or (None, None)
-    chosen = {} if name == "default" else {"sigma0": 2, "strategy": jaxes.strategies.get(name, **options)}
+    chosen: dict[str, Any] = (
+        {} if name == "default" else {"sigma0": 2, "strategy": jaxes.strategies.get(name, **options)}
+    )
     jaxes.minimize(objective, x0, lower=lower, upper=upper, max_evals=budget, seed=seed, **chosen)
 
 
