@@ -126,7 +126,6 @@ def test_errors_name_the_argument_the_leaf_and_the_mend(arguments, message):
         jaxes.minimize(pytest.fail, **arguments)
 
 
-@pytest.mark.filterwarnings("ignore:Some donated buffers")
 @pytest.mark.parametrize("jit", [False, True])
 def test_vmap_over_minimize_is_refused_in_our_words(jit):
     def fit(center):

@@ -46,6 +46,8 @@ def record(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
         jax.clear_caches()
         gc.collect()
         closed = _traced(function, arguments)
+    if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
+        raise TypeError("objective holds a value that an enclosing JAX transformation is tracing.")
     for jaxpr in nested(closed):
         for place, constant in enumerate(constants := getattr(jaxpr, "consts", [])):
             if isinstance(constant, np.ndarray):
