@@ -47,7 +47,7 @@ def record(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
         gc.collect()
         closed = _traced(function, arguments)
     if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
-        raise TypeError("objective holds a value that an enclosing JAX transformation is tracing.")
+        raise TypeError("objective holds a traced value of an enclosing JAX transformation.")
     for jaxpr in nested(closed):
         for place, constant in enumerate(constants := getattr(jaxpr, "consts", [])):
             if isinstance(constant, np.ndarray):
