@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxes import analysis, problems, strategies
+    from jaxes.batched.cluster import SimulatedCluster
     from jaxes.core.result import Result, load
-    from jaxes.core.space import Space
     from jaxes.core.strategy import Strategy
+    from jaxes.drivers.minimize import minimize
+    from jaxes.drivers.optimizer import Optimizer
+    from jaxes.drivers.sweep import sweep
     from jaxes.interop.evosax import from_evosax
     from jaxes.interop.scipy import scipy_method
-    from jaxes.runners.cluster import SimulatedCluster
-    from jaxes.runners.minimize import minimize
-    from jaxes.runners.objective import noisy
-    from jaxes.runners.optimizer import Optimizer
-    from jaxes.runners.sweep import sweep
+    from jaxes.objectives.objective import noisy
+    from jaxes.space.space import Space
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,17 +36,17 @@ __all__ = [
 
 # Names are imported on first use, so that `jaxes --help` does not wait for JAX.
 _HOMES = {
-    "Optimizer": "runners.optimizer",
+    "Optimizer": "drivers.optimizer",
     "Result": "core.result",
-    "SimulatedCluster": "runners.cluster",
-    "Space": "core.space",
+    "SimulatedCluster": "batched.cluster",
+    "Space": "space.space",
     "Strategy": "core.strategy",
     "from_evosax": "interop.evosax",
     "load": "core.result",
-    "minimize": "runners.minimize",
-    "noisy": "runners.objective",
+    "minimize": "drivers.minimize",
+    "noisy": "objectives.objective",
     "scipy_method": "interop.scipy",
-    "sweep": "runners.sweep",
+    "sweep": "drivers.sweep",
 }
 
 if not TYPE_CHECKING:

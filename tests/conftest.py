@@ -10,7 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxes.runners import compiling
+from jaxes.numerics import compiling
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

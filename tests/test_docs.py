@@ -3,15 +3,15 @@ import shlex
 from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
 import jaxes
 from jaxes.cli.app import main
+from jaxes.core.options import options_of
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import options_of
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.problems import registry
 
-ROOT = Path(__file__).parent.parent
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

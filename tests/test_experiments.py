@@ -2,11 +2,11 @@ import runpy
 import subprocess
 import sys
 from math import inf
-from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
-FOLDER = Path(__file__).parent.parent / "experiments"
+FOLDER = ROOT / "experiments"
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,26 @@
 """The public interface, which every release must keep.
 
-`tests/data/interface.txt` has a line for each name, signature, option and flag. Run this file to write it
-again. Its diff may add lines, or optional arguments to a line, and nothing else.
+`tests/data/interface.txt` has a line for each name, signature, option and flag. Run this file, with
+`PYTHONPATH=tests`, to write it again.
+Its diff may add lines, or optional arguments to a line, and nothing else.
 """
 
 import dataclasses
 import inspect
 import re
-from pathlib import Path
 
 import typer
+from helpers import DATA, ROOT
 
 import jaxes
 from jaxes.cli.app import app
+from jaxes.core.options import options_of
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Candidates, options_of
+from jaxes.core.strategy import Candidates
+from jaxes.drivers.optimizer import Trial
 from jaxes.problems import registry
-from jaxes.runners.optimizer import Trial
 
-PINNED = Path(__file__).parent / "data" / "interface.txt"
+PINNED = DATA / "interface.txt"
 
 
 def signature(function):
@@ -71,9 +73,7 @@ def test_the_interface_is_the_pinned_one():
 
 
 def test_the_reference_gives_every_signature():
-    page = " ".join(
-        (Path(__file__).parent.parent / "docs" / "reference.md").read_text(encoding="utf-8").split()
-    )
+    page = " ".join((ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split())
     # The page leaves out the modules, and gives inherited members once.
     lines = {re.sub(r"^[\w.]*\.", "", line) for line in names()}
     assert [line for line in sorted(lines) if f"`{line}`" not in page] == []

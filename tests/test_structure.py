@@ -1,20 +1,87 @@
+"""The rules of docs/architecture.md."""
+
 import ast
-from pathlib import Path
+import collections
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from helpers import ROOT
 
 import jaxes
+from jaxes.storage import states
+from jaxes.support.stored_names import stored_as
 
-LAYERS = [["core"], ["operators"], ["strategies", "problems"], ["runners", "analysis"], ["cli", "interop"]]
+LAYERS = [
+    ["support"],
+    ["numerics"],
+    ["space"],
+    ["storage"],
+    ["core"],
+    ["operators"],
+    ["topologies", "surrogates"],
+    ["strategies", "problems"],
+    ["objectives"],
+    ["run", "workers"],
+    ["batched", "stepwise"],
+    ["drivers", "analysis"],
+    ["cli", "interop"],
+]
+SOURCES = {file: file.read_text(encoding="utf-8") for file in (ROOT / "jaxes").glob("*/*.py")}
+NODES = [(file, node) for file, text in SOURCES.items() for node in ast.walk(ast.parse(text))]
 
 
 def test_imports_point_one_way():
     level = {package: number for number, packages in enumerate(LAYERS) for package in packages}
-    files = list(Path(jaxes.__file__).parent.glob("*/*.py"))
-    assert files
-    for file in files:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxes."):
-                own, other = file.parent.name, node.module.split(".")[1]
-                assert other == own or level[other] < level[own], f"{file} imports {node.module}"
+    assert {file.parent.name for file in SOURCES} == level.keys()
+    for file, node in NODES:
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxes."):
+            own, other = file.parent.name, node.module.split(".")[1]
+            assert other == own or level[other] < level[own], f"{file} imports {node.module}"
+
+
+def defined_name(node):
+    if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        return node.name
+    if isinstance(getattr(node, "ctx", None), ast.Store):
+        return getattr(node, "id", None) or getattr(node, "attr", None)
+
+
+def test_no_package_uses_anothers_underscored_names():
+    homes = collections.defaultdict(set)
+    for file, node in NODES:
+        homes[defined_name(node)].add(file.parent.name)
+    for file, node in NODES:
+        name = (
+            node.attr if isinstance(node, ast.Attribute) else node.name if isinstance(node, ast.alias) else ""
+        )
+        if re.match("_[^_]", name) and name in homes:
+            assert file.parent.name in homes[name], f"{file} uses {name}"
+
+
+def test_only_numerics_knows_about_backends():
+    words = re.compile(
+        "optimization_barrier|__version_info__|default_backend|compiler_options|promise_in_bounds"
+    )
+    assert {file.parent.name for file, text in SOURCES.items() if words.search(text)} == {"numerics"}
+
+
+def test_packages_stay_small():
+    counts = collections.Counter(file.parent.name for file in SOURCES if file.stem != "__init__")
+    assert {package for package, count in counts.items() if count > 12} <= {"strategies"}
+
+
+def test_a_state_is_stored_under_its_declared_names_and_must_declare_them():
+    class Renamed(NamedTuple):
+        center: np.ndarray
+        more: dict
+
+    state, Renamed.__module__ = Renamed(np.ones(1), {"b": (np.zeros(2),)}), "jaxes.strategies.new"
+    with pytest.raises(TypeError, match="stored_as"):
+        states.by_name(state)
+    stored_as("mean rest")(Renamed)
+    assert list(states.by_name(state)) == ["mean", "rest.b.0"]
 
 
 def test_every_exported_name_resolves():

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells
-from jaxes.core.files import replacing
-from jaxes.core.labels import Labels
+from jaxes.space.labels import Labels
+from jaxes.support.files import replacing
 
 _FIELDS = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxes.analysis.cells import Cell
-from jaxes.core import checks
+from jaxes.support import checks
 
 MEASURES = ("evals", "time", "fun")
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxes.analysis import measures
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
-from jaxes.core import checks
-from jaxes.core.files import replacing
+from jaxes.support import checks
+from jaxes.support.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

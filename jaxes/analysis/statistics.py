@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.core import checks
+from jaxes.support import checks
 
 RESAMPLES = 1999
 

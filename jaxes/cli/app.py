@@ -101,7 +101,7 @@ def sweep(
     except BaseException as error:
         # Other ranks may be waiting for this one. An interruption reaches them all.
         if given.get("comm") is not None and (status := getattr(error, "exit_code", 1)) != 130:
-            from jaxes.runners.mpi import abort
+            from jaxes.batched.mpi import abort
 
             if not isinstance(error, typer.Exit):
                 sys.excepthook(*sys.exc_info())
@@ -189,7 +189,7 @@ def _complain(message: str) -> None:
 
 def _dispatch(command: str, given: dict[str, Any]) -> None:
     from jaxes.cli import objectives
-    from jaxes.runners.evaluations import EvaluationError
+    from jaxes.stepwise.evaluations import EvaluationError
 
     try:
         pkgutil.resolve_name(f"jaxes.cli.{command}")(given)

@@ -16,16 +16,17 @@ import jax
 import numpy as np
 
 import jaxes
+from jaxes.batched import mpi
+from jaxes.batched.grid import read_cells, read_grid
 from jaxes.cli import cache, objectives, output, parsing
 from jaxes.cli.simulator import Simulator
-from jaxes.core import checks, resources
+from jaxes.core.options import options_of
 from jaxes.core.result import Result
-from jaxes.core.strategy import Strategy, options_of
+from jaxes.core.strategy import Strategy
+from jaxes.drivers.task import read_dtype, read_strategy
 from jaxes.problems.registry import options_of as problem_options
-from jaxes.runners import mpi
-from jaxes.runners.grid import read_cells, read_grid
-from jaxes.runners.interrupts import ENDING, interrupt
-from jaxes.runners.setup import read_dtype, read_strategy
+from jaxes.support import checks, resources
+from jaxes.support.interrupts import ENDING, interrupt
 
 
 @dataclasses.dataclass

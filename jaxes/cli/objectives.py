@@ -11,8 +11,8 @@ import jax
 
 import jaxes
 from jaxes.cli import parsing
-from jaxes.core import checks
-from jaxes.runners.captures import LOADED_FILE
+from jaxes.objectives.closures import LOADED_FILE
+from jaxes.support import checks
 
 
 def source_file(text: str) -> Path | None:

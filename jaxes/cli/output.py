@@ -11,9 +11,9 @@ import numpy as np
 
 import jaxes
 from jaxes.analysis.plots import save_figure
-from jaxes.core import checks
-from jaxes.core.files import replacing
 from jaxes.core.result import Result
+from jaxes.support import checks
+from jaxes.support.files import replacing
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".webp")
 

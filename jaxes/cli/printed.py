@@ -8,7 +8,7 @@ import threading
 import uuid
 from typing import IO, Any
 
-from jaxes.runners.remote import SimulatorError
+from jaxes.workers.remote import SimulatorError
 
 _TAIL_BYTES = 2**16
 # Fortran writes D or Q for E, and leaves the letter out of an exponent of three digits.

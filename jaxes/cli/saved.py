@@ -5,8 +5,8 @@ from typing import Any
 
 import jaxes
 from jaxes.cli import output, parsing
-from jaxes.core import checks
 from jaxes.core.result import Result
+from jaxes.support import checks
 
 # Each kind of plot, and the one option that it alone takes.
 _KINDS = {"convergence": "optimum", "ecdf": "targets", "heatmap": "measure"}

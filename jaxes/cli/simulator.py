@@ -14,8 +14,9 @@ from typing import Any
 import psutil
 
 from jaxes.cli.printed import Tail, last_lines, read_value
-from jaxes.core.checks import suggest
-from jaxes.runners.remote import SimulatorError
+from jaxes.objectives.objective import Described
+from jaxes.support.checks import suggest
+from jaxes.workers.remote import SimulatorError
 
 _FIELD = re.compile(r"\{\{|\}\}|\{([A-Za-z_][\w-]*)\}")
 _SHELL_WORDS = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
@@ -30,7 +31,7 @@ def split(template: str) -> list[str]:
     return list(words)
 
 
-class Simulator:
+class Simulator(Described):
     """Any thread may call it. Leaving `with` kills the programs that still run."""
 
     def __init__(self, template: str, names: list[str], timeout: float | None) -> None:
@@ -50,7 +51,7 @@ class Simulator:
             raise ValueError(f"--command has {{{name}}}, which no --param names; {suggest(name, names)}")
         for name in sorted(set(names) - used):
             raise ValueError(f"--param {name} has no effect; put {{{name}}} into --command.")
-        self._checkpoint_name, self._timeout = shlex.join(self._words), timeout
+        self.description, self._timeout = shlex.join(self._words), timeout
         self._running: set[subprocess.Popen[bytes]] = set()
         self._lock, self._closed = threading.Lock(), False
 

@@ -1,1 +1,1 @@
-"""The strategy protocol, search space, ranking, stopping and results."""
+"""The strategy protocol, stop criteria and results."""

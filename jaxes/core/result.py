@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import reasons, storage
+from jaxes.core import reasons
+from jaxes.storage import archive
 
 _KIND = "result"
 
@@ -52,7 +53,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to exactly `path`, as a NumPy .npz archive without pickle. `jaxes.load` reads it."""
-        storage.write(path, _KIND, vars(self))
+        archive.write(path, _KIND, vars(self))
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
@@ -61,10 +62,10 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
     Dicts, lists and tuples in `x` come back as they were. Other containers, such as named tuples,
     come back as dicts of their fields, unless `like` is a point of the original structure.
     """
-    fields = storage.read(path, _KIND)
+    fields = archive.read(path, _KIND)
     expected = {field.name for field in dataclasses.fields(Result)}
     if fields.keys() != expected:
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ expected)}.")
     if like is not None:
-        fields |= {name: storage.restructure(fields[name], like) for name in ("x", "mean")}
+        fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
     return Result(**fields)

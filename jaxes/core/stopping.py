@@ -10,14 +10,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.lazy import either, when
+from jaxes.core import capabilities
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.region import Region
-from jaxes.core.strategy import Spread, Strategy
+from jaxes.core.strategy import Algorithm, Spread
+from jaxes.numerics.lazy import either, when
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
 
 _TOLERANCE = 1e-12
 
 
+@stored_as("start best_before low high varied")
 class Window(NamedTuple):
     start: Array  # In evaluations.
     best_before: Array
@@ -26,6 +29,7 @@ class Window(NamedTuple):
     varied: Array  # Whether any earlier window saw two values.
 
 
+@stored_as("start best_before level_before level windows")
 class Epoch(NamedTuple):
     """A stretch of windows, long enough to judge stagnation."""
 
@@ -36,20 +40,23 @@ class Epoch(NamedTuple):
     windows: Array
 
 
-class Watch(NamedTuple):
+@stored_as("window epoch")
+class ConvergenceMonitor(NamedTuple):
     window: Window
     epoch: Epoch
 
 
-def start_watch(dtype: Any) -> Watch:
+def start_monitor(dtype: Any) -> ConvergenceMonitor:
     inf, zero, count = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.zeros((), int)
-    return Watch(Window(count, inf, inf, -inf, jnp.zeros((), bool)), Epoch(count, inf, inf, zero, zero))
+    return ConvergenceMonitor(
+        Window(count, inf, inf, -inf, jnp.zeros((), bool)), Epoch(count, inf, inf, zero, zero)
+    )
 
 
-def observe(watch: Watch, step_best: Array) -> Watch:
-    window = watch.window
+def observe(monitor: ConvergenceMonitor, step_best: Array) -> ConvergenceMonitor:
+    window = monitor.window
     low, high = jnp.minimum(window.low, step_best), jnp.maximum(window.high, step_best)
-    return watch._replace(window=window._replace(low=low, high=high))
+    return monitor._replace(window=window._replace(low=low, high=high))
 
 
 def window_length(batch_size: int, dim: int) -> int:
@@ -73,49 +80,49 @@ def among(reason: Array, reasons: Iterable[Stop]) -> Array:
 
 
 def judge(
-    strategy: Strategy,
+    algorithm: Algorithm,
     state: Any,
     region: Region,
-    watch: Watch,
+    monitor: ConvergenceMonitor,
     nfev: Array,
     best: Array,
     target: Array,
     length: Any,
     patience: Any,
-) -> tuple[Watch, Array]:
-    """The next watch, and the first of all criteria that holds."""
-    spread, unsettled = strategy._spread(state), is_unsettled(watch, best)
-    watch, by_fitness, stalled = judge_fitness(watch, nfev, best, target, length, patience)
+) -> tuple[ConvergenceMonitor, Array]:
+    """The next monitor, and the first of all criteria that holds."""
+    spread, unsettled = algorithm.spread(state), is_unsettled(monitor, best)
+    monitor, by_fitness, stalled = judge_fitness(monitor, nfev, best, target, length, patience)
 
     # A run that still improves is left alone however thin its distribution, so this is seldom paid for.
     def by_axes(stop: Array) -> Array:
-        conditional = strategy._conditional_deviation(state)
+        conditional = capabilities.conditional_deviation(algorithm, state)
         return stop if conditional is None else judge_axes(spread, conditional)
 
     by_spread = judge_spread(spread, region, target)
     reasons = (by_spread, by_fitness, when(stalled, by_axes, jnp.int32(Stop.RUNNING)))
     reason = first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
-    return watch, jnp.where(among(reason, CONVERGED) & unsettled, jnp.int32(Stop.UNSETTLED), reason)
+    return monitor, jnp.where(among(reason, CONVERGED) & unsettled, jnp.int32(Stop.UNSETTLED), reason)
 
 
-def rounding_error(watch: Watch, best: Array) -> Array:
+def rounding_error(monitor: ConvergenceMonitor, best: Array) -> Array:
     """A generous bound on that of the objective, near its best value."""
-    epoch, eps = watch.epoch, jnp.finfo(best.dtype).eps
+    epoch, eps = monitor.epoch, jnp.finfo(best.dtype).eps
     # Where the best value is near zero, only the run's earlier values tell.
     earlier = jnp.stack([epoch.level_before, jnp.where(epoch.windows > 0, epoch.level, best)])
     descent = jnp.where(jnp.isfinite(earlier), jnp.abs(earlier - best), 0).max()
     return eps ** (2 / 3) * (jnp.where(jnp.isfinite(best), jnp.abs(best), 0) + descent)
 
 
-def margin(watch: Watch, best: Array) -> Array:
+def margin(monitor: ConvergenceMonitor, best: Array) -> Array:
     """How far a value must lie from the latest ones, for neither noise nor rounding to explain it."""
-    noise = jnp.where(jnp.isfinite(watch.window.high), watch.window.high - watch.window.low, 0)
-    return 10 * noise + rounding_error(watch, best)
+    noise = jnp.where(jnp.isfinite(monitor.window.high), monitor.window.high - monitor.window.low, 0)
+    return 10 * noise + rounding_error(monitor, best)
 
 
-def is_unsettled(watch: Watch, best: Array) -> Array:
+def is_unsettled(monitor: ConvergenceMonitor, best: Array) -> Array:
     """Whether the search stands at worse values than the best that it has seen."""
-    return watch.window.low - best > margin(watch, best)
+    return monitor.window.low - best > margin(monitor, best)
 
 
 def judge_spread(spread: Spread, region: Region, target: Array) -> Array:
@@ -138,13 +145,13 @@ def judge_axes(spread: Spread, conditional: Array) -> Array:
 
 
 def judge_fitness(
-    watch: Watch, nfev: Array, best: Array, target: Array, length: Any, patience: Any
-) -> tuple[Watch, Array, Array]:
+    monitor: ConvergenceMonitor, nfev: Array, best: Array, target: Array, length: Any, patience: Any
+) -> tuple[ConvergenceMonitor, Array, Array]:
     """TolFun, EqualFunValues and Stagnation.
 
-    Returns the next watch, a reason, and whether a window has just ended without a new best.
+    Returns the next monitor, a reason, and whether a window has just ended without a new best.
     """
-    window, epoch = watch
+    window, epoch = monitor
     due = nfev - window.start >= length
     stalled = due & (best >= window.best_before)
 
@@ -165,7 +172,7 @@ def judge_fitness(
         (stagnant, Stop.STAGNATION),
     )
     fresh = Window(nfev, best, jnp.full_like(best, jnp.inf), jnp.full_like(best, -jnp.inf), varied)
-    return Watch(either(due, fresh, window), epoch), stop, stalled
+    return ConvergenceMonitor(either(due, fresh, window), epoch), stop, stalled
 
 
 def _advance_epoch(

@@ -1,20 +1,23 @@
-"""The strategy protocol."""
+"""The strategy protocol: `Strategy` is what users see, and `Algorithm` is what drivers run."""
 
 import abc
 import copy
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks
-from jaxes.core.pytree import Pytree
-from jaxes.core.ranking import demote_failures
-from jaxes.core.region import Region
-from jaxes.core.share import Share
-from jaxes.core.space import Space, check_precision
+from jaxes.core import capabilities
+from jaxes.core.capabilities import Splittable, Wraps
+from jaxes.numerics.partition import Partition
+from jaxes.numerics.ranking import demote_failures
+from jaxes.space.region import Region
+from jaxes.space.space import Space, check_precision, region_of
+from jaxes.support.pytree import Pytree
+from jaxes.support.stored_names import stored_as
 
 # The options of built-in strategies that count points, or groups of them.
 _COUNTS = (
@@ -23,6 +26,7 @@ _COUNTS = (
 )
 
 
+@stored_as("x memo")
 class Candidates(NamedTuple):
     """Points to evaluate. Every leaf has one row per candidate."""
 
@@ -32,9 +36,10 @@ class Candidates(NamedTuple):
 
 class State(NamedTuple):
     space: Space
-    search: Any  # The strategy's own state.
+    search: Any  # The algorithm's own state.
 
 
+@stored_as("center deviation")
 class Spread(NamedTuple):
     """Where a search stands and how far it steps, per search coordinate."""
 
@@ -42,17 +47,13 @@ class Spread(NamedTuple):
     deviation: Array
 
 
-class Strategy(Pytree, abc.ABC):
+class Strategy(Pytree):
     """An evolution strategy: a frozen pytree of options with pure `init`, `ask` and `tell`.
 
-    To write your own, subclass `jaxes.strategies.Custom`. The built-in ones implement the underscored
-    methods, which are private. Those minimise in the unbounded coordinates of a `Region`, and see a
-    failed evaluation as +inf. Bounds, the best point so far, budgets and stopping are not their concern.
+    To write your own, subclass `jaxes.strategies.Custom`.
     """
 
     name: ClassVar[str] = "strategy"
-
-    _share: Share = dataclasses.field(default=Share(), init=False, repr=False, metadata={"static": True})
 
     def init(self, key: Array, space: Space) -> State:
         """The state of a new run. Nothing is evaluated: the first asks deliver the first population."""
@@ -60,239 +61,167 @@ class Strategy(Pytree, abc.ABC):
             raise TypeError(f"space must be a jaxes.Space, not {type(space).__name__}; try jaxes.Space(x0).")
         check_precision(space)
         space = jax.tree.map(jnp.asarray, space)
-        return State(space, self._own_state(self._cast(space)._start(key, space._region)))
+        return State(space, started(algorithm_of(self), key, region_of(space)))
 
     def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
         """The next points to evaluate."""
-        space = state.space
-        points, memo, search = self._cast(space)._propose(key, state.search, space._region)
-        if self._unit_count() is None:
-            points = self._share.own(points, len(points))
-        return Candidates(space._region.decode(points), memo), State(space, search)
+        candidates, search = asked(algorithm_of(self), key, state.search, region_of(state.space))
+        return candidates, State(state.space, search)
 
     def tell(self, key: Array, state: State, candidates: Candidates, fitness: Any) -> State:
         """Learn from one value per candidate. Lower is better; NaN and infinities rank last."""
-        space = state.space
-        fitness = jnp.asarray(fitness, space._region.dtype)
-        if fitness.shape != candidates.x.shape[:1]:
-            raise ValueError(
-                f"fitness has shape {fitness.shape}; give one number for each of the "
-                f"{len(candidates.x)} candidates."
-            )
-        if self._unit_count() is None:
-            fitness = self._share.whole(fitness, self._batch_size(space._region.dim))
-        search = self._cast(space)._update(
-            key, state.search, space._region, candidates.memo, demote_failures(fitness)
-        )
-        return State(space, search)
+        region = region_of(state.space)
+        return State(state.space, told(algorithm_of(self), key, state.search, region, candidates, fitness))
 
     def mean(self, state: State) -> Array:
         """The centre of the search distribution, as a row like those of `candidates.x`."""
-        mean = self._mean(state.search)
+        mean = decoded_center(algorithm_of(self), state.search, region_of(state.space))
         if mean is None:
             raise TypeError(f"{self.name} does not search around one mean; keep the best candidate instead.")
-        return state.space._region.decode(mean[None])[0]
+        return mean
+
+
+class Algorithm(Strategy, abc.ABC):
+    """A strategy from the inside. Its members beyond those of `Strategy` are not public.
+
+    It minimises in the unbounded coordinates of a `Region`, and sees a failed evaluation as +inf. Bounds,
+    the best point so far, budgets and stopping are not its concern. `capabilities.py` has what it may add.
+    """
+
+    partition: Partition = dataclasses.field(
+        default=Partition(), init=False, repr=False, metadata={"static": True}
+    )
 
     @abc.abstractmethod
-    def _batch_size(self, dim: int) -> int:
-        """The number of candidates per `ask`."""
+    def batch_size(self, dim: int) -> int:
+        """The number of candidates that `propose` gives."""
 
     @abc.abstractmethod
-    def _start(self, key: Array, region: Region) -> Any:
+    def start(self, key: Array, region: Region) -> Any:
         """The first state."""
 
     @abc.abstractmethod
-    def _propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Any, Any]:
+    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Any, Any]:
         """New points, their memo and the next state."""
 
     @abc.abstractmethod
-    def _update(self, key: Array, state: Any, region: Region, memo: Any, fitness: Array) -> Any:
+    def update(self, key: Array, state: Any, region: Region, memo: Any, fitness: Array) -> Any:
         """The state after selection."""
 
     @abc.abstractmethod
-    def _spread(self, state: Any) -> Spread:
+    def spread(self, state: Any) -> Spread:
         """Read every few steps by the stop criteria."""
 
     @abc.abstractmethod
-    def _metrics(self, state: Any) -> dict[str, Array]:
+    def metrics(self, state: Any) -> dict[str, Array]:
         """Scalars for the history, read at every step. "sigma" is the step size."""
 
-    def _mean(self, state: Any) -> Array | None:
-        """The centre of the search, if all candidates are drawn around one."""
-        return None
+    def generation_size(self, dim: int) -> int:
+        """The evaluations between two selections, where those span several batches."""
+        return self.batch_size(dim)
 
-    def _persists(self, state: Any) -> Any:
-        """Whether it would start again by itself, so that a driver must not end it for converging."""
-        return False
-
-    def _leads(self, state: Any) -> Any:
-        """False after a restart, until the new run beats those before it. Till then their mean stands."""
-        return True
-
-    def _verdict(self, state: Any) -> Array | None:
-        """The `Stop` by which it ends the run itself; None if it leaves that to the driver."""
-        return None
-
-    def _generation_size(self, dim: int) -> int:
-        """The evaluations between two selections, where those span several asks."""
-        return self._batch_size(dim)
-
-    def _points_held(self, dim: int) -> tuple[int, str]:
-        """How many points a run keeps at the least, and the option that asks for most. Nothing is built."""
-        options = options_of(self)
-        counts = [(value, name) for name, value in options.items() if name in _COUNTS and type(value) is int]
-        counts += [value._points_held(dim) for value in options.values() if isinstance(value, Strategy)]
-        count, option = max(counts, default=(0, "popsize"))
-        return max(count, self._batch_size(dim)), option
-
-    def _unit_count(self) -> int | None:
-        """Its sites or populations, if it proposes and updates only its `_share` of them.
-
-        Otherwise all parts of a split run do the strategy's work, and share only the evaluations.
-        """
-        return None
-
-    def _own_state(self, state: Any) -> Any:
-        """What this part keeps of the state of the whole run."""
-        return state
-
-    def _whole_state(self, state: Any) -> Any:
-        return state
-
-    def _rows(self, dim: int) -> tuple[Array, Array]:
-        """The places of this part's candidates in the whole batch, and whether they are taken from it."""
-        units = self._unit_count() or self._batch_size(dim)
-        return self._share.rows(units, self._batch_size(dim) // units)
-
-    def _positional(self) -> bool:
-        """Whether `tell` needs each candidate in the row in which it was proposed."""
-        return False
-
-    def _residents(self, state: Any) -> Any:
-        """The parents as `Individuals`, for migration; None if the strategy keeps no population."""
-        return None
-
-    def _with_residents(self, state: Any, residents: Any) -> Any:
-        raise NotImplementedError
-
-    def _asynchronous(self) -> bool:
-        """Whether any number of candidates may be outstanding, and be told in any order."""
-        return False
-
-    def _patience(self, dim: int) -> int | None:
+    def patience(self, dim: int) -> int | None:
         """Evaluations without progress after which a run stagnates; None to never give up."""
         return None
 
-    def _conditional_deviation(self, state: Any) -> Array | None:
-        """For correlated steps: each coordinate's deviation given those before it. May be costly."""
-        return None
-
-    def _require_all(self, fitness: Array, region: Region) -> None:
-        count, units = self._batch_size(region.dim), self._unit_count()
-        count = count // units * self._share.size(units) if units else count
-        if fitness.size != count:
-            raise ValueError(f"{self.name} needs all {count} candidates of an ask in one tell.")
-
-    def _cast(self, space: Space) -> Self:
-        """Numeric options in the run's dtype, so that they promote nothing."""
-
-        def cast(leaf: Any) -> Any:
-            floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            return jnp.asarray(leaf, space._region.dtype) if floating else leaf
-
-        return jax.tree.map(cast, self)
-
-    def _normalize(self, **values: Any) -> None:
-        """Store checked options, from `__post_init__`."""
-        self.__dict__.update(values)
+    def points_held(self, dim: int) -> tuple[int, str]:
+        """How many points a run keeps at the least, and the option that asks for most. Nothing is built."""
+        options = vars(self)
+        counts = [(value, name) for name, value in options.items() if name in _COUNTS and type(value) is int]
+        within = [algorithm_of(value) for value in options.values() if isinstance(value, Strategy)]
+        count, option = max([*counts, *(each.points_held(dim) for each in within)], default=(0, "popsize"))
+        return max(count, self.batch_size(dim)), option
 
 
-class Wrapper(Strategy):
-    """A strategy around another, whose state it keeps in the field `inner` of its own."""
+class Wrapper(Algorithm, Wraps):
+    """An algorithm around another, which stands for it wherever this one says nothing."""
 
     @abc.abstractmethod
-    def _inner(self) -> Strategy: ...
+    def inner(self) -> Algorithm: ...
 
-    def _batch_size(self, dim: int) -> int:
-        return self._inner()._batch_size(dim)
+    def batch_size(self, dim: int) -> int:
+        return self.inner().batch_size(dim)
 
-    def _generation_size(self, dim: int) -> int:
-        return self._inner()._generation_size(dim)
+    def generation_size(self, dim: int) -> int:
+        return self.inner().generation_size(dim)
 
-    def _mean(self, state: Any) -> Array | None:
-        return self._inner()._mean(state.inner)
+    def patience(self, dim: int) -> int | None:
+        return self.inner().patience(dim)
 
-    def _persists(self, state: Any) -> Any:
-        return self._inner()._persists(state.inner)
-
-    def _leads(self, state: Any) -> Any:
-        return self._inner()._leads(state.inner)
-
-    def _positional(self) -> bool:
-        return self._inner()._positional()
-
-    def _residents(self, state: Any) -> Any:
-        return self._inner()._residents(state.inner)
-
-    def _with_residents(self, state: Any, residents: Any) -> Any:
-        return state._replace(inner=self._inner()._with_residents(state.inner, residents))
-
-    def _spread(self, state: Any) -> Spread:
-        return self._inner()._spread(state.inner)
-
-    def _asynchronous(self) -> bool:
-        return self._inner()._asynchronous()
-
-    def _patience(self, dim: int) -> int | None:
-        return self._inner()._patience(dim)
-
-    def _conditional_deviation(self, state: Any) -> Array | None:
-        return self._inner()._conditional_deviation(state.inner)
+    def spread(self, state: Any) -> Spread:
+        return self.inner().spread(state.inner)
 
 
-def options_of(strategy: Strategy) -> dict[str, Any]:
-    return {field.name: getattr(strategy, field.name) for field in dataclasses.fields(strategy) if field.init}
+@functools.singledispatch
+def algorithm_of(strategy: Strategy) -> Algorithm:
+    """A built-in strategy is its own algorithm. `Custom` registers an adapter."""
+    if not isinstance(strategy, Algorithm):
+        raise TypeError(f"{type(strategy).__name__} cannot be run; subclass jaxes.strategies.Custom.")
+    return strategy
 
 
-def with_options(strategy: Strategy, options: dict[str, Any]) -> Strategy:
-    checks.options(f"strategy {strategy.name!r}", options, options_of(strategy))
-    return dataclasses.replace(strategy, **options)
+def _in_dtype(algorithm: Algorithm, region: Region) -> Algorithm:
+    """Numeric options in the run's dtype, so that they promote nothing."""
+
+    def cast(leaf: Any) -> Any:
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, region.dtype) if floating else leaf
+
+    return jax.tree.map(cast, algorithm)
 
 
-def with_share(strategy: Strategy, share: Share) -> Strategy:
-    if share.parts > 1 and strategy._asynchronous():
+def started(algorithm: Algorithm, key: Array, region: Region) -> Any:
+    return capabilities.own_state(algorithm, _in_dtype(algorithm, region).start(key, region))
+
+
+def asked(algorithm: Algorithm, key: Array, state: Any, region: Region) -> tuple[Candidates, Any]:
+    algorithm = _in_dtype(algorithm, region)
+    points, memo, state = algorithm.propose(key, state, region)
+    if not isinstance(algorithm, Splittable):
+        points = algorithm.partition.own(points, len(points))
+    return Candidates(capabilities.decode(algorithm, state, region, points), memo), state
+
+
+def told(
+    algorithm: Algorithm, key: Array, state: Any, region: Region, candidates: Candidates, fitness: Any
+) -> Any:
+    fitness = jnp.asarray(fitness, region.dtype)
+    if fitness.shape != candidates.x.shape[:1]:
         raise ValueError(
-            f"{strategy.name} evaluates one point at a time, so it cannot be split; put it on islands."
+            f"fitness has shape {fitness.shape}; give one number for each of the "
+            f"{len(candidates.x)} candidates."
         )
-    shared = copy.copy(strategy)
-    shared._normalize(_share=share)
-    return shared
+    if not isinstance(algorithm, Splittable):
+        fitness = algorithm.partition.whole(fitness, algorithm.batch_size(region.dim))
+    return _in_dtype(algorithm, region).update(key, state, region, candidates.memo, demote_failures(fitness))
 
 
-def is_code(value: Any) -> bool:
-    """Whether an option is a user's function or object, which cannot be stored or compared."""
-    if isinstance(value, tuple):  # An optax optimiser is a tuple of functions.
-        return any(map(is_code, value))
-    return callable(value) or type(value).__repr__ is object.__repr__
+def decoded_center(algorithm: Algorithm, state: Any, region: Region) -> Array | None:
+    center = capabilities.center(algorithm, state)
+    return None if center is None else region.decode(center[None])[0]
 
 
-def changed_options(strategy: Strategy) -> dict[str, str]:
-    """The options that differ from their defaults, as text."""
-
-    def text(value: Any) -> str:
-        if isinstance(value, Strategy):
-            return describe(value)
-        if type(value) is tuple:
-            return f"({', '.join(map(text, value))})"
-        if is_code(value):  # Its text would hold an address, which differs from one process to the next.
-            return getattr(value, "__name__", type(value).__name__)
-        return str(value)
-
-    defaults = {field.name: str(field.default) for field in dataclasses.fields(strategy)}
-    texts = {option: text(value) for option, value in options_of(strategy).items()}
-    return {option: value for option, value in texts.items() if value != defaults[option]}
+def require_whole_batch(algorithm: Algorithm, fitness: Array, region: Region) -> None:
+    count = algorithm.batch_size(region.dim)
+    if isinstance(algorithm, Splittable):
+        count = count // algorithm.unit_count() * algorithm.partition.size(algorithm.unit_count())
+    if fitness.size != count:
+        raise ValueError(f"{algorithm.name} needs all {count} candidates of an ask in one tell.")
 
 
-def describe(strategy: Strategy) -> str:
-    changed = ", ".join(f"{option}={value}" for option, value in changed_options(strategy).items())
-    return f"{strategy.name}({changed})" if changed else strategy.name
+def partitioned(algorithm: Algorithm, partition: Partition) -> Algorithm:
+    """The algorithm for one part of a split run."""
+    if partition.parts > 1 and capabilities.is_asynchronous(algorithm):
+        raise ValueError(
+            f"{algorithm.name} evaluates one point at a time, so it cannot be split; put it on islands."
+        )
+    part = copy.copy(algorithm)
+    vars(part).update(partition=partition)
+    return part
+
+
+def own_rows(algorithm: Algorithm, dim: int) -> tuple[Array, Array]:
+    """The places of this part's candidates in the whole batch, and whether they are taken from it."""
+    size = algorithm.batch_size(dim)
+    units = algorithm.unit_count() if isinstance(algorithm, Splittable) else size
+    return algorithm.partition.rows(units, size // units)

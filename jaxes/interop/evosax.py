@@ -11,11 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, extras, keys, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
-from jaxes.core.strategy import Strategy
-from jaxes.strategies.custom import Foreign, Opaque, in_dtype
+from jaxes.core.capabilities import (
+    HasCenter,
+)
+from jaxes.core.options import store_options
+from jaxes.core.strategy import Strategy, require_whole_batch
+from jaxes.numerics import keys, lazy, random
+from jaxes.space.region import Region
+from jaxes.strategies.external import External, ExternalState, in_dtype
+from jaxes.support import checks, extras
+from jaxes.support.pytree import static
 
 
 def _algorithms() -> Any:
@@ -45,7 +50,7 @@ def _scattered(key: Array, count: int, start: Array, region: Region) -> Array:
     return jnp.where((region.low == region.high)[None], around, apart)
 
 
-class Evosax(Opaque):
+class Evosax(External, HasCenter):
     """An algorithm of evosax."""
 
     name: ClassVar[str] = "evosax"
@@ -74,7 +79,8 @@ class Evosax(Opaque):
             hash(self.settings)
         except TypeError as error:
             raise TypeError(f"settings must be hashable ({error}); fix others in a subclass.") from None
-        self._normalize(
+        store_options(
+            self,
             algorithm=algorithm,
             params=dict(self.params) if self.params else None,
         )
@@ -83,7 +89,7 @@ class Evosax(Opaque):
         """The Stein variational algorithms have several."""
         return dict(self.settings).get("num_populations")
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self._popsize(dim) * (self._populations() or 1)
 
     def _has_mean(self) -> bool:
@@ -101,7 +107,7 @@ class Evosax(Opaque):
         checks.options(f"params: {self.algorithm.__name__}", self.params or {}, names)
         return built, params.replace(**self.params or {})
 
-    def _start(self, key: Array, region: Region) -> Foreign:
+    def start(self, key: Array, region: Region) -> ExternalState:
         (built, params), start = self._foreign(region), region.sample(key)
         founders: tuple[Array, ...] = (start,)
         if count := self._populations():
@@ -110,9 +116,9 @@ class Evosax(Opaque):
             size = self._popsize(region.dim)
             founders = jnp.tile(start, (size, 1)), jnp.zeros(size, region.dtype)
         inner = in_dtype(built.init(random.fold(key, 0), *founders, params), region.dtype)
-        return Foreign.at(start, inner)
+        return ExternalState.at(start, inner)
 
-    def _propose(self, key: Array, state: Foreign, region: Region) -> tuple[Array, Array, Foreign]:
+    def propose(self, key: Array, state: ExternalState, region: Region) -> tuple[Array, Array, ExternalState]:
         built, params = self._foreign(region)
         points, inner = in_dtype(built.ask(key, keys.as_keys(state.inner), params), region.dtype)
         if not self._has_mean():  # evosax wants the first population evaluated before it begins.
@@ -121,8 +127,10 @@ class Evosax(Opaque):
             )
         return points, points, state._replace(inner=inner)
 
-    def _update(self, key: Array, state: Foreign, region: Region, memo: Array, fitness: Array) -> Foreign:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: ExternalState, region: Region, memo: Array, fitness: Array
+    ) -> ExternalState:
+        require_whole_batch(self, fitness, region)
         (built, params), values = self._foreign(region), _without_failures(fitness)
         inner = built.tell(key, memo, values, keys.as_keys(state.inner), params)[0]
         inner = in_dtype(inner, region.dtype)
@@ -132,7 +140,7 @@ class Evosax(Opaque):
             )
         return state.after(inner, memo, fitness)
 
-    def _mean(self, state: Foreign) -> Array | None:
+    def center(self, state: ExternalState) -> Array | None:
         return state.inner.mean if self._has_mean() and not self._populations() else None
 
 

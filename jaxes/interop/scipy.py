@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from jaxes.core import checks
 from jaxes.core.result import Result
-from jaxes.runners import keywords, setup
-from jaxes.runners.defaults import Unnamed
-from jaxes.runners.minimize import minimize
+from jaxes.core.strategy import algorithm_of
+from jaxes.drivers import keywords, task
+from jaxes.drivers.minimize import minimize
+from jaxes.drivers.task import Unnamed
+from jaxes.support import checks
 
 _OWN = ("objective", "x0", "lower", "upper", "callback", "maximize")
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _OWN]
@@ -114,10 +115,10 @@ def scipy_method(
     visited = [np.array(x0)] if options.pop("return_all", False) else None
     options = _read_options(options)
     lower, upper = _sides(bounds, np.size(x0))
-    strategy = setup.read_strategy(options.get("strategy"), options.get("max_evals"))
+    strategy = task.read_strategy(options.get("strategy"), options.get("max_evals"))
     options.setdefault("strategy", Unnamed(strategy.name))  # Unlike maxfev, maxiter is no budget to spend.
     free = np.size(x0) if bounds is None else np.sum(np.broadcast_to(lower != upper, np.size(x0)))
-    batch_size = strategy._batch_size(max(int(free), 1))
+    batch_size = algorithm_of(strategy).batch_size(max(int(free), 1))
     if (steps := options.pop("maxiter", None)) is not None:
         allowed, given = max(checks.whole("maxiter", steps, 0) * batch_size, 1), options.get("max_evals")
         options["max_evals"] = allowed if given is None else min(allowed, checks.whole("max_evals", given))

@@ -15,12 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.kernels import once
-from jaxes.core.ranking import ranks
-from jaxes.core.region import Region
 from jaxes.core.strategy import Spread
-from jaxes.operators.linalg import matmul, outer_sum, row_products, row_squares, total_of_rows, weighted_sum
+from jaxes.numerics.backend import materialized
+from jaxes.numerics.linalg import matmul, outer_sum, row_products, row_squares, total_of_rows, weighted_sum
+from jaxes.numerics.ranking import ranks
+from jaxes.numerics.rows import take
 from jaxes.operators.step_size import expected_norm, keep_finite
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
 
 
 class Constants(NamedTuple):
@@ -36,7 +38,7 @@ class Constants(NamedTuple):
     rank_mu_rate: Any
 
     def by_rank(self, fitness: Array) -> Array:
-        return jnp.asarray(self.weights, fitness.dtype).at[ranks(fitness)].get(mode="promise_in_bounds")
+        return take(jnp.asarray(self.weights, fitness.dtype), ranks(fitness))
 
 
 def usual_popsize(dim: int) -> int:
@@ -81,6 +83,7 @@ def constants(dim: int, popsize: int, parents: int, active: bool, diagonal: bool
     )
 
 
+@stored_as("mean sigma factor sigma_path path white_path generation")
 class Gaussian(NamedTuple):
     mean: Array
     sigma: Array
@@ -160,7 +163,7 @@ def adapted(c: Constants, state: Gaussian, total: Total, adaptation: Any, region
         return outer_sum(roots[:, None] * z, y), weighted_sum(roots * row_products(z, white_path), z)
 
     learned, pushed = total(rank_mu)
-    pushed = once(pushed)
+    pushed = materialized(pushed)
     diagonal, path_square = (1 + decay) / 2, jnp.sum(jnp.square(white_path))
     path_root = _root(c.rank_one_rate, path_square)
     factor = diagonal * state.factor + learned + jnp.outer(path_root * white_path, state.path)

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.kernels import flat
-from jaxes.core.region import Region
-from jaxes.operators.linalg import matmul
+from jaxes.numerics.backend import vectorized_elementwise
+from jaxes.numerics.linalg import matmul
 from jaxes.operators.step_size import expected_norm, limited
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
 
-_exp = flat(jnp.exp)
+_exp = vectorized_elementwise(jnp.exp)
 
 
+@stored_as("sigma memory")
 class Traits(NamedTuple):
     """What an individual inherits beside its point."""
 
@@ -142,6 +144,7 @@ class Derandomized(Mutation):
         return traits.sigma * jnp.exp(trial) * z, traits._replace(sigma=traits.sigma * jnp.exp(rate * change))
 
 
+@stored_as("factor path white_path sigma_path pending")
 class Shape(NamedTuple):
     """An individual's covariance C = factorᵀ·factor, kept at a mean variance of 1."""
 

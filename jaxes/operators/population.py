@@ -7,32 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import random
-from jaxes.core.region import Region
 from jaxes.core.strategy import Spread
+from jaxes.numerics import random
+from jaxes.numerics.rows import take
 from jaxes.operators.mutation import Mutation, Traits
 from jaxes.operators.recombination import choose_mates, recombine
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
 
 
+@stored_as("point traits fitness")
 class Individuals(NamedTuple):
     point: Array
     traits: Traits
     fitness: Array  # +inf until evaluated. Offspring hold their first parent's until they are told.
-
-
-def take(tree: Any, index: Array) -> Any:
-    """Rows `index` of every leaf."""
-    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="promise_in_bounds"), tree)
-
-
-def put(tree: Any, index: Array, rows: Any) -> Any:
-    """Write the single row of `rows` at `index`, in place. An index past the end writes nothing."""
-    return jax.tree.map(lambda leaf, row: leaf.at[index].set(row[0], mode="drop"), tree, rows)
-
-
-def joined(*trees: Any) -> Any:
-    """The rows of all trees."""
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)
 
 
 def one_by_one(

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.support.stored_names import stored_as
+
 _FIRST_LENGTH, _GROWTH = 0.01, 30.0
 
 
+@stored_as("center value margin length lowest helpful")
 class Probes(NamedTuple):
     center: Array
     value: Array  # At the centre, and

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core import random
+from jaxes.numerics import random
+from jaxes.numerics.rows import take
 
 RECOMBINATIONS = ("none", "discrete", "intermediate")
 
@@ -30,7 +31,7 @@ def recombine(kind: str, key: Array, values: Array, mates: Array) -> Array:
     """One row per offspring, from the rows of `values` that its mates hold."""
     (count, size), width = mates.shape, values.shape[1]
     if kind == "none" or size == 1:
-        return values.at[mates[:, 0]].get(mode="promise_in_bounds")
+        return take(values, mates[:, 0])
     if kind == "intermediate":
         if size == len(values):
             return jnp.broadcast_to(values.mean(axis=0), (count, width))

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import random
+from jaxes.numerics import random
 from jaxes.operators.population import Individuals
+from jaxes.support.stored_names import stored_as
 
 REPLACEMENTS = ("worst", "oldest", "random")
 
@@ -48,6 +49,7 @@ class IfBetter(Admission):
         return memory, newcomer, newcomer.fitness[0] < rival
 
 
+@stored_as("fitness position filled")
 class Recent(NamedTuple):
     fitness: Array  # A ring; NaN where it is not yet filled.
     position: Array
@@ -77,6 +79,7 @@ class MedianLimit(Admission):
         return memory, newcomer, admitted
 
 
+@stored_as("leader entrants")
 class Round(NamedTuple):
     leader: Individuals
     entrants: Array

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.region import Region
+from jaxes.space.region import Region
 
 
 def expected_norm(dim: int) -> float:

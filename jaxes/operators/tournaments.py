@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import random
-from jaxes.operators.population import take
+from jaxes.numerics import random
+from jaxes.numerics.rows import take
 from jaxes.operators.recombination import choose_mates
 
 _COMPARE_UP_TO = 64

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.operators.linalg import least_squares, matmul
+from jaxes.numerics.linalg import least_squares, matmul
 from jaxes.problems import data
 from jaxes.problems.problem import Definition
 

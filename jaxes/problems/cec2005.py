@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, extras
-from jaxes.operators.linalg import matmul
+from jaxes.numerics.linalg import matmul
 from jaxes.problems import functions
 from jaxes.problems.problem import Definition
 from jaxes.problems.trigonometry import ripple, sin_pi, weierstrass
+from jaxes.support import checks, extras
 
 _STRETCHES = (1.0, 10.0, 5 / 60, 5 / 32, 5 / 100)
 

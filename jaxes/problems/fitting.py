@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks
-from jaxes.operators.linalg import matmul
+from jaxes.numerics.linalg import matmul
 from jaxes.problems import data
 from jaxes.problems.problem import Definition
+from jaxes.support import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

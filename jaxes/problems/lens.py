@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks
 from jaxes.problems import data
 from jaxes.problems.problem import Definition
+from jaxes.support import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

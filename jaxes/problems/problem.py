@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.pytree import Pytree, static
-from jaxes.operators.linalg import matmul
+from jaxes.numerics.linalg import matmul
+from jaxes.support.pytree import Pytree, static
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,9 +59,9 @@ class Problem(Pytree):
         if np.shape(x)[-1:] != (self.dim,):
             raise ValueError(f"x has shape {np.shape(x)}, but this {self.name} has {self.dim} variables.")
         if isinstance(x, jax.Array):
-            return _evaluate(self._afresh(), x.astype(jnp.result_type(x, float)))
+            return _evaluate(afresh(self), x.astype(jnp.result_type(x, float)))
         with jax.enable_x64():
-            return np.asarray(_evaluate(self._afresh(), np.asarray(x, np.float64)))[()]
+            return np.asarray(_evaluate(afresh(self), np.asarray(x, np.float64)))[()]
 
     def draw(self, x: Any, ax: "Axes | None" = None) -> "Axes":
         """Draw the design that the point `x` stands for, on `ax` or on a new figure."""
@@ -74,12 +74,8 @@ class Problem(Pytree):
 
             ax = pyplot.subplots(layout="constrained")[1]
         with jax.enable_x64():
-            self._picture(ax, np.asarray(self._afresh()._unmoved(jnp.asarray(x, np.float64))), *self._data)
+            self._picture(ax, np.asarray(afresh(self)._unmoved(jnp.asarray(x, np.float64))), *self._data)
         return ax
-
-    def _afresh(self) -> "Problem":
-        """With new views of its arrays: JAX may remember the old ones in another precision."""
-        return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, self)
 
     def _unmoved(self, x: Array) -> Array:
         if self._origin is None:
@@ -94,6 +90,11 @@ class Problem(Pytree):
             leaf.astype(x.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf for leaf in self._data
         ]
         return self._function(self._unmoved(x), *data)
+
+
+def afresh(problem: Problem) -> Problem:
+    """With new views of its arrays: JAX may remember the old ones in another precision."""
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, problem)
 
 
 @jax.jit

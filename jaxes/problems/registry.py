@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, resources
 from jaxes.problems import bridge, cec2005, data, fitting, functions, lens, network
 from jaxes.problems.problem import Definition, Problem
+from jaxes.support import checks, resources
 
 
 def _plain(function: Callable[[Array], Array], reach: float, x_opt: float = 0.0, least_dim: int = 1) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.kernels import flat
+from jaxes.numerics.backend import vectorized_elementwise
 
 
 def _sine(x: Array) -> Array:
@@ -21,7 +21,7 @@ def _sine(x: Array) -> Array:
     return total * x
 
 
-@flat
+@vectorized_elementwise
 def sin_pi(x: Array) -> Array:
     turn = x - 2 * jnp.round(x / 2)
     return _sine(jnp.where(jnp.abs(turn) > 0.5, jnp.sign(turn) - turn, turn))
@@ -32,10 +32,10 @@ def _ripple(x: Array) -> Array:
     return 2 * jnp.square(_sine(x - jnp.round(x)))
 
 
-ripple = flat(_ripple)
+ripple = vectorized_elementwise(_ripple)
 
 
-@flat
+@vectorized_elementwise
 def weierstrass(x: Array) -> Array:
     """Σ 2⁻ᵏ (1 - cos 2π3ᵏx) for k from 0 to 20.
 

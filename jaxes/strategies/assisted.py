@@ -11,18 +11,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core import checks, random
-from jaxes.core.pytree import static
-from jaxes.core.ranking import best_indices, demote_failures
-from jaxes.core.region import Region
-from jaxes.core.strategy import Strategy, Wrapper, changed_options, options_of
-from jaxes.operators import quadratic
-from jaxes.operators.models import Model, RadialBasisNetwork
-from jaxes.operators.population import take
-from jaxes.operators.samples import Archive
+from jaxes.core import capabilities
+from jaxes.core.options import changed_options, options_of, store_options
+from jaxes.core.strategy import Algorithm, Strategy, Wrapper, algorithm_of
+from jaxes.numerics import random
+from jaxes.numerics.ranking import best_indices, demote_failures
+from jaxes.numerics.rows import take
+from jaxes.space.region import Region
 from jaxes.strategies import registry
 from jaxes.strategies.classic import CommaES
 from jaxes.strategies.steady_state import Median
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+from jaxes.surrogates import quadratic
+from jaxes.surrogates.models import Model, RadialBasisNetwork
+from jaxes.surrogates.samples import Archive
 
 # Each evaluation is ranked against this many before it, by the model and in truth.
 _REFERENCES = 5
@@ -32,7 +36,8 @@ _FORGETTING = 0.03
 _DOUBTED, _TRUSTED = 0.0, 0.3
 
 
-class Assisted(NamedTuple):
+@stored_as("inner archive agreement error predictions")
+class AssistedState(NamedTuple):
     inner: Any
     archive: Archive
     agreement: Array  # A running Kendall's τ between predictions and the values that followed.
@@ -40,6 +45,7 @@ class Assisted(NamedTuple):
     predictions: Array
 
 
+@stored_as("inner x value references ahead")
 class Forecast(NamedTuple):
     inner: Any
     x: Array
@@ -60,8 +66,9 @@ class _Preselection(Wrapper):
     def __post_init__(self) -> None:
         for option, least in (("preselect", 1), ("samples", 2), ("centers", 1)):
             if getattr(self, option) is not None:
-                self._normalize(**{option: checks.whole(option, getattr(self, option), least)})
-        self._normalize(
+                store_options(self, **{option: checks.whole(option, getattr(self, option), least)})
+        store_options(
+            self,
             control=checks.choice("control", self.control, ("agreement", "fixed")),
             kernel_width=checks.tunable("kernel_width", self.kernel_width, 1e-3),
         )
@@ -78,9 +85,9 @@ class _Preselection(Wrapper):
             raise ValueError(f"centers = {self.centers} exceeds samples = {self.samples}; lower centers.")
         recipe = self._recipe()
         shared = [option for option in options_of(recipe) if option in options_of(self)]
-        self._normalize(**{option: getattr(recipe, option) for option in shared})
+        store_options(self, **{option: getattr(recipe, option) for option in shared})
         if self.base is not None:
-            self._normalize(base=registry.resolve(self.base, "base"))
+            store_options(self, base=registry.resolve(self.base, "base"))
             self._refuse(shared, "the built-in strategy", "base")
 
     def _refuse(self, options: list[str], owner: str, instead: str) -> None:
@@ -91,11 +98,11 @@ class _Preselection(Wrapper):
     def _recipe(self) -> Strategy:
         """The paper's strategy."""
 
-    def _inner(self) -> Strategy:
-        return self._recipe() if self.base is None else self.base
+    def inner(self) -> Algorithm:
+        return algorithm_of(self._recipe() if self.base is None else self.base)
 
     def _pool_size(self, dim: int) -> int:
-        count = self._batch_size(dim)
+        count = self.batch_size(dim)
         if self.preselect is not None and self.preselect < count:
             raise ValueError(f"preselect = {self.preselect} is below popsize = {count}; raise preselect.")
         return self.preselect or (10 if count == 1 else (15 * count + 3) // 4)
@@ -112,20 +119,20 @@ class _Preselection(Wrapper):
         centers = self.centers or max(self._sample_count(region.dim) // 3, 1)
         return RadialBasisNetwork(centers, self.kernel_width, region.per_variable(region.scale))
 
-    def _start(self, key: Array, region: Region) -> Assisted:
+    def start(self, key: Array, region: Region) -> AssistedState:
         self._pool_size(region.dim)
         zero, nothing = jnp.zeros((), region.dtype), jnp.zeros((0, region.limits[0].size), region.dtype)
         archive = Archive.of(self._sample_count(region.dim), *(region.known or (nothing, nothing[:, 0]))[:2])
-        return Assisted(self._inner()._start(key, region), archive, zero, zero, zero)
+        return AssistedState(self.inner().start(key, region), archive, zero, zero, zero)
 
-    def _influence(self, state: Assisted) -> Array:
+    def _influence(self, state: AssistedState) -> Array:
         if self.control == "fixed":
             return jnp.ones_like(state.agreement)
         return jnp.clip((state.agreement - _DOUBTED) / (_TRUSTED - _DOUBTED), 0, 1)
 
     def _choose(self, predicted: Array, count: int) -> Array:
         """Without a say for the model, the first batch as it is."""
-        if self._positional():  # Each row's best, among the batches.
+        if capabilities.is_positional(self):  # Each row's best, among the batches.
             padded = jnp.pad(
                 demote_failures(predicted), (0, -predicted.size % count), constant_values=jnp.inf
             )
@@ -133,11 +140,13 @@ class _Preselection(Wrapper):
         chosen = best_indices(predicted, count)
         return chosen[best_indices(chosen.astype(predicted.dtype), count)]
 
-    def _propose(self, key: Array, state: Assisted, region: Region) -> tuple[Array, Forecast, Assisted]:
-        count, size, archive = self._batch_size(region.dim), self._pool_size(region.dim), state.archive
+    def propose(
+        self, key: Array, state: AssistedState, region: Region
+    ) -> tuple[Array, Forecast, AssistedState]:
+        count, size, archive = self.batch_size(region.dim), self._pool_size(region.dim), state.archive
         # The first batch is the one that the strategy would have proposed on its own.
         keys = random.first_and_folded(key, -(-size // count))
-        points, memo, inner = jax.vmap(self._inner()._propose, (0, None, None))(keys, state.inner, region)
+        points, memo, inner = jax.vmap(self.inner().propose, (0, None, None))(keys, state.inner, region)
         points, memo = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], (points, memo))
         x = region.decode(points)
 
@@ -159,24 +168,24 @@ class _Preselection(Wrapper):
         )
         return points, forecast, state._replace(inner=jax.tree.map(lambda leaf: leaf[0], inner))
 
-    def _update(
-        self, key: Array, state: Assisted, region: Region, memo: Forecast, fitness: Array
-    ) -> Assisted:
+    def update(
+        self, key: Array, state: AssistedState, region: Region, memo: Forecast, fitness: Array
+    ) -> AssistedState:
         concordance = jnp.mean(memo.ahead * _sign(memo.references, fitness[:, None]))
         rate = 1 - (1 - _FORGETTING) ** fitness.size
         scored = jnp.isfinite(memo.value) & jnp.isfinite(fitness)
         predictions = state.predictions + jnp.sum(scored, dtype=region.dtype)
         squares = jnp.sum(jnp.where(scored, jnp.square(memo.value - fitness), 0))
-        return Assisted(
-            inner=self._inner()._update(key, state.inner, region, memo.inner, fitness),
+        return AssistedState(
+            inner=self.inner().update(key, state.inner, region, memo.inner, fitness),
             archive=state.archive.add(memo.x, fitness),
             agreement=state.agreement + rate * (concordance - state.agreement),
             error=(state.error * state.predictions + squares) / jnp.maximum(predictions, 1),
             predictions=predictions,
         )
 
-    def _metrics(self, state: Assisted) -> dict[str, Array]:
-        return self._inner()._metrics(state.inner) | {
+    def metrics(self, state: AssistedState) -> dict[str, Array]:
+        return self.inner().metrics(state.inner) | {
             "model_error": jnp.where(state.predictions > 0, state.error, jnp.nan),
             "model_agreement": state.agreement,
             "model_influence": self._influence(state),

@@ -9,21 +9,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.ranking import best_indices
-from jaxes.core.region import Region
+from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.operators import links, population
-from jaxes.operators.links import Links
+from jaxes.core.strategy import require_whole_batch
+from jaxes.numerics import lazy, random
+from jaxes.numerics.ranking import best_indices
+from jaxes.numerics.rows import take
+from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
-from jaxes.operators.population import Individuals, take
-from jaxes.operators.sites import Sites
+from jaxes.operators.population import Individuals
+from jaxes.space.region import Region
 from jaxes.strategies.individuals import WithParents
 from jaxes.strategies.lattices import CENSUS
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+from jaxes.topologies import links
+from jaxes.topologies.links import Links
+from jaxes.topologies.sites import Sites
 
 
-class Cells(NamedTuple):
+@stored_as("parents links told")
+class AutomatonState(NamedTuple):
     parents: Individuals
     links: Links
     told: Array  # Stops at 2: the first two asks deliver the founders.
@@ -42,27 +49,29 @@ class HalpernAutomaton(WithParents):
     increment: float = 0.5
 
     def __post_init__(self) -> None:
-        self._normalize(sites=checks.whole("sites", self.sites, 2))
+        store_options(self, sites=checks.whole("sites", self.sites, 2))
         if self.sites % 2:
             raise ValueError(f"sites = {self.sites} is odd, and half of them are replaced; make it even.")
         for option in ("decoupling", "coupling", "mutation_rate"):
-            self._normalize(**{option: checks.tunable(option, getattr(self, option), 0, 1)})
+            store_options(self, **{option: checks.tunable(option, getattr(self, option), 0, 1)})
         for option in ("neighbors", "increment"):
-            self._normalize(**{option: checks.tunable(option, getattr(self, option), 0)})
+            store_options(self, **{option: checks.tunable(option, getattr(self, option), 0)})
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self.sites // 2
 
-    def _start(self, key: Array, region: Region) -> Cells:
+    def start(self, key: Array, region: Region) -> AutomatonState:
         parents = population.scattered(key, self.sites, region, MUTATIONS["log-normal"], from_start=True)
         first = links.at_random(random.fold(key, 7), self.sites, self.neighbors, none_isolated=True)
-        return Cells(parents, first, jnp.int32(0))
+        return AutomatonState(parents, first, jnp.int32(0))
 
-    def _founders(self, state: Cells) -> Array:
+    def _founders(self, state: AutomatonState) -> Array:
         half = self.sites // 2
         return jnp.minimum(state.told, 1) * half + jnp.arange(half, dtype=jnp.int32)
 
-    def _propose(self, key: Array, state: Cells, region: Region) -> tuple[Array, Array, Cells]:
+    def propose(
+        self, key: Array, state: AutomatonState, region: Region
+    ) -> tuple[Array, Array, AutomatonState]:
         point, shape = state.parents.point, (self.sites // 2, region.dim)
         # In random order, so that the offspring land on the vacant sites at random.
         mothers = best_indices(random.uniform(random.fold(key, 0), (self.sites,), region.dtype), shape[0])
@@ -73,8 +82,10 @@ class HalpernAutomaton(WithParents):
         offspring = jnp.where(state.told < 2, take(point, self._founders(state)), offspring)
         return offspring, offspring, state
 
-    def _update(self, key: Array, state: Cells, region: Region, memo: Array, fitness: Array) -> Cells:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: AutomatonState, region: Region, memo: Array, fitness: Array
+    ) -> AutomatonState:
+        require_whole_batch(self, fitness, region)
         parents = state.parents
         worse_half = best_indices(parents.fitness, self.sites)[self.sites // 2 :]
         vacant = jnp.where(state.told < 2, self._founders(state), worse_half)
@@ -84,16 +95,16 @@ class HalpernAutomaton(WithParents):
             (region.mirror(memo), fitness),
         )
         rewired = links.by_fitness(state.links, fitness, self.decoupling, self.coupling)
-        return Cells(
+        return AutomatonState(
             parents._replace(point=point, fitness=fitness),
             lazy.either(state.told > 0, rewired, state.links),
             jnp.minimum(state.told + 1, 2),
         )
 
-    def _metrics(self, state: Cells) -> dict[str, Array]:
+    def metrics(self, state: AutomatonState) -> dict[str, Array]:
         census = state.links.census(state.parents.point.dtype)
         sigma = jnp.asarray(self.increment, state.parents.point.dtype)
         return {"sigma": sigma, **dict(zip(CENSUS, census, strict=True))}
 
-    def _patience(self, dim: int) -> int:
+    def patience(self, dim: int) -> int:
         return usual_patience(self.sites, dim)

@@ -8,18 +8,22 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks
-from jaxes.core.pytree import static
-from jaxes.core.ranking import best_indices
-from jaxes.core.region import Region
+from jaxes.core.options import store_options
+from jaxes.numerics.ranking import best_indices
+from jaxes.numerics.rows import joined, take
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
-from jaxes.operators.population import Breeding, Individuals, joined, take
+from jaxes.operators.population import Breeding, Individuals
 from jaxes.operators.recombination import RECOMBINATIONS
+from jaxes.space.region import Region
 from jaxes.strategies.individuals import SelfAdaptive
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 
-class Generation(NamedTuple):
+@stored_as("parents started")
+class GenerationState(NamedTuple):
     parents: Individuals
     started: Array  # Whether anything has been asked.
 
@@ -38,22 +42,22 @@ class _Generational(SelfAdaptive):
     def _founders(self) -> Callable[..., Individuals]:
         return population.founders
 
-    def _start(self, key: Array, region: Region) -> Generation:
+    def start(self, key: Array, region: Region) -> GenerationState:
         parents = self._founders()(key, self._parent_count(region.dim), region, MUTATIONS[self.mutation])
-        return Generation(parents, jnp.zeros((), bool))
+        return GenerationState(parents, jnp.zeros((), bool))
 
-    def _propose(
-        self, key: Array, state: Generation, region: Region
-    ) -> tuple[Array, Individuals, Generation]:
+    def propose(
+        self, key: Array, state: GenerationState, region: Region
+    ) -> tuple[Array, Individuals, GenerationState]:
         breeding = self._breeding(region.dim)
-        mates = breeding.choose(key, self._batch_size(region.dim), self._parent_count(region.dim))
+        mates = breeding.choose(key, self.batch_size(region.dim), self._parent_count(region.dim))
         offspring = breeding.offspring(key, state.parents, mates, region)
         offspring = population.leading_with_start(offspring, state.parents, ~state.started)
-        return offspring.point, offspring, Generation(state.parents, jnp.ones((), bool))
+        return offspring.point, offspring, GenerationState(state.parents, jnp.ones((), bool))
 
-    def _update(
-        self, key: Array, state: Generation, region: Region, memo: Individuals, fitness: Array
-    ) -> Generation:
+    def update(
+        self, key: Array, state: GenerationState, region: Region, memo: Individuals, fitness: Array
+    ) -> GenerationState:
         mutation, size = MUTATIONS[self.mutation], self._parent_count(region.dim)
         pool = memo._replace(fitness=fitness)
         if self._elitist:  # Offspring come first and so win ties, which lets a run cross a plateau.
@@ -70,7 +74,7 @@ class _Generational(SelfAdaptive):
         )
         return state._replace(parents=parents._replace(traits=mutation.limit(traits, region)))
 
-    def _metrics(self, state: Generation) -> dict[str, Array]:
+    def metrics(self, state: GenerationState) -> dict[str, Array]:
         return {"sigma": state.parents.traits.sigma[0].mean()}
 
 
@@ -89,12 +93,12 @@ class CommaES(_Generational):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(scatter=checks.flag("scatter", self.scatter))
+        store_options(self, scatter=checks.flag("scatter", self.scatter))
         for option in ("popsize", "parents", "mates"):
             if getattr(self, option) is not None:
-                self._normalize(**{option: checks.whole(option, getattr(self, option))})
+                store_options(self, **{option: checks.whole(option, getattr(self, option))})
         for option in ("recombination", "step_recombination"):
-            self._normalize(**{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
+            store_options(self, **{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
         if self.parents and self.mates and self.mates > self.parents:
             raise ValueError(f"mates = {self.mates} exceeds parents = {self.parents}; lower mates.")
         for option, value in (("parents", self.parents), ("mates", self.mates)):
@@ -110,7 +114,7 @@ class CommaES(_Generational):
         usual = self.popsize // 4 if self.popsize else 3 + int(math.log(dim))
         return self.parents or max(usual, self.mates or 1)
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self.popsize or max(4 * self._parent_count(dim), 10)
 
     def _breeding(self, dim: int) -> Breeding:
@@ -137,7 +141,7 @@ class OnePlusOne(_Generational):
     def _parent_count(self, dim: int) -> int:
         return 1
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return 1
 
     def _breeding(self, dim: int) -> Breeding:

@@ -5,17 +5,24 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
+from jaxes.core.capabilities import (
+    Correlated,
+    HasCenter,
+)
+from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, Strategy
+from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
+from jaxes.numerics import random
+from jaxes.numerics.linalg import pivots
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
-from jaxes.operators.linalg import pivots
+from jaxes.space.region import Region
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 
-class CMAFamily(Strategy):
+class CMAFamily(Algorithm, HasCenter, Correlated):
     """The options and the readings that the variants of CMA-ES share."""
 
     _diagonal: ClassVar[bool] = False
@@ -26,7 +33,8 @@ class CMAFamily(Strategy):
     adaptation: float = 1.0
 
     def __post_init__(self) -> None:
-        self._normalize(
+        store_options(
+            self,
             popsize=None if self.popsize is None else checks.whole("popsize", self.popsize, 2),
             parents=None if self.parents is None else checks.whole("parents", self.parents),
             active=checks.flag("active", self.active),
@@ -40,7 +48,7 @@ class CMAFamily(Strategy):
     def _popsize(self, dim: int) -> int:
         return self.popsize or max(gaussian.usual_popsize(dim), 2 * (self.parents or 0))
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self._popsize(dim)
 
     def _constants(self, dim: int, multiple: int = 1) -> Constants:
@@ -51,26 +59,27 @@ class CMAFamily(Strategy):
     def _gaussian(self, state: Any) -> Gaussian:
         return state if isinstance(state, Gaussian) else state.gaussian
 
-    def _start(self, key: Array, region: Region) -> Any:
+    def start(self, key: Array, region: Region) -> Any:
         return gaussian.start(key, region, self._diagonal)
 
-    def _mean(self, state: Any) -> Array:
+    def center(self, state: Any) -> Array:
         return self._gaussian(state).mean
 
-    def _spread(self, state: Any) -> Spread:
+    def spread(self, state: Any) -> Spread:
         return self._gaussian(state).spread()
 
-    def _metrics(self, state: Any) -> dict[str, Array]:
+    def metrics(self, state: Any) -> dict[str, Array]:
         return {"sigma": self._gaussian(state).sigma}
 
-    def _patience(self, dim: int) -> int:
+    def patience(self, dim: int) -> int:
         return usual_patience(self._popsize(dim), dim)
 
-    def _conditional_deviation(self, state: Any) -> Array:
+    def conditional_deviation(self, state: Any) -> Array:
         own = self._gaussian(state)
         return own.sigma * (own.factor if self._diagonal else pivots(own.factor))
 
 
+@stored_as("z y")
 class Samples(NamedTuple):
     z: Array
     y: Array
@@ -81,13 +90,13 @@ class CMAES(CMAFamily):
 
     name: ClassVar[str] = "cmaes"
 
-    def _propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Samples, Gaussian]:
+    def propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Samples, Gaussian]:
         z = random.normal(key, (self._popsize(region.dim), region.dim), region.dtype)
         y = state.steps(z)
         return state.points(y), Samples(z, y), state
 
-    def _update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
-        self._require_all(fitness, region)
+    def update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
+        require_whole_batch(self, fitness, region)
         c = self._constants(region.dim)
         weights = c.by_rank(fitness)
         return gaussian.adapted(c, state, lambda term: term(*memo, weights), self.adaptation, region)
@@ -99,12 +108,12 @@ class SepCMAES(CMAFamily):
     name: ClassVar[str] = "sep-cmaes"
     _diagonal: ClassVar[bool] = True
 
-    def _propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Array, Gaussian]:
+    def propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Array, Gaussian]:
         # The draws have float32 resolution anyway, and are the largest array that is kept.
         z = random.normal(key, (self._popsize(region.dim), region.dim), np.float32)
         return state.points(state.steps(z)), z, state
 
-    def _update(self, key: Array, state: Gaussian, region: Region, memo: Array, fitness: Array) -> Gaussian:
-        self._require_all(fitness, region)
+    def update(self, key: Array, state: Gaussian, region: Region, memo: Array, fitness: Array) -> Gaussian:
+        require_whole_batch(self, fitness, region)
         c = self._constants(region.dim)
         return gaussian.adapted_diagonal(c, state, memo, c.by_rank(fitness), self.adaptation, region)

@@ -5,17 +5,23 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.ranking import best_indices
-from jaxes.core.region import Region
+from jaxes.core.options import store_options
+from jaxes.core.strategy import require_whole_batch
+from jaxes.numerics import lazy, random
+from jaxes.numerics.ranking import best_indices
+from jaxes.numerics.rows import joined, take
 from jaxes.operators import population, tournaments
 from jaxes.operators.mutation import MUTATIONS
-from jaxes.operators.population import Individuals, joined, take
+from jaxes.operators.population import Individuals
+from jaxes.space.region import Region
 from jaxes.strategies.individuals import INHERITED, SelfAdaptive
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 
-class Crowd(NamedTuple):
+@stored_as("parents told")
+class CommonState(NamedTuple):
     parents: Individuals
     told: Array  # Stops at 2.
 
@@ -27,13 +33,13 @@ class _Common(SelfAdaptive):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(popsize=checks.whole("popsize", self.popsize, 2))
+        store_options(self, popsize=checks.whole("popsize", self.popsize, 2))
 
-    def _start(self, key: Array, region: Region) -> Crowd:
+    def start(self, key: Array, region: Region) -> CommonState:
         founders = population.scattered(key, self.popsize, region, MUTATIONS[self.mutation], from_start=True)
-        return Crowd(founders, jnp.int32(0))
+        return CommonState(founders, jnp.int32(0))
 
-    def _metrics(self, state: Crowd) -> dict[str, Array]:
+    def metrics(self, state: CommonState) -> dict[str, Array]:
         return population.averages(state.parents)
 
 
@@ -42,10 +48,12 @@ class CEAlpha(_Common):
 
     name: ClassVar[str] = "ce-alpha"
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self.popsize
 
-    def _propose(self, key: Array, state: Crowd, region: Region) -> tuple[Array, Individuals, Crowd]:
+    def propose(
+        self, key: Array, state: CommonState, region: Region
+    ) -> tuple[Array, Individuals, CommonState]:
         won = tournaments.binary(random.fold(key, 0), state.parents.fitness, self.popsize, 0, self.popsize)
         mothers = take(
             state.parents, jnp.where(state.told == 0, jnp.arange(self.popsize, dtype=jnp.int32), won)
@@ -56,12 +64,14 @@ class CEAlpha(_Common):
         offspring = lazy.either(state.told == 0, mothers, offspring)
         return offspring.point, offspring, state
 
-    def _update(self, key: Array, state: Crowd, region: Region, memo: Individuals, fitness: Array) -> Crowd:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: CommonState, region: Region, memo: Individuals, fitness: Array
+    ) -> CommonState:
+        require_whole_batch(self, fitness, region)
         parents = population.turned_into_parents(
             memo._replace(fitness=fitness), MUTATIONS[self.mutation], region
         )
-        return Crowd(parents, jnp.int32(1))
+        return CommonState(parents, jnp.int32(1))
 
 
 class CEBeta(_Common):
@@ -74,10 +84,12 @@ class CEBeta(_Common):
         if self.popsize % 2:
             raise ValueError(f"popsize = {self.popsize} is odd, and half of it survives; make it even.")
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self.popsize // 2
 
-    def _propose(self, key: Array, state: Crowd, region: Region) -> tuple[Array, Individuals, Crowd]:
+    def propose(
+        self, key: Array, state: CommonState, region: Region
+    ) -> tuple[Array, Individuals, CommonState]:
         half = self.popsize // 2
         # The first two asks deliver the founders; each time, those that wait are at the front.
         mothers = jnp.where(
@@ -90,8 +102,10 @@ class CEBeta(_Common):
         offspring = lazy.either(state.told < 2, parents, offspring)
         return offspring.point, offspring, state
 
-    def _update(self, key: Array, state: Crowd, region: Region, memo: Individuals, fitness: Array) -> Crowd:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: CommonState, region: Region, memo: Individuals, fitness: Array
+    ) -> CommonState:
+        require_whole_batch(self, fitness, region)
         half = self.popsize // 2
         born = population.turned_into_parents(
             memo._replace(fitness=fitness), MUTATIONS[self.mutation], region
@@ -101,4 +115,4 @@ class CEBeta(_Common):
             jnp.arange(half, self.popsize, dtype=jnp.int32),
             best_indices(state.parents.fitness, half),
         )
-        return Crowd(joined(take(state.parents, kept), born), jnp.minimum(state.told + 1, 2))
+        return CommonState(joined(take(state.parents, kept), born), jnp.minimum(state.told + 1, 2))

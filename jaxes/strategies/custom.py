@@ -1,91 +1,35 @@
-"""Strategies whose code is not ours: a user's own, and what evosax's share with them."""
+"""A strategy of the user's own."""
 
 import abc
 import dataclasses
 import inspect
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, keys, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
-from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, Strategy, options_of
-from jaxes.operators.gaussian import usual_popsize
-
-
-class Foreign(NamedTuple):
-    inner: Any
-    spread: Spread  # Of the last candidates, since nothing is known of `inner`.
-    started: Array
-
-    @classmethod
-    def at(cls, start: Array, inner: Any) -> "Foreign":
-        return cls(inner, Spread(start, jnp.ones_like(start)), jnp.zeros((), bool))
-
-    def after(self, inner: Any, points: Array, fitness: Array) -> "Foreign":
-        center = points[jnp.argmin(fitness)]
-        # With the move since the last generation, so that a lone candidate has a spread too.
-        deviation = jnp.maximum(
-            jnp.abs(points - center[None]).max(axis=0), jnp.abs(center - self.spread.center)
-        )
-        return Foreign(inner, Spread(center, deviation), jnp.ones((), bool))
-
-
-def in_dtype(tree: Any, dtype: Any) -> Any:
-    """Such code starts with Python numbers and lets dtypes drift, which a compiled loop does not allow."""
-
-    def cast(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        kinds = ((jnp.floating, dtype), (jnp.signedinteger, int))
-        return next((leaf.astype(to) for kind, to in kinds if jnp.issubdtype(leaf.dtype, kind)), leaf)
-
-    return jax.tree.map(cast, keys.as_data(tree))
-
-
-class Opaque(Strategy):
-    """A generational strategy that is judged by its candidates alone. Its state is `Foreign`."""
-
-    popsize: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        self._normalize(popsize=None if self.popsize is None else checks.whole("popsize", self.popsize))
-
-    def _popsize(self, dim: int) -> int:
-        return self.popsize or 2 * usual_popsize(dim)
-
-    def _batch_size(self, dim: int) -> int:
-        return self._popsize(dim)
-
-    def _points_held(self, dim: int) -> tuple[int, str]:
-        return self._batch_size(dim), "popsize"
-
-    def _positional(self) -> bool:
-        return True
-
-    def _spread(self, state: Foreign) -> Spread:
-        return state.spread
-
-    def _metrics(self, state: Foreign) -> dict[str, Array]:
-        return {"sigma": state.spread.deviation.mean()}
-
-    def _patience(self, dim: int) -> int:
-        return usual_patience(self._batch_size(dim), dim)
+from jaxes.core.options import options_of, store_options
+from jaxes.core.strategy import Algorithm, Strategy, algorithm_of, require_whole_batch
+from jaxes.numerics import keys, random
+from jaxes.space.region import Region
+from jaxes.strategies.external import External, ExternalState, in_dtype
+from jaxes.support import checks
+from jaxes.support.pytree import static
 
 
 def _shapes(state: Any) -> Any:
     return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", keys.as_keys(state))
 
 
-class Custom(Opaque):
+class Custom(Strategy, abc.ABC):
     """The base class for a strategy of your own, which defines `start`, `propose` and `update`.
 
     They minimise over flat, unbounded points in units of `sigma0`, and must be traceable. Annotated
     class attributes are options. Those of type `float` can be swept without compiling again.
     """
+
+    popsize: int | None = static(default=None)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         for option, kind in inspect.get_annotations(cls).items():
@@ -98,11 +42,11 @@ class Custom(Opaque):
         super().__init_subclass__(**kwargs)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        store_options(self, popsize=None if self.popsize is None else checks.whole("popsize", self.popsize))
         fixed = {field.name for field in dataclasses.fields(self) if field.metadata.get("static")}
         for option, value in options_of(self).items():
             if option not in fixed:
-                self._normalize(**{option: checks.tunable(option, value)})
+                store_options(self, **{option: checks.tunable(option, value)})
             elif type(value).__hash__ is None:
                 raise TypeError(
                     f"{option} must be hashable, not {value!r}; use a tuple, or declare it float."
@@ -120,28 +64,45 @@ class Custom(Opaque):
     def update(self, key: Array, state: Any, points: Array, fitness: Array) -> Any:
         """The next state, with the shapes of the last. Lower fitness is better, and a failure is +inf."""
 
-    def _start(self, key: Array, region: Region) -> Foreign:
-        point = region.sample(key)
-        return Foreign.at(point, in_dtype(self.start(random.fold(key, 0), point), region.dtype))
 
-    def _propose(self, key: Array, state: Foreign, region: Region) -> tuple[Array, Array, Foreign]:
-        shape = self._batch_size(region.dim), region.dim
-        points = self.propose(key, keys.as_keys(state.inner), shape[0])
+class _Adapter(External):
+    """Runs a `Custom` strategy, whose own methods and options may have any names."""
+
+    custom: Custom
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.custom.name
+
+    def start(self, key: Array, region: Region) -> ExternalState:
+        point = region.sample(key)
+        return ExternalState.at(point, in_dtype(self.custom.start(random.fold(key, 0), point), region.dtype))
+
+    def propose(self, key: Array, state: ExternalState, region: Region) -> tuple[Array, Array, ExternalState]:
+        shape = self.batch_size(region.dim), region.dim
+        points = self.custom.propose(key, keys.as_keys(state.inner), shape[0])
         if getattr(points, "shape", None) != shape:
             found = f"shape {points.shape}" if hasattr(points, "shape") else type(points).__name__
             raise ValueError(f"{self.name}.propose returned {found}; return one array of shape {shape}.")
         points = jnp.asarray(points, region.dtype)
         return points, points, state
 
-    def _update(self, key: Array, state: Foreign, region: Region, memo: Array, fitness: Array) -> Foreign:
-        self._require_all(fitness, region)
-        inner = in_dtype(self.update(key, keys.as_keys(state.inner), memo, fitness), region.dtype)
+    def update(
+        self, key: Array, state: ExternalState, region: Region, memo: Array, fitness: Array
+    ) -> ExternalState:
+        require_whole_batch(self, fitness, region)
+        inner = in_dtype(self.custom.update(key, keys.as_keys(state.inner), memo, fitness), region.dtype)
         if _shapes(inner) != _shapes(state.inner):
             raise ValueError(
                 f"{self.name}.update returned {_shapes(inner)}; return a state like that of start, "
                 f"{_shapes(state.inner)}."
             )
         return state.after(inner, memo, fitness)
+
+
+@algorithm_of.register
+def _(custom: Custom) -> Algorithm:
+    return _Adapter(custom=custom, popsize=custom.popsize)
 
 
 # The methods, and what a sweep's grid has for itself.

@@ -14,16 +14,22 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.core import lazy, stopping
-from jaxes.core.pytree import static
-from jaxes.core.ranking import best_indices
+from jaxes.core import stopping
+from jaxes.core.capabilities import (
+    Decodes,
+    ManagesRuns,
+)
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.region import Region
-from jaxes.core.strategy import Candidates, State, Wrapper
+from jaxes.core.strategy import Wrapper, require_whole_batch
+from jaxes.numerics import lazy
+from jaxes.numerics.ranking import best_indices
 from jaxes.operators import gaussian
 from jaxes.operators.probes import Probes
+from jaxes.space.region import Region
 from jaxes.strategies.ipop import IPOP
-from jaxes.strategies.restarts import Attempt, Series
+from jaxes.strategies.restarts import Attempt, RestartState
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 # Each run from the best point begins with steps this much shorter than the one before.
 _CAUTION, _MOST_RETURNS = 0.03, 4
@@ -34,8 +40,9 @@ _FAR = 8.0
 _TELLING = 0.1  # A probe this long that helps shows a step to have been too short.
 
 
-class Guided(NamedTuple):
-    inner: Series
+@stored_as("inner best value started failed probes ended returns stretch verdict first contrast lost widest")
+class FromX0State(NamedTuple):
+    inner: RestartState
     best: Array  # In search coordinates.
     value: Array
     started: Array
@@ -51,6 +58,7 @@ class Guided(NamedTuple):
     widest: Array  # The longest step of the current run so far.
 
 
+@stored_as("inner points")
 class Proposal(NamedTuple):
     inner: Any
     points: Array
@@ -64,14 +72,14 @@ class _OneRun(IPOP):
 
 
 class _NearX0(IPOP):
-    def _elsewhere(self, state: Series, region: Region) -> Region:
+    def _elsewhere(self, state: RestartState, region: Region) -> Region:
         """Every other restart is around x0. So is one after a run that has ended far away."""
-        last = self._inner()._spread(state.inner).center
+        last = self.inner().spread(state.inner).center
         follow = (state.restarts % 2 == 1) & (jnp.abs(last - region.low).max() < _FAR)
         return region.widened(jnp.where(follow, last, region.low))
 
 
-class FromX0(Wrapper):
+class FromX0(Wrapper, ManagesRuns, Decodes):
     """It stands in for `named`, which is "cmaes" or "ipop-cmaes", and goes by that name in results."""
 
     name: ClassVar[str] = "default"
@@ -83,35 +91,35 @@ class FromX0(Wrapper):
     def _restarts(self) -> bool:
         return self.named == IPOP.name
 
-    def _inner(self) -> IPOP:
+    def inner(self) -> IPOP:
         return _NearX0() if self._restarts else _OneRun(doublings=0)
 
-    def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
+    def decode(self, state: FromX0State, region: Region, points: Array) -> Array:
         """The way to search coordinates and back would round x0."""
-        candidates, state = super().ask(key, state)
-        x0 = jnp.clip(jnp.asarray(self.x0, candidates.x.dtype), *state.space._region.limits)
-        first = (jnp.arange(len(candidates.x)) == 0) & ~state.search.started
-        return candidates._replace(x=jnp.where(first[:, None], x0[None], candidates.x)), state
+        first = (jnp.arange(len(points)) == 0) & ~state.started
+        return jnp.where(first[:, None], jnp.clip(self.x0, *region.limits)[None], region.decode(points))
 
-    def _start(self, key: Array, region: Region) -> Guided:
-        series, zero, no = self._inner()._start(key, region), jnp.int32(0), jnp.zeros((), bool)
-        start, unknown = series.inner.gaussian.mean, series.record
+    def start(self, key: Array, region: Region) -> FromX0State:
+        runs, zero, no = self.inner().start(key, region), jnp.int32(0), jnp.zeros((), bool)
+        start, unknown = runs.inner.gaussian.mean, runs.record
         probes = Probes.around(start, unknown, jnp.zeros_like(unknown), no)
         stretch, none = jnp.ones_like(start), jnp.zeros_like(unknown)
-        return Guided(
-            series, start, unknown, no, zero, probes, zero, zero, stretch, zero, unknown, none, no, none
+        return FromX0State(
+            runs, start, unknown, no, zero, probes, zero, zero, stretch, zero, unknown, none, no, none
         )
 
-    def _propose(self, key: Array, state: Guided, region: Region) -> tuple[Array, Proposal, Guided]:
-        points, memo, series = self._inner()._propose(key, state.inner, region)
+    def propose(self, key: Array, state: FromX0State, region: Region) -> tuple[Array, Proposal, FromX0State]:
+        points, memo, runs = self.inner().propose(key, state.inner, region)
         first = ((jnp.arange(len(points)) == 0) & ~state.started)[:, None]
         points = jnp.where(first, state.best[None], points)
         points = lazy.when(state.probes.under_way, lambda _: state.probes.points(len(points)), points)
         memo = memo._replace(inner=jnp.where(first, 0, memo.inner))
-        return points, Proposal(memo, points), state._replace(inner=series)
+        return points, Proposal(memo, points), state._replace(inner=runs)
 
-    def _update(self, key: Array, state: Guided, region: Region, memo: Proposal, fitness: Array) -> Guided:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: FromX0State, region: Region, memo: Proposal, fitness: Array
+    ) -> FromX0State:
+        require_whole_batch(self, fitness, region)
         state = state._replace(
             best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
             value=jnp.minimum(fitness.min(), state.value),
@@ -124,17 +132,19 @@ class FromX0(Wrapper):
         over = (state.ended != Stop.RUNNING) & ~state.probes.under_way
         return lax.cond(over, lambda: self._next_run(key, state, region), lambda: state)
 
-    def _probed(self, state: Guided, region: Region, fitness: Array) -> Guided:
+    def _probed(self, state: FromX0State, region: Region, fitness: Array) -> FromX0State:
         probes = state.probes.after(fitness, region.reach)
-        series = state.inner._replace(converged=state.inner.converged & ~probes.improved)
-        return state._replace(inner=series, probes=probes)
+        runs = state.inner._replace(converged=state.inner.converged & ~probes.improved)
+        return state._replace(inner=runs, probes=probes)
 
-    def _searched(self, key: Array, state: Guided, region: Region, memo: Proposal, fitness: Array) -> Guided:
-        series, reason, margin = self._inner()._advanced(key, state.inner, region, memo.inner, fitness)
+    def _searched(
+        self, key: Array, state: FromX0State, region: Region, memo: Proposal, fitness: Array
+    ) -> FromX0State:
+        runs, reason, margin = self.inner()._advanced(key, state.inner, region, memo.inner, fitness)
         drawn = (jnp.arange(len(fitness)) > 0) | state.started
         failed = jnp.where(jnp.any(drawn & (fitness < jnp.inf)), 0, state.failed + 1)
         # One such generation may be bad luck, where evaluations fail at random. Several are not.
-        generations, own = failed // self._inner()._multiple(series), series.inner.gaussian
+        generations, own = failed // self.inner()._multiple(runs), runs.inner.gaussian
         shrink = jnp.power(jnp.asarray(0.5, region.dtype), jnp.clip(generations - 1, 0, 3))
         back = own._replace(mean=state.best, sigma=own.sigma * shrink)
         own = lazy.either((generations > 0) & (state.value < jnp.inf), back, own)
@@ -143,16 +153,18 @@ class FromX0(Wrapper):
         if self._restarts:
             state, drifts = self._watched(state, own, fitness)
             ended = stopping.first_of((ended != Stop.RUNNING, ended), (drifts, Stop.STAGNATION))
-        record = series.attempt.best < series.record - margin
+        record = runs.attempt.best < runs.record - margin
         return state._replace(
-            inner=series._replace(inner=series.inner._replace(gaussian=own)),
+            inner=runs._replace(inner=runs.inner._replace(gaussian=own)),
             started=jnp.ones((), bool),
             failed=failed,
             probes=Probes.around(state.best, state.value, margin, (ended != Stop.RUNNING) & record),
             ended=ended,
         )
 
-    def _watched(self, state: Guided, own: gaussian.Gaussian, fitness: Array) -> tuple[Guided, Array]:
+    def _watched(
+        self, state: FromX0State, own: gaussian.Gaussian, fitness: Array
+    ) -> tuple[FromX0State, Array]:
         """Whether the run drifts."""
         contrast = fitness[best_indices(fitness, len(fitness) // 2 + 1)[-1]] - fitness.min()
         step = jnp.max(own.spread().deviation / state.stretch)
@@ -167,40 +179,43 @@ class FromX0(Wrapper):
         )
         return state, drifts & (state.inner.restarts < _MOST_DRIFTS)
 
-    def _next_run(self, key: Array, state: Guided, region: Region) -> Guided:
-        series, zero = state.inner, jnp.int32(0)
-        astray = (state.ended == Stop.UNSETTLED) & (series.attempt.best < series.record)
+    def _next_run(self, key: Array, state: FromX0State, region: Region) -> FromX0State:
+        runs, zero = state.inner, jnp.int32(0)
+        astray = (state.ended == Stop.UNSETTLED) & (runs.attempt.best < runs.record)
         improved = state.probes.improved
         if self._restarts:  # On a rugged function, small gains are always near, and a restart gains more.
             improved, astray = state.probes.helpful.max() > _TELLING, astray & state.lost
         again = (improved | astray) & (state.returns < _MOST_RETURNS)
         stretch, returns = jnp.maximum(state.stretch, state.probes.helpful), (state.returns + 1) * again
 
-        def beginning(series: Series, own: gaussian.Gaussian) -> Series:
+        def beginning(runs: RestartState, own: gaussian.Gaussian) -> RestartState:
             own = own._replace(factor=jnp.diag(stretch))
-            return series._replace(inner=series.inner._replace(gaussian=own, held=zero))
+            return runs._replace(inner=runs.inner._replace(gaussian=own, held=zero))
 
         sigma = jnp.power(jnp.asarray(_CAUTION, region.dtype), returns)
-        local = beginning(series, gaussian.start(key, region)._replace(mean=state.best, sigma=sigma))
+        local = beginning(runs, gaussian.start(key, region)._replace(mean=state.best, sigma=sigma))
         local = local._replace(attempt=Attempt.new(region.dtype)._replace(best=state.value))
         if self._restarts:
-            series, verdict = self._inner()._concluded(key, series, region, state.ended), zero
-            series = beginning(series, series.inner.gaussian)
+            runs, verdict = self.inner()._concluded(key, runs, region, state.ended), zero
+            runs = beginning(runs, runs.inner.gaussian)
         else:
-            doubted = stopping.among(state.ended, CONVERGED) & ~series.converged
+            doubted = stopping.among(state.ended, CONVERGED) & ~runs.converged
             verdict = jnp.where(again, zero, jnp.where(doubted, jnp.int32(Stop.UNSETTLED), state.ended))
-        series = lazy.either(again, local, series)
+        runs = lazy.either(again, local, runs)
         state = state._replace(widest=jnp.zeros_like(state.widest))
-        return state._replace(inner=series, ended=zero, returns=returns, stretch=stretch, verdict=verdict)
+        return state._replace(inner=runs, ended=zero, returns=returns, stretch=stretch, verdict=verdict)
 
-    def _persists(self, state: Guided) -> bool:
+    def persists(self, state: FromX0State) -> bool:
         return True
 
-    def _verdict(self, state: Guided) -> Array:
+    def leads(self, state: FromX0State) -> Array:
+        return self.inner().leads(state.inner)
+
+    def verdict(self, state: FromX0State) -> Array:
         return state.verdict
 
-    def _metrics(self, state: Guided) -> dict[str, Array]:
-        metrics = self._inner()._metrics(state.inner)
+    def metrics(self, state: FromX0State) -> dict[str, Array]:
+        metrics = self.inner().metrics(state.inner)
         if not self._restarts:
             return {"sigma": metrics["sigma"]}
         return metrics | {"converged": metrics["converged"] & ~state.probes.under_way}

@@ -12,21 +12,28 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxes.core import checks, keys, random
-from jaxes.core.pytree import static
-from jaxes.core.ranking import ranks
-from jaxes.core.region import Region
+from jaxes.core.capabilities import (
+    HasCenter,
+)
+from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, Strategy
+from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
+from jaxes.numerics import keys, random
+from jaxes.numerics.linalg import total_of_rows, weighted_sum
+from jaxes.numerics.ranking import ranks
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.operators.linalg import total_of_rows, weighted_sum
 from jaxes.operators.step_size import keep_finite, limited
+from jaxes.space.region import Region
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 # Their steps are in units of the current step size, and so assume no scale.
 _DIRECTIONS = {"adam": optax.scale_by_adam, "sgd": optax.identity}
 
 
-class Descent(NamedTuple):
+@stored_as("mean sigma optimizer generation")
+class GradientState(NamedTuple):
     mean: Array
     sigma: Array  # One step size, or one per variable.
     optimizer: Any
@@ -38,7 +45,7 @@ def _natural_utilities(size: int) -> np.ndarray:
     return raw / raw.sum() - 1 / size
 
 
-class _GradientEstimating(Strategy):
+class _GradientEstimating(Algorithm, HasCenter):
     _per_variable: ClassVar[bool] = True
 
     popsize: int | None = static(default=None)
@@ -48,15 +55,15 @@ class _GradientEstimating(Strategy):
     schedule: Any = static(default=None)
 
     def __post_init__(self) -> None:
-        self._normalize(adaptation=checks.tunable("adaptation", self.adaptation, 0))
+        store_options(self, adaptation=checks.tunable("adaptation", self.adaptation, 0))
         if self.popsize is not None:
-            self._normalize(popsize=checks.whole("popsize", self.popsize, 2))
+            store_options(self, popsize=checks.whole("popsize", self.popsize, 2))
             if self.popsize % 2:
                 raise ValueError(
                     f"popsize = {self.popsize} is odd, and candidates come in pairs; make it even."
                 )
         if self.learning_rate is not None:
-            self._normalize(learning_rate=checks.tunable("learning_rate", self.learning_rate, 0))
+            store_options(self, learning_rate=checks.tunable("learning_rate", self.learning_rate, 0))
         if isinstance(self.optimizer, str):
             checks.choice("optimizer", self.optimizer, _DIRECTIONS)
         elif not isinstance(self.optimizer, optax.GradientTransformation):
@@ -75,7 +82,7 @@ class _GradientEstimating(Strategy):
         centered = np.linspace(1, -1, size)
         return centered / centered[: size // 2].sum()
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return self.popsize or 2 * usual_popsize(dim)
 
     def _transformation(self) -> optax.GradientTransformation:
@@ -84,20 +91,24 @@ class _GradientEstimating(Strategy):
     def _scheduled(self, sigma: Array, generation: Array) -> Array:
         return keep_finite(jnp.full_like(sigma, self.schedule(generation)))
 
-    def _start(self, key: Array, region: Region) -> Descent:
+    def start(self, key: Array, region: Region) -> GradientState:
         mean, first = region.sample(key), jnp.int32(0)
         sigma = jnp.ones(region.dim if self._per_variable else 1, region.dtype)
         sigma = sigma if self.schedule is None else self._scheduled(sigma, first)
-        return Descent(mean, sigma, keys.as_data(self._transformation().init(mean * region.scale)), first)
+        return GradientState(
+            mean, sigma, keys.as_data(self._transformation().init(mean * region.scale)), first
+        )
 
-    def _propose(self, key: Array, state: Descent, region: Region) -> tuple[Array, Array, Descent]:
+    def propose(self, key: Array, state: GradientState, region: Region) -> tuple[Array, Array, GradientState]:
         # The draws have float32 resolution anyway, and are the largest array that is kept.
-        half = random.normal(key, (self._batch_size(region.dim) // 2, region.dim), np.float32)
+        half = random.normal(key, (self.batch_size(region.dim) // 2, region.dim), np.float32)
         z = (half[None] * np.array([1, -1], np.float32)[:, None, None]).reshape(-1, region.dim)
         return state.mean[None] + state.sigma[None] * z, z, state
 
-    def _update(self, key: Array, state: Descent, region: Region, memo: Array, fitness: Array) -> Descent:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: GradientState, region: Region, memo: Array, fitness: Array
+    ) -> GradientState:
+        require_whole_batch(self, fitness, region)
         dim, rank = region.dim, ranks(fitness)
 
         def shaped(utilities: np.ndarray) -> Array:
@@ -124,19 +135,19 @@ class _GradientEstimating(Strategy):
             wider = wider if self._per_variable else wider.mean(keepdims=True)
             sigma = state.sigma * jnp.exp(self.adaptation * rate / 2 * wider)
             sigma = limited(sigma, region, self._per_variable)
-        return Descent(state.mean + step.astype(region.dtype), sigma, optimizer, state.generation + 1)
+        return GradientState(state.mean + step.astype(region.dtype), sigma, optimizer, state.generation + 1)
 
-    def _mean(self, state: Descent) -> Array:
+    def center(self, state: GradientState) -> Array:
         return state.mean
 
-    def _spread(self, state: Descent) -> Spread:
+    def spread(self, state: GradientState) -> Spread:
         return Spread(state.mean, jnp.broadcast_to(state.sigma, state.mean.shape))
 
-    def _metrics(self, state: Descent) -> dict[str, Array]:
+    def metrics(self, state: GradientState) -> dict[str, Array]:
         return {"sigma": state.sigma.mean()}
 
-    def _patience(self, dim: int) -> int:
-        return usual_patience(self._batch_size(dim), dim)
+    def patience(self, dim: int) -> int:
+        return usual_patience(self.batch_size(dim), dim)
 
 
 class OpenES(_GradientEstimating):

@@ -2,27 +2,31 @@
 
 from typing import Any, ClassVar
 
-from jaxes.core import checks
-from jaxes.core.pytree import static
-from jaxes.core.strategy import Spread, Strategy
+from jaxes.core.capabilities import (
+    HasResidents,
+)
+from jaxes.core.options import store_options
+from jaxes.core.strategy import Algorithm, Spread
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
+from jaxes.support import checks
+from jaxes.support.pytree import static
 
 # Where nothing counts a parent's successes.
 INHERITED = tuple(name for name, mutation in MUTATIONS.items() if not mutation.reacts)
 
 
-class WithParents(Strategy):
+class WithParents(Algorithm, HasResidents):
     """Its state has a field `parents`, of `Individuals`."""
 
-    def _residents(self, state: Any) -> Individuals:
+    def residents(self, state: Any) -> Individuals:
         return state.parents
 
-    def _with_residents(self, state: Any, residents: Individuals) -> Any:
+    def with_residents(self, state: Any, residents: Individuals) -> Any:
         return state._replace(parents=residents)
 
-    def _spread(self, state: Any) -> Spread:
+    def spread(self, state: Any) -> Spread:
         return population.spread(state.parents)
 
 
@@ -36,7 +40,8 @@ class SelfAdaptive(WithParents):
         if isinstance(self.mutation, str) and self.mutation in MUTATIONS.keys() - self._mutations:
             usable = ", ".join(self._mutations)
             raise ValueError(f"{self.name} cannot use mutation {self.mutation!r}; choose from {usable}.")
-        self._normalize(
+        store_options(
+            self,
             mutation=checks.choice("mutation", self.mutation, self._mutations),
             adaptation=checks.tunable("adaptation", self.adaptation, 0),
         )

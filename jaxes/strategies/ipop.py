@@ -10,15 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
+from jaxes.core.options import store_options
+from jaxes.core.strategy import require_whole_batch
+from jaxes.numerics import lazy, random
+from jaxes.numerics.rows import with_row
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
+from jaxes.space.region import Region
 from jaxes.strategies.cmaes import CMAFamily
-from jaxes.strategies.restarts import Restarting, Series
+from jaxes.strategies.restarts import Restarting, RestartState
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 
+@stored_as("doublings largest small owed allowance")
 class Schedule(NamedTuple):
     doublings: Array  # Of the current run's population, and
     largest: Array  # of the largest so far.
@@ -27,7 +33,8 @@ class Schedule(NamedTuple):
     allowance: Array  # Half of what the last large run spent.
 
 
-class Growing(NamedTuple):
+@stored_as("gaussian z fitness told held schedule")
+class PiecesState(NamedTuple):
     gaussian: Gaussian
     z: Array  # Axes (piece, candidate, variable). The draws lose nothing in float32.
     fitness: Array
@@ -40,14 +47,14 @@ class _InPieces(CMAFamily):
     doublings: int = static(default=0)
     mirrored: bool = static(default=False)
 
-    def _start(self, key: Array, region: Region) -> Growing:
+    def start(self, key: Array, region: Region) -> PiecesState:
         shape, zero = (1 << self.doublings, self._popsize(region.dim)), jnp.int32(0)
         z, fitness = jnp.zeros((*shape, region.dim), np.float32), jnp.zeros(shape, region.dtype)
         none = jnp.zeros((), int)
         schedule = Schedule(zero, zero, jnp.ones((), bool), none, none)
-        return Growing(gaussian.start(key, region), z, fitness, zero, zero, schedule)
+        return PiecesState(gaussian.start(key, region), z, fitness, zero, zero, schedule)
 
-    def _propose(self, key: Array, state: Growing, region: Region) -> tuple[Array, Array, Growing]:
+    def propose(self, key: Array, state: PiecesState, region: Region) -> tuple[Array, Array, PiecesState]:
         z = random.normal(key, state.z.shape[1:], np.float32)
         if self.mirrored:
             half = z[: len(z) // 2]
@@ -55,23 +62,25 @@ class _InPieces(CMAFamily):
             z = jnp.where(state.schedule.doublings > 0, pairs, z)
         return state.gaussian.points(state.gaussian.steps(z.astype(region.dtype))), z, state
 
-    def _update(self, key: Array, state: Growing, region: Region, memo: Array, fitness: Array) -> Growing:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: PiecesState, region: Region, memo: Array, fitness: Array
+    ) -> PiecesState:
+        require_whole_batch(self, fitness, region)
         # Generations end on multiples of their length, so that the runs of a batch pay for their long
         # loops together. The part of a generation that follows a restart goes unused.
         pieces, told = 1 << state.schedule.doublings, (state.told + 1) % len(state.z)
         slot, ends = state.told & (pieces - 1), told & (pieces - 1) == 0
         due = ends & (state.held + 1 == pieces)
         state = state._replace(
-            z=state.z.at[slot].set(memo, mode="promise_in_bounds"),
-            fitness=state.fitness.at[slot].set(fitness, mode="promise_in_bounds"),
+            z=with_row(state.z, slot, memo),
+            fitness=with_row(state.fitness, slot, fitness),
             told=told,
             held=jnp.where(ends, 0, state.held + 1),
         )
         adapted = self._adapted(state, jnp.where(due, pieces, 0), region)
         return state._replace(gaussian=lazy.either(due, adapted, state.gaussian))
 
-    def _adapted(self, state: Growing, pieces: Array, region: Region) -> Gaussian:
+    def _adapted(self, state: PiecesState, pieces: Array, region: Region) -> Gaussian:
         levels = [self._constants(region.dim, 1 << level) for level in range(self.doublings + 1)]
         table = jnp.asarray(np.concatenate([level.weights for level in levels]), region.dtype)
         row = jnp.asarray([level[1:] for level in levels], region.dtype)[state.schedule.doublings]
@@ -126,13 +135,15 @@ class IPOP(Restarting):
         growth = checks.whole("growth", self.growth, 2)
         if growth.bit_count() > 1:
             raise ValueError(f"growth = {growth} is not a power of two; use 2, 4 or 8.")
-        self._normalize(growth=growth, doublings=doublings, mirrored=checks.flag("mirrored", self.mirrored))
-        inner = self._inner()
-        self._normalize(
-            **{name: getattr(inner, name) for name in ("popsize", "parents", "active", "adaptation")}
+        store_options(
+            self, growth=growth, doublings=doublings, mirrored=checks.flag("mirrored", self.mirrored)
+        )
+        inner = self.inner()
+        store_options(
+            self, **{name: getattr(inner, name) for name in ("popsize", "parents", "active", "adaptation")}
         )
 
-    def _inner(self) -> _InPieces:
+    def inner(self) -> _InPieces:
         return _InPieces(
             popsize=self.popsize,
             parents=self.parents,
@@ -142,11 +153,11 @@ class IPOP(Restarting):
             mirrored=self.mirrored,
         )
 
-    def _points_held(self, dim: int) -> tuple[int, str]:
+    def points_held(self, dim: int) -> tuple[int, str]:
         """The draws of the largest population are in float32."""
-        return self._batch_size(dim) << max(self.doublings - 1, 0), "popsize or doublings"
+        return self.batch_size(dim) << max(self.doublings - 1, 0), "popsize or doublings"
 
-    def _multiple(self, state: Series) -> Array:
+    def _multiple(self, state: RestartState) -> Array:
         return 1 << state.inner.schedule.doublings
 
     def _larger(self, schedule: Schedule) -> Schedule:
@@ -157,7 +168,7 @@ class IPOP(Restarting):
         """The next run's schedule and step size."""
         return self._larger(schedule), jnp.ones((), region.dtype)
 
-    def _restarted(self, key: Array, state: Series, region: Region, due: Array) -> Growing:
+    def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> PiecesState:
         def anew(old: tuple[Gaussian, Array, Schedule]) -> tuple[Gaussian, Array, Schedule]:
             schedule, sigma = self._next(random.fold(key, 0), old[2], state.attempt.nfev, region)
             fresh = gaussian.start(key, self._elsewhere(state, region))
@@ -167,8 +178,8 @@ class IPOP(Restarting):
         fresh, held, schedule = lazy.when(due, anew, (inner.gaussian, inner.held, inner.schedule))
         return inner._replace(gaussian=fresh, held=held, schedule=schedule)
 
-    def _metrics(self, state: Series) -> dict[str, Array]:
-        return super()._metrics(state) | {"popsize": self._multiple(state) * state.inner.z.shape[1]}
+    def metrics(self, state: RestartState) -> dict[str, Array]:
+        return super().metrics(state) | {"popsize": self._multiple(state) * state.inner.z.shape[1]}
 
 
 class BIPOP(IPOP):
@@ -176,7 +187,7 @@ class BIPOP(IPOP):
 
     name: ClassVar[str] = "bipop-cmaes"
 
-    def _allowance(self, state: Series) -> Array:
+    def _allowance(self, state: RestartState) -> Array:
         schedule = state.inner.schedule
         limited = schedule.small & (state.restarts > 0)
         return jnp.where(limited, schedule.allowance, jnp.iinfo(schedule.allowance.dtype).max)

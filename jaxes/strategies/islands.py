@@ -1,6 +1,7 @@
 """Several runs of another strategy side by side, which meet now and then."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,35 +9,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.ranking import best_indices
-from jaxes.core.region import Region
-from jaxes.core.strategy import Spread, Strategy, options_of, with_options
-from jaxes.operators import exchanges, graphs
-from jaxes.operators.population import joined, take
+from jaxes.core import capabilities
+from jaxes.core.capabilities import (
+    ManagesRuns,
+    Splittable,
+)
+from jaxes.core.options import options_of, store_options, with_options
+from jaxes.core.strategy import Algorithm, Spread, Strategy, algorithm_of, require_whole_batch
+from jaxes.numerics import lazy, random
+from jaxes.numerics.ranking import best_indices
+from jaxes.numerics.rows import joined, take
 from jaxes.operators.recombination import choose_mates
-from jaxes.operators.sites import Sites, in_rows
+from jaxes.space.region import Region
 from jaxes.strategies import registry
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+from jaxes.topologies import exchanges, graphs
+from jaxes.topologies.sites import Sites, in_rows
 
 _FORWARDED = ("popsize", "parents", "mutation", "adaptation")
 
 
-class Archipelago(NamedTuple):
+@stored_as("inner best age memory")
+class IslandsState(NamedTuple):
     inner: Any  # Each leaf has a row per island; in a split run, per island of this part.
     best: Array  # Of each island's last candidates.
     age: Array  # Asks since the islands last met.
     memory: Any
 
 
-class Whole(NamedTuple):
+class WholeIsland(NamedTuple):
     """The one resident of an island whose strategy keeps no population."""
 
     state: Any
     fitness: Array
 
 
-class _Isolated(Strategy):
+class _Isolated(Algorithm, Splittable, ManagesRuns):
     base: Any = "es"
     popsize: int | None = static(default=None)
     parents: int | None = static(default=None)
@@ -45,110 +55,110 @@ class _Isolated(Strategy):
     interval: float = 10.0
 
     def __post_init__(self) -> None:
-        self._normalize(
-            base=registry.resolve(self.base, "base"), interval=checks.tunable("interval", self.interval, 1)
+        store_options(
+            self,
+            base=registry.resolve(self.base, "base"),
+            interval=checks.tunable("interval", self.interval, 1),
         )
-        checked = options_of(self._inner())
-        self._normalize(**{option: checked[option] for option in self._forwarded()})
+        checked = options_of(self._configured())
+        store_options(self, **{option: checked[option] for option in self._forwarded()})
 
     def _forwarded(self) -> dict[str, Any]:
         return {option: getattr(self, option) for option in _FORWARDED if getattr(self, option) is not None}
 
-    def _inner(self) -> Strategy:
+    def inner(self) -> Algorithm:
+        return algorithm_of(self._configured())
+
+    def _configured(self) -> Strategy:
         return with_options(self.base, self._forwarded()) if self._forwarded() else self.base
 
     @abc.abstractmethod
-    def _unit_count(self) -> int: ...
-
-    @abc.abstractmethod
-    def _first_memory(self, state: Archipelago) -> Any:
+    def _first_memory(self, state: IslandsState) -> Any:
         """Also the place for checks that need the number of residents."""
 
     @abc.abstractmethod
-    def _meet(self, key: Array, state: Archipelago, region: Region) -> Archipelago: ...
+    def _meet(self, key: Array, state: IslandsState, region: Region) -> IslandsState: ...
 
-    def _batch_size(self, dim: int) -> int:
-        return self._unit_count() * self._inner()._batch_size(dim)
+    def batch_size(self, dim: int) -> int:
+        return self.unit_count() * self.inner().batch_size(dim)
 
-    def _generation_size(self, dim: int) -> int:
-        return self._unit_count() * self._inner()._generation_size(dim)
-
-    def _positional(self) -> bool:
-        return True
+    def generation_size(self, dim: int) -> int:
+        return self.unit_count() * self.inner().generation_size(dim)
 
     def _keys(self, key: Array) -> Array:
-        keys = jax.random.key_data(random.first_and_folded(key, self._unit_count()))
-        return random.from_words(self._share.own(keys, self._unit_count()))
+        keys = jax.random.key_data(random.first_and_folded(key, self.unit_count()))
+        return random.from_words(self.partition.own(keys, self.unit_count()))
 
-    def _own_state(self, state: Archipelago) -> Archipelago:
-        inner, best = self._share.own((state.inner, state.best), self._unit_count())
+    def own_state(self, state: IslandsState) -> IslandsState:
+        inner, best = self.partition.own((state.inner, state.best), self.unit_count())
         return state._replace(inner=inner, best=best)
 
-    def _whole_state(self, state: Archipelago) -> Archipelago:
-        inner, best = self._share.whole((state.inner, state.best), self._unit_count())
+    def whole_state(self, state: IslandsState) -> IslandsState:
+        inner, best = self.partition.whole((state.inner, state.best), self.unit_count())
         return state._replace(inner=inner, best=best)
 
-    def _start(self, key: Array, region: Region) -> Archipelago:
-        inner = jax.vmap(self._inner()._start, (0, None))(
-            random.first_and_folded(key, self._unit_count()), region
+    def start(self, key: Array, region: Region) -> IslandsState:
+        inner = jax.vmap(self.inner().start, (0, None))(
+            random.first_and_folded(key, self.unit_count()), region
         )
-        state = Archipelago(inner, jnp.full(self._unit_count(), jnp.inf, region.dtype), jnp.int32(0), ())
+        state = IslandsState(inner, jnp.full(self.unit_count(), jnp.inf, region.dtype), jnp.int32(0), ())
         return state._replace(memory=self._first_memory(state))
 
-    def _propose(self, key: Array, state: Archipelago, region: Region) -> tuple[Array, Any, Archipelago]:
-        points, memo, inner = jax.vmap(self._inner()._propose, (0, 0, None))(
+    def propose(self, key: Array, state: IslandsState, region: Region) -> tuple[Array, Any, IslandsState]:
+        points, memo, inner = jax.vmap(self.inner().propose, (0, 0, None))(
             self._keys(key), state.inner, region
         )
         return in_rows(points), in_rows(memo), state._replace(inner=inner)
 
-    def _update(
-        self, key: Array, state: Archipelago, region: Region, memo: Any, fitness: Array
-    ) -> Archipelago:
-        self._require_all(fitness, region)
-        shape = len(state.best), self._inner()._batch_size(region.dim)
+    def update(
+        self, key: Array, state: IslandsState, region: Region, memo: Any, fitness: Array
+    ) -> IslandsState:
+        require_whole_batch(self, fitness, region)
+        shape = len(state.best), self.inner().batch_size(region.dim)
         memo, fitness = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (memo, fitness))
-        update = jax.vmap(self._inner()._update, (0, 0, None, 0, 0))
+        update = jax.vmap(self.inner().update, (0, 0, None, 0, 0))
         inner = update(self._keys(key), state.inner, region, memo, fitness)
-        state = Archipelago(inner, fitness.min(axis=1), state.age + 1, state.memory)
-        asks = self._generation_size(region.dim) // self._batch_size(region.dim)
+        state = IslandsState(inner, fitness.min(axis=1), state.age + 1, state.memory)
+        asks = self.generation_size(region.dim) // self.batch_size(region.dim)
 
-        def meet(state: Archipelago) -> Archipelago:
-            met = self._meet(random.fold(key, 8), self._whole_state(state), region)
-            return self._own_state(met)._replace(age=jnp.int32(0))
+        def meet(state: IslandsState) -> IslandsState:
+            met = self._meet(random.fold(key, 8), self.whole_state(state), region)
+            return self.own_state(met)._replace(age=jnp.int32(0))
 
         return lazy.when(state.age // asks >= self.interval, meet, state)
 
-    def _inhabitants(self, state: Archipelago) -> Any:
+    def _inhabitants(self, state: IslandsState) -> Any:
         """Axes (island, resident)."""
-        residents = jax.vmap(self._inner()._residents)(state.inner)
+        residents = jax.vmap(functools.partial(capabilities.residents, self.inner()))(state.inner)
         if residents is None:
-            return jax.tree.map(lambda leaf: leaf[:, None], Whole(state.inner, state.best))
+            return jax.tree.map(lambda leaf: leaf[:, None], WholeIsland(state.inner, state.best))
         return residents
 
-    def _housing(self, state: Archipelago, inhabitants: Any) -> Archipelago:
-        if isinstance(inhabitants, Whole):
+    def _housing(self, state: IslandsState, inhabitants: Any) -> IslandsState:
+        if isinstance(inhabitants, WholeIsland):
             inner, best = jax.tree.map(lambda leaf: leaf[:, 0], inhabitants)
             return state._replace(inner=inner, best=best)
-        return state._replace(inner=jax.vmap(self._inner()._with_residents)(state.inner, inhabitants))
+        house = jax.vmap(functools.partial(capabilities.with_residents, self.inner()))
+        return state._replace(inner=house(state.inner, inhabitants))
 
-    def _spread(self, state: Archipelago) -> Spread:
+    def spread(self, state: IslandsState) -> Spread:
         """Islands may settle apart, so what counts is that each has converged."""
-        spreads = jax.vmap(self._inner()._spread)(state.inner)
-        (center, deviation), best = self._share.whole((spreads, state.best), self._unit_count())
+        spreads = jax.vmap(self.inner().spread)(state.inner)
+        (center, deviation), best = self.partition.whole((spreads, state.best), self.unit_count())
         return Spread(center[jnp.argmin(best)], deviation.max(axis=0))
 
-    def _metrics(self, state: Archipelago) -> dict[str, Array]:
+    def metrics(self, state: IslandsState) -> dict[str, Array]:
         return jax.tree.map(
-            jnp.mean, self._share.whole(jax.vmap(self._inner()._metrics)(state.inner), self._unit_count())
+            jnp.mean, self.partition.whole(jax.vmap(self.inner().metrics)(state.inner), self.unit_count())
         )
 
-    def _persists(self, state: Archipelago) -> Array:
-        each = jax.vmap(lambda inner: jnp.asarray(self._inner()._persists(inner)))(state.inner)
-        return self._share.whole(each, self._unit_count()).any()
+    def persists(self, state: IslandsState) -> Array:
+        each = jax.vmap(lambda inner: jnp.asarray(capabilities.persists(self.inner(), inner)))(state.inner)
+        return self.partition.whole(each, self.unit_count()).any()
 
-    def _patience(self, dim: int) -> int | None:
-        patience = self._inner()._patience(dim)
-        return patience and patience * self._unit_count()
+    def patience(self, dim: int) -> int | None:
+        patience = self.inner().patience(dim)
+        return patience and patience * self.unit_count()
 
 
 class Islands(_Isolated):
@@ -164,7 +174,8 @@ class Islands(_Isolated):
     def __post_init__(self) -> None:
         super().__post_init__()
         topology = graphs.read(self.topology)
-        self._normalize(
+        store_options(
+            self,
             topology=topology,
             islands=graphs.read_size("islands", self.islands, topology),
             exchange=checks.choice("exchange", self.exchange, ("copy", "move")),
@@ -175,10 +186,10 @@ class Islands(_Isolated):
                 "exchange = 'move' swaps individuals, so topology must list each link at both ends."
             )
 
-    def _unit_count(self) -> int:
+    def unit_count(self) -> int:
         return getattr(self.topology, "size", None) or self.islands or 8
 
-    def _first_memory(self, state: Archipelago) -> tuple[()]:
+    def _first_memory(self, state: IslandsState) -> tuple[()]:
         size = self._inhabitants(state).fitness.shape[1]
         if self.migrants > size:
             raise ValueError(
@@ -187,8 +198,8 @@ class Islands(_Isolated):
             )
         return ()
 
-    def _meet(self, key: Array, state: Archipelago, region: Region) -> Archipelago:
-        graph, residents = graphs.build(self.topology, self._unit_count()), self._inhabitants(state)
+    def _meet(self, key: Array, state: IslandsState, region: Region) -> IslandsState:
+        graph, residents = graphs.build(self.topology, self.unit_count()), self._inhabitants(state)
         if self.migrants == 0:
             return state
         if self.exchange == "move":
@@ -197,7 +208,8 @@ class Islands(_Isolated):
         return self._housing(state, exchanges.copy(residents, source, self.migrants))
 
 
-class Elders(NamedTuple):
+@stored_as("inner best quality")
+class ParentPopulations(NamedTuple):
     """Populations that may found the next ones."""
 
     inner: Any
@@ -219,10 +231,10 @@ class Nested(_Isolated):
     def __post_init__(self) -> None:
         super().__post_init__()
         for option in ("populations", "parent_populations", "mate_populations"):
-            self._normalize(**{option: checks.whole(option, getattr(self, option))})
-        self._normalize(plus=checks.flag("plus", self.plus))
+            store_options(self, **{option: checks.whole(option, getattr(self, option))})
+        store_options(self, plus=checks.flag("plus", self.plus))
         if self.step_factor is not None:
-            self._normalize(step_factor=checks.tunable("step_factor", self.step_factor, 1))
+            store_options(self, step_factor=checks.tunable("step_factor", self.step_factor, 1))
         if self.mate_populations > self.parent_populations:
             raise ValueError(
                 f"mate_populations = {self.mate_populations} exceeds parent_populations = "
@@ -234,20 +246,20 @@ class Nested(_Isolated):
                 "lower it, or set plus."
             )
 
-    def _unit_count(self) -> int:
+    def unit_count(self) -> int:
         return self.populations
 
-    def _first_memory(self, state: Archipelago) -> Any:
-        if self.step_factor is not None and isinstance(self._inhabitants(state), Whole):
+    def _first_memory(self, state: IslandsState) -> Any:
+        if self.step_factor is not None and isinstance(self._inhabitants(state), WholeIsland):
             raise ValueError(
                 f"step_factor needs a base with individuals, such as 'es'; {self.base.name} has none."
             )
         first = jnp.arange(self.parent_populations) % self.populations
-        return take(Elders(state.inner, state.best, state.best), first) if self.plus else ()
+        return take(ParentPopulations(state.inner, state.best, state.best), first) if self.plus else ()
 
-    def _meet(self, key: Array, state: Archipelago, region: Region) -> Archipelago:
+    def _meet(self, key: Array, state: IslandsState, region: Region) -> IslandsState:
         fitness = self._inhabitants(state).fitness
-        pool = Elders(state.inner, state.best, jnp.sum(fitness / fitness.shape[1], axis=1))
+        pool = ParentPopulations(state.inner, state.best, jnp.sum(fitness / fitness.shape[1], axis=1))
         pool = joined(pool, state.memory) if self.plus else pool
         elders = take(pool, best_indices(pool.quality, self.parent_populations))
 
@@ -266,4 +278,4 @@ class Nested(_Isolated):
             sigma = residents.traits.sigma * (self.step_factor ** signs.astype(region.dtype))[:, None, None]
             residents = residents._replace(traits=residents.traits._replace(sigma=sigma))
         inner, best = take((elders.inner, elders.best), mates[:, 0])
-        return self._housing(Archipelago(inner, best, state.age, elders if self.plus else ()), residents)
+        return self._housing(IslandsState(inner, best, state.age, elders if self.plus else ()), residents)

@@ -11,29 +11,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
+from jaxes.core.capabilities import (
+    Splittable,
+)
+from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread
-from jaxes.operators import graphs, links, population
-from jaxes.operators.links import Links
+from jaxes.core.strategy import Spread, require_whole_batch
+from jaxes.numerics import lazy, random
+from jaxes.numerics.rows import take
+from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
-from jaxes.operators.population import Individuals, take
+from jaxes.operators.population import Individuals
 from jaxes.operators.recombination import RECOMBINATIONS
-from jaxes.operators.sites import Sites, in_rows, repeated, winners
+from jaxes.space.region import Region
 from jaxes.strategies.individuals import INHERITED, SelfAdaptive
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+from jaxes.topologies import graphs, links
+from jaxes.topologies.links import Links
+from jaxes.topologies.sites import Sites, in_rows, repeated, winners
 
 CENSUS = ("neighbors", "next_nearest", "isolated")
 
 
-class Lattice(NamedTuple):
+@stored_as("parents before links started")
+class LatticeState(NamedTuple):
     parents: Individuals
     before: Array  # Their points a generation ago.
     links: Any
     started: Array
 
 
+@stored_as("individual mate")
 class Child(NamedTuple):
     individual: Individuals
     mate: Array
@@ -48,7 +58,7 @@ def _blend(kind: str, key: Array, sites: Sites, own: Array, mates: Array) -> Arr
     return jnp.where(sites.integers(key, own[0].size, 2).reshape(own.shape) == 0, own, mates)
 
 
-class _Diffusion(SelfAdaptive):
+class _Diffusion(SelfAdaptive, Splittable):
     _mutations: ClassVar[tuple[str, ...]] = INHERITED
     _reads_outcomes: ClassVar[bool] = False
 
@@ -59,42 +69,40 @@ class _Diffusion(SelfAdaptive):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             sites=None if self.sites is None else checks.whole("sites", self.sites),
             popsize=checks.whole("popsize", self.popsize),
         )
         for option in ("recombination", "step_recombination"):
-            self._normalize(**{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
+            store_options(self, **{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
 
-    def _unit_count(self) -> int:
+    def unit_count(self) -> int:
         return self.sites or 100
 
     @abc.abstractmethod
     def _first_links(self, key: Array, region: Region) -> Any: ...
 
     @abc.abstractmethod
-    def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
+    def _mates(self, key: Array, state: LatticeState, sites: Sites) -> Array:
         """A neighbour for each offspring of each site."""
 
     @abc.abstractmethod
-    def _rewire(self, key: Array, state: Lattice, outcomes: Any) -> Any:
+    def _rewire(self, key: Array, state: LatticeState, outcomes: Any) -> Any:
         """The next links. `outcomes` has each offspring's mate, and whether it lost to a sibling."""
 
     @abc.abstractmethod
-    def _census(self, state: Lattice) -> tuple[Any, Any, Any]: ...
+    def _census(self, state: LatticeState) -> tuple[Any, Any, Any]: ...
 
-    def _batch_size(self, dim: int) -> int:
-        return self._unit_count() * self.popsize
+    def batch_size(self, dim: int) -> int:
+        return self.unit_count() * self.popsize
 
-    def _positional(self) -> bool:
-        return True
-
-    def _start(self, key: Array, region: Region) -> Lattice:
-        parents = population.founders_apart(key, self._unit_count(), region, MUTATIONS[self.mutation])
+    def start(self, key: Array, region: Region) -> LatticeState:
+        parents = population.founders_apart(key, self.unit_count(), region, MUTATIONS[self.mutation])
         first = self._first_links(random.fold(key, 7), region)
-        return Lattice(parents, parents.point, first, jnp.zeros((), bool))
+        return LatticeState(parents, parents.point, first, jnp.zeros((), bool))
 
-    def _breed(self, key: Array, state: Lattice, region: Region, sites: Sites) -> Child:
+    def _breed(self, key: Array, state: LatticeState, region: Region, sites: Sites) -> Child:
         mutation, parents = MUTATIONS[self.mutation], state.parents
         own, mates = (
             repeated(sites.own(parents), self.popsize),
@@ -116,36 +124,38 @@ class _Diffusion(SelfAdaptive):
         step, traits = vary(own.traits._replace(sigma=sigma), z, noise, self.adaptation)
         return in_rows(Child(Individuals(point + step, traits, own.fitness), mates))
 
-    def _propose(self, key: Array, state: Lattice, region: Region) -> tuple[Array, Child, Lattice]:
-        sites = Sites.of(self._share, self._unit_count())
+    def propose(self, key: Array, state: LatticeState, region: Region) -> tuple[Array, Child, LatticeState]:
+        sites = Sites.of(self.partition, self.unit_count())
         offspring, mates = self._breed(key, state, region, sites)
         offspring = population.leading_with_start(
             offspring, state.parents, ~state.started & (sites.first == 0)
         )
         return offspring.point, Child(offspring, mates), state._replace(started=jnp.ones((), bool))
 
-    def _update(self, key: Array, state: Lattice, region: Region, memo: Child, fitness: Array) -> Lattice:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: LatticeState, region: Region, memo: Child, fitness: Array
+    ) -> LatticeState:
+        require_whole_batch(self, fitness, region)
         parents = winners(memo.individual, fitness, self.popsize, MUTATIONS[self.mutation], region)
         lost = fitness.reshape(-1, self.popsize) > parents.fitness[:, None]
         outcomes = (memo.mate.reshape(lost.shape), lost) if self._reads_outcomes else ()
-        parents, outcomes = self._share.whole((parents, outcomes), self._unit_count())
+        parents, outcomes = self.partition.whole((parents, outcomes), self.unit_count())
         state = state._replace(parents=parents, before=state.parents.point)
         return state._replace(links=self._rewire(key, state, outcomes))
 
-    def _spread(self, state: Lattice) -> Spread:
+    def spread(self, state: LatticeState) -> Spread:
         """Sites that are cut off may settle apart, so what counts is that none of them moves."""
         parents = state.parents
         moves = jnp.maximum(parents.traits.sigma, jnp.abs(parents.point - state.before))
         return Spread(parents.point[jnp.argmin(parents.fitness)], moves.max(axis=0))
 
-    def _metrics(self, state: Lattice) -> dict[str, Array]:
+    def metrics(self, state: LatticeState) -> dict[str, Array]:
         sigma = state.parents.traits.sigma.mean()
         census = (jnp.asarray(value, sigma.dtype) for value in self._census(state))
         return {"sigma": sigma, **dict(zip(CENSUS, census, strict=True))}
 
-    def _patience(self, dim: int) -> int:
-        return usual_patience(self._batch_size(dim), dim)
+    def patience(self, dim: int) -> int:
+        return usual_patience(self.batch_size(dim), dim)
 
 
 class StaticLattice(_Diffusion):
@@ -157,25 +167,26 @@ class StaticLattice(_Diffusion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(topology=graphs.read(self.topology))
+        store_options(self, topology=graphs.read(self.topology))
         graphs.read_size("sites", self.sites, self.topology)
 
-    def _unit_count(self) -> int:
-        return getattr(self.topology, "size", None) or super()._unit_count()
+    def unit_count(self) -> int:
+        return getattr(self.topology, "size", None) or super().unit_count()
 
     def _first_links(self, key: Array, region: Region) -> tuple[()]:
         return ()
 
-    def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
-        return graphs.build(self.topology, self._unit_count()).choose(key, sites, self.popsize)
+    def _mates(self, key: Array, state: LatticeState, sites: Sites) -> Array:
+        return graphs.build(self.topology, self.unit_count()).choose(key, sites, self.popsize)
 
-    def _rewire(self, key: Array, state: Lattice, outcomes: Any) -> tuple[()]:
+    def _rewire(self, key: Array, state: LatticeState, outcomes: Any) -> tuple[()]:
         return ()
 
-    def _census(self, state: Lattice) -> tuple[float, float, float]:
-        return graphs.build(self.topology, self._unit_count()).census
+    def _census(self, state: LatticeState) -> tuple[float, float, float]:
+        return graphs.build(self.topology, self.unit_count()).census
 
 
+@stored_as("links age")
 class Wiring(NamedTuple):
     links: Links
     age: Array  # Generations since they last changed.
@@ -187,21 +198,22 @@ class _Dynamic(_Diffusion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             neighbors=checks.tunable("neighbors", self.neighbors, 0),
             freeze=checks.tunable("freeze", self.freeze, 1),
         )
 
     @abc.abstractmethod
-    def _rule(self, key: Array, state: Lattice, outcomes: Any) -> Links: ...
+    def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links: ...
 
     def _first_links(self, key: Array, region: Region) -> Wiring:
-        return Wiring(links.at_random(key, self._unit_count(), self.neighbors), jnp.int32(0))
+        return Wiring(links.at_random(key, self.unit_count(), self.neighbors), jnp.int32(0))
 
-    def _mates(self, key: Array, state: Lattice, sites: Sites) -> Array:
+    def _mates(self, key: Array, state: LatticeState, sites: Sites) -> Array:
         return links.choose(key, state.links.links, sites, self.popsize)
 
-    def _rewire(self, key: Array, state: Lattice, outcomes: Any) -> Wiring:
+    def _rewire(self, key: Array, state: LatticeState, outcomes: Any) -> Wiring:
         wiring = state.links._replace(age=state.links.age + 1)
         return lazy.when(
             wiring.age >= self.freeze,
@@ -209,11 +221,11 @@ class _Dynamic(_Diffusion):
             wiring,
         )
 
-    def _census(self, state: Lattice) -> tuple[Array, Array, Array]:
+    def _census(self, state: LatticeState) -> tuple[Array, Array, Array]:
         return state.links.links.census(state.before.dtype)
 
-    def _metrics(self, state: Lattice) -> dict[str, Array]:
-        return super()._metrics(state) | {"first_site_neighbors": links.sizes(state.links.links.near)[0]}
+    def metrics(self, state: LatticeState) -> dict[str, Array]:
+        return super().metrics(state) | {"first_site_neighbors": links.sizes(state.links.links.near)[0]}
 
 
 class Halpern(_Dynamic):
@@ -227,9 +239,9 @@ class Halpern(_Dynamic):
     def __post_init__(self) -> None:
         super().__post_init__()
         for option in ("decoupling", "coupling"):
-            self._normalize(**{option: checks.tunable(option, getattr(self, option), 0, 1)})
+            store_options(self, **{option: checks.tunable(option, getattr(self, option), 0, 1)})
 
-    def _rule(self, key: Array, state: Lattice, outcomes: Any) -> Links:
+    def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links:
         return links.by_fitness(state.links.links, state.parents.fitness, self.decoupling, self.coupling)
 
 
@@ -244,11 +256,12 @@ class AdaptiveLattice(_Dynamic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             threshold=checks.tunable("threshold", self.threshold, 0),
             additions=checks.whole("additions", self.additions),
         )
 
-    def _rule(self, key: Array, state: Lattice, outcomes: Any) -> Links:
+    def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links:
         mates, lost = outcomes
         return links.by_success(key, state.links.links, mates, lost, self.threshold, self.additions)

@@ -19,15 +19,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.region import Region
-from jaxes.operators import gaussian, quadratic
+from jaxes.core.capabilities import (
+    Asynchronous,
+)
+from jaxes.core.options import store_options
+from jaxes.numerics import lazy, random
+from jaxes.numerics.rows import take
+from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Gaussian
-from jaxes.operators.model_step import model_step
-from jaxes.operators.population import one_by_one, take
-from jaxes.operators.quadratic import Paraboloid
-from jaxes.operators.samples import Archive
+from jaxes.operators.population import one_by_one
+from jaxes.space.region import Region
 from jaxes.strategies.cmaes import CMAFamily
+from jaxes.support import checks
+from jaxes.support.stored_names import stored_as
+from jaxes.surrogates import quadratic
+from jaxes.surrogates.model_step import model_step
+from jaxes.surrogates.quadratic import Paraboloid
+from jaxes.surrogates.samples import Archive
 
 # The model is judged on at most this many of the latest evaluations, and on no fewer than the second.
 _JUDGED, _FEWEST = 15, 5
@@ -36,6 +44,7 @@ _FORGETTING = 0.1
 _MERITED = 0.62
 
 
+@stored_as("z points predicted issued injected")
 class Offer(NamedTuple):
     """The current generation's candidates."""
 
@@ -46,6 +55,7 @@ class Offer(NamedTuple):
     injected: Array  # Whether the model had an optimum to offer.
 
 
+@stored_as("z fitness held arrived failed")
 class Results(NamedTuple):
     """The first λ that have come in since the last update."""
 
@@ -56,7 +66,8 @@ class Results(NamedTuple):
     failed: Array  # whether any of them failed.
 
 
-class Modelled(NamedTuple):
+@stored_as("gaussian offer results archive agreement merit told delay")
+class LQState(NamedTuple):
     gaussian: Gaussian
     offer: Offer
     results: Results
@@ -67,6 +78,7 @@ class Modelled(NamedTuple):
     delay: Array  # How many other results usually come in while a candidate is out.
 
 
+@stored_as("z point injected generation told")
 class Draw(NamedTuple):
     z: Array
     point: Array
@@ -88,7 +100,7 @@ def _predictions(model: Paraboloid, offer: Offer, region: Region) -> Array:
     return jnp.nan_to_num(model.rise(region.fold(offer.points)))
 
 
-class LQCMAES(CMAFamily):
+class LQCMAES(CMAFamily, Asynchronous):
     """CMA-ES with a quadratic model, for expensive objectives; it keeps any number of workers busy."""
 
     name: ClassVar[str] = "lq-cmaes"
@@ -98,16 +110,14 @@ class LQCMAES(CMAFamily):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             trust=checks.tunable("trust", self.trust, 0),
             lookahead=checks.tunable("lookahead", self.lookahead, 1),
         )
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return 1
-
-    def _asynchronous(self) -> bool:
-        return True
 
     def _offer(self, key: Array, own: Gaussian, region: Region) -> Offer:
         size = self._popsize(region.dim)
@@ -120,15 +130,15 @@ class LQCMAES(CMAFamily):
             jnp.zeros((), bool),
         )
 
-    def _start(self, key: Array, region: Region) -> Modelled:
+    def start(self, key: Array, region: Region) -> LQState:
         own, zero, none = gaussian.start(key, region), jnp.zeros((), region.dtype), jnp.int32(0)
         offer, known = self._offer(random.fold(key, 0), own, region), region.known
         rows = (offer.z[:0], offer.predicted[:0]) if known is None else (known.folded, known.fitness)
         archive = Archive.of(max(quadratic.sample_count(region.dim), len(offer.z)), *rows)
         results = Results(offer.z, offer.predicted, none, none, offer.injected)
-        return Modelled(own, offer, results, archive, zero, zero + 1, none, zero)
+        return LQState(own, offer, results, archive, zero, zero + 1, none, zero)
 
-    def _propose(self, key: Array, state: Modelled, region: Region) -> tuple[Array, Draw, Modelled]:
+    def propose(self, key: Array, state: LQState, region: Region) -> tuple[Array, Draw, LQState]:
         own, offer = state.gaussian, state.offer
         chosen = jnp.argmin(jnp.where(offer.issued, jnp.inf, offer.predicted))
         spare = random.normal(key, (1, region.dim), region.dtype)  # For workers beyond the generation.
@@ -142,10 +152,10 @@ class LQCMAES(CMAFamily):
         draw = Draw(z, point, injected[None], own.generation[None], state.told[None])
         return point, draw, state._replace(offer=offer)
 
-    def _update(self, key: Array, state: Modelled, region: Region, memo: Draw, fitness: Array) -> Modelled:
+    def update(self, key: Array, state: LQState, region: Region, memo: Draw, fitness: Array) -> LQState:
         return one_by_one(self._learn, key, state, region, memo, fitness)
 
-    def _learn(self, key: Array, state: Modelled, region: Region, memo: Draw, fitness: Array) -> Modelled:
+    def _learn(self, key: Array, state: LQState, region: Region, memo: Draw, fitness: Array) -> LQState:
         own, offer, results = state.gaussian, state.offer, state.results
         archive = state.archive.add(region.fold(memo.point), fitness)
         model = quadratic.fit(*archive, jnp.ones_like(own.mean))
@@ -185,7 +195,7 @@ class LQCMAES(CMAFamily):
         own, offer = lazy.when(due, advanced, (own, offer))
         offer = offer._replace(predicted=jnp.where(merit > _MERITED, _predictions(model, offer, region), 0))
         results = lazy.either(due, jax.tree.map(jnp.zeros_like, results), results)
-        return Modelled(own, offer, results, archive, agreement, merit, state.told + 1, delay)
+        return LQState(own, offer, results, archive, agreement, merit, state.told + 1, delay)
 
     def _with_optimum(self, offer: Offer, model: Paraboloid, own: Gaussian, region: Region) -> Offer:
         """The update sees its step clipped as in Hansen, "Injecting external solutions into CMA-ES"."""
@@ -198,5 +208,5 @@ class LQCMAES(CMAFamily):
             points=jnp.where(first, own.points(own.steps(step)), offer.points),
         )
 
-    def _metrics(self, state: Modelled) -> dict[str, Array]:
-        return super()._metrics(state) | {"model_agreement": state.agreement}
+    def metrics(self, state: LQState) -> dict[str, Array]:
+        return super().metrics(state) | {"model_agreement": state.agreement}

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core import checks
-from jaxes.core.share import AlongAxis
-from jaxes.core.strategy import Strategy, options_of, with_options, with_share
+from jaxes.core.options import options_of, with_options
+from jaxes.core.strategy import Strategy, algorithm_of, partitioned
+from jaxes.numerics.partition import AlongAxis
+from jaxes.support import checks
 
 # Imported on first use: a wrapper looks its base up here.
 _STRATEGIES = {
@@ -61,7 +62,7 @@ def resolve(strategy: Any, argument: str = "strategy") -> Strategy:
         raise TypeError(f"{argument} is a class; pass {strategy.__name__}().")
     if not isinstance(strategy, Strategy):
         raise TypeError(f"{argument} must be a name or come from jaxes.strategies.get, not {strategy!r}.")
-    if strategy._share.parts > 1:
+    if algorithm_of(strategy).partition.parts > 1:
         raise ValueError(f"{argument} has been split, which is for your own loop; sweep takes split=True.")
     return strategy
 
@@ -71,7 +72,9 @@ def split(strategy: str | Strategy, axis_name: Any, parts: int) -> Strategy:
 
     Give every part the same keys. `ask` then returns that part's candidates, and `tell` takes their values.
     """
-    return with_share(resolve(strategy), AlongAxis(parts=checks.whole("parts", parts), name=axis_name))
+    return partitioned(
+        algorithm_of(resolve(strategy)), AlongAxis(parts=checks.whole("parts", parts), name=axis_name)
+    )
 
 
 def resolve_one(strategy: Any) -> Strategy:

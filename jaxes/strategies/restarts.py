@@ -11,11 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core import checks, lazy, random, stopping
+from jaxes.core import stopping
+from jaxes.core.capabilities import (
+    ManagesRuns,
+)
+from jaxes.core.options import store_options
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.region import Region
-from jaxes.core.strategy import Strategy, Wrapper
+from jaxes.core.strategy import Algorithm, Wrapper, algorithm_of
+from jaxes.numerics import lazy, random
+from jaxes.space.region import Region
 from jaxes.strategies import registry
+from jaxes.support import checks
+from jaxes.support.stored_names import stored_as
 
 _STEPS_BETWEEN_LOOKS = 5
 # A run is outclassed once its values vary by less than this share of their distance from the record.
@@ -24,19 +31,21 @@ _OUTCLASSED = 1e-3
 _FRESH_START = 9  # A key stream that no strategy uses.
 
 
+@stored_as("watch nfev best")
 class Attempt(NamedTuple):
     """The current run."""
 
-    watch: stopping.Watch
+    monitor: stopping.ConvergenceMonitor
     nfev: Array
     best: Array
 
     @classmethod
     def new(cls, dtype: Any) -> "Attempt":
-        return cls(stopping.start_watch(dtype), jnp.zeros((), int), jnp.full((), jnp.inf, dtype))
+        return cls(stopping.start_monitor(dtype), jnp.zeros((), int), jnp.full((), jnp.inf, dtype))
 
 
-class Series(NamedTuple):
+@stored_as("inner attempt steps restarts record converged")
+class RestartState(NamedTuple):
     inner: Any
     attempt: Attempt
     steps: Array  # Since the last look at the criteria.
@@ -45,76 +54,81 @@ class Series(NamedTuple):
     converged: Array  # whether a run has converged at the best value so far.
 
 
-class Labelled(NamedTuple):
+@stored_as("inner restarts")
+class RunMemo(NamedTuple):
     inner: Any
     restarts: Array  # Before the run that proposed the candidate.
 
 
-class Restarting(Wrapper):
+class Restarting(Wrapper, ManagesRuns):
     max_restarts: float | None = None
 
     def __post_init__(self) -> None:
         if self.max_restarts is not None:
-            self._normalize(max_restarts=checks.tunable("max_restarts", self.max_restarts, 0))
+            store_options(self, max_restarts=checks.tunable("max_restarts", self.max_restarts, 0))
 
     @abc.abstractmethod
-    def _restarted(self, key: Array, state: Series, region: Region, due: Array) -> Any:
+    def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> Any:
         """The inner state, for a new run if that is `due`."""
 
-    def _multiple(self, state: Series) -> Any:
+    def _multiple(self, state: RestartState) -> Any:
         """By how much the current run's population exceeds the first."""
         return 1
 
-    def _allowance(self, state: Series) -> Any:
+    def _allowance(self, state: RestartState) -> Any:
         """The evaluations that the current run may spend."""
         return np.inf
 
-    def _persists(self, state: Series) -> Array:
+    def persists(self, state: RestartState) -> Array:
         return state.restarts < (np.inf if self.max_restarts is None else self.max_restarts)
 
-    def _start(self, key: Array, region: Region) -> Series:
+    def start(self, key: Array, region: Region) -> RestartState:
         attempt, zero = Attempt.new(region.dtype), jnp.int32(0)
-        return Series(
-            self._inner()._start(key, region), attempt, zero, zero, attempt.best, jnp.zeros((), bool)
+        return RestartState(
+            self.inner().start(key, region), attempt, zero, zero, attempt.best, jnp.zeros((), bool)
         )
 
-    def _propose(self, key: Array, state: Series, region: Region) -> tuple[Array, Labelled, Series]:
-        points, memo, inner = self._inner()._propose(key, state.inner, region)
-        return points, Labelled(memo, jnp.full(len(points), state.restarts)), state._replace(inner=inner)
+    def propose(self, key: Array, state: RestartState, region: Region) -> tuple[Array, RunMemo, RestartState]:
+        points, memo, inner = self.inner().propose(key, state.inner, region)
+        return points, RunMemo(memo, jnp.full(len(points), state.restarts)), state._replace(inner=inner)
 
-    def _update(self, key: Array, state: Series, region: Region, memo: Labelled, fitness: Array) -> Series:
+    def update(
+        self, key: Array, state: RestartState, region: Region, memo: RunMemo, fitness: Array
+    ) -> RestartState:
         state, reason, _ = self._advanced(key, state, region, memo, fitness)
         return self._concluded(key, state, region, reason)
 
     def _advanced(
-        self, key: Array, state: Series, region: Region, memo: Labelled, fitness: Array
-    ) -> tuple[Series, Array, Array]:
+        self, key: Array, state: RestartState, region: Region, memo: RunMemo, fitness: Array
+    ) -> tuple[RestartState, Array, Array]:
         """The current run after a step; why it has ended, if it has; and then its `stopping.margin`."""
         # What an earlier run proposed counts as a failure to this one, so that it is not drawn back.
         fitness = jnp.where(memo.restarts == state.restarts, fitness, jnp.inf)
-        watch, nfev, best = state.attempt
+        monitor, nfev, best = state.attempt
         state = state._replace(
-            inner=self._inner()._update(key, state.inner, region, memo.inner, fitness),
+            inner=self.inner().update(key, state.inner, region, memo.inner, fitness),
             attempt=Attempt(
-                stopping.observe(watch, fitness.min()), nfev + fitness.size, jnp.minimum(best, fitness.min())
+                stopping.observe(monitor, fitness.min()),
+                nfev + fitness.size,
+                jnp.minimum(best, fitness.min()),
             ),
             steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
         )
-        watch, _, best = state.attempt
-        overtaken = best < state.record - stopping.rounding_error(watch, best)
-        watch, reason, margin, settled = lazy.when(
-            (state.steps == 0) & self._persists(state),
+        monitor, _, best = state.attempt
+        overtaken = best < state.record - stopping.rounding_error(monitor, best)
+        monitor, reason, margin, settled = lazy.when(
+            (state.steps == 0) & self.persists(state),
             lambda _: self._judge(state, region),
-            (watch, jnp.int32(Stop.RUNNING), jnp.zeros_like(best), jnp.zeros((), bool)),
+            (monitor, jnp.int32(Stop.RUNNING), jnp.zeros_like(best), jnp.zeros((), bool)),
         )
         converged = settled | (state.converged & ~overtaken)
         return (
-            state._replace(attempt=state.attempt._replace(watch=watch), converged=converged),
+            state._replace(attempt=state.attempt._replace(monitor=monitor), converged=converged),
             reason,
             margin,
         )
 
-    def _concluded(self, key: Array, state: Series, region: Region, reason: Array) -> Series:
+    def _concluded(self, key: Array, state: RestartState, region: Region, reason: Array) -> RestartState:
         # The driver ends a run that diverges: any other would only follow it.
         due = (reason != Stop.RUNNING) & (reason != Stop.DIVERGED)
         return state._replace(
@@ -124,21 +138,23 @@ class Restarting(Wrapper):
             record=jnp.where(due, jnp.minimum(state.record, state.attempt.best), state.record),
         )
 
-    def _elsewhere(self, state: Series, region: Region) -> Region:
-        return region.widened(self._inner()._spread(state.inner).center)
+    def _elsewhere(self, state: RestartState, region: Region) -> Region:
+        return region.widened(self.inner().spread(state.inner).center)
 
     def _window_length(self, size: Any, dim: int) -> Any:
         """Shorter than a driver's: to end a run too soon costs little when another follows."""
         return 5 * size + 10 * dim
 
-    def _judge(self, state: Series, region: Region) -> tuple[stopping.Watch, Array, Array, Array]:
-        """The next watch, a reason, the margin, and whether the run has converged at the best value known."""
-        inner, (watch, nfev, best) = self._inner(), state.attempt
-        size = inner._generation_size(region.dim) * self._multiple(state)
-        length, patience = self._window_length(size, region.dim), inner._patience(region.dim)
+    def _judge(
+        self, state: RestartState, region: Region
+    ) -> tuple[stopping.ConvergenceMonitor, Array, Array, Array]:
+        """The next monitor, a reason, the margin, and whether it has converged at the best value known."""
+        inner, (monitor, nfev, best) = self.inner(), state.attempt
+        size = inner.generation_size(region.dim) * self._multiple(state)
+        length, patience = self._window_length(size, region.dim), inner.patience(region.dim)
         if patience is not None:
-            patience = float(patience) + 100.0 * (size - inner._generation_size(region.dim))
-        window = watch.window
+            patience = float(patience) + 100.0 * (size - inner.generation_size(region.dim))
+        window = monitor.window
         outclassed = (nfev - window.start >= length) & (
             window.high - window.low < _OUTCLASSED * (window.low - state.record)
         )
@@ -146,19 +162,19 @@ class Restarting(Wrapper):
         known = jnp.minimum(best, state.record)
         if region.known is not None:
             known = jnp.minimum(known, region.known.fitness[0].astype(region.dtype))
-        margin, unsettled = stopping.margin(watch, best), stopping.is_unsettled(watch, known)
-        watch, reason = stopping.judge(
-            inner, state.inner, region, watch, nfev, best, target, length, patience
+        margin, unsettled = stopping.margin(monitor, best), stopping.is_unsettled(monitor, known)
+        monitor, reason = stopping.judge(
+            inner, state.inner, region, monitor, nfev, best, target, length, patience
         )
         given_up = outclassed | (nfev >= self._allowance(state))
         reason = stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
-        return watch, reason, margin, stopping.among(reason, CONVERGED) & ~unsettled
+        return monitor, reason, margin, stopping.among(reason, CONVERGED) & ~unsettled
 
-    def _leads(self, state: Series) -> Array:
+    def leads(self, state: RestartState) -> Array:
         return state.attempt.best <= state.record
 
-    def _metrics(self, state: Series) -> dict[str, Array]:
-        return self._inner()._metrics(state.inner) | {
+    def metrics(self, state: RestartState) -> dict[str, Array]:
+        return self.inner().metrics(state.inner) | {
             "restarts": state.restarts,
             "converged": state.converged,
         }
@@ -173,10 +189,10 @@ class Restarts(Restarting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(base=registry.resolve(self.base, "base"))
+        store_options(self, base=registry.resolve(self.base, "base"))
 
-    def _inner(self) -> Strategy:
-        return self.base
+    def inner(self) -> Algorithm:
+        return algorithm_of(self.base)
 
-    def _restarted(self, key: Array, state: Series, region: Region, due: Array) -> Any:
-        return lazy.when(due, lambda _: self.base._start(key, self._elsewhere(state, region)), state.inner)
+    def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> Any:
+        return lazy.when(due, lambda _: self.inner().start(key, self._elsewhere(state, region)), state.inner)

@@ -14,13 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core import checks, lazy, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
+from jaxes.core.capabilities import (
+    Positional,
+)
+from jaxes.core.options import store_options
+from jaxes.core.strategy import require_whole_batch
+from jaxes.numerics import lazy, random
+from jaxes.numerics.rows import joined, take
 from jaxes.operators import population, tournaments
 from jaxes.operators.mutation import MUTATIONS
-from jaxes.operators.population import Individuals, joined, take
+from jaxes.operators.population import Individuals
+from jaxes.space.region import Region
 from jaxes.strategies.individuals import INHERITED, SelfAdaptive
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 _MOST_INDIVIDUALS = 2**26
 
@@ -54,14 +62,15 @@ def plan(parents: int, period: int, growth: float, keep_parents: bool) -> Cycle:
     return Cycle(tuple(sizes), tuple(itertools.accumulate(births, initial=parents)), piece)
 
 
-class Season(NamedTuple):
+@stored_as("parents family born events")
+class EventState(NamedTuple):
     parents: Individuals  # The survivors of the last event.
     family: Any  # In pieces: all rows of the cycle.
     born: Array  # In pieces: the births of this cycle so far.
     events: Array
 
 
-class SelectionEvent(SelfAdaptive):
+class SelectionEvent(SelfAdaptive, Positional):
     """A population that grows for some generations without selection, and then collapses."""
 
     name: ClassVar[str] = "selection-event"
@@ -76,7 +85,8 @@ class SelectionEvent(SelfAdaptive):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             parents=checks.whole("parents", self.parents),
             period=checks.whole("period", self.period),
             growth=None if self.growth is None else checks.number("growth", self.growth, 1),
@@ -107,21 +117,18 @@ class SelectionEvent(SelfAdaptive):
     def _cycle(self) -> Cycle:
         return plan(self.parents, self.period, self._growth(), self.keep_parents)
 
-    def _generation_size(self, dim: int) -> int:
+    def generation_size(self, dim: int) -> int:
         cycle = self._cycle()
         return cycle.births if cycle.piece or self.keep_parents or self.evaluate_all else cycle.sizes[-1]
 
-    def _batch_size(self, dim: int) -> int:
-        return self._cycle().piece or self._generation_size(dim)
+    def batch_size(self, dim: int) -> int:
+        return self._cycle().piece or self.generation_size(dim)
 
-    def _positional(self) -> bool:
-        return True
-
-    def _start(self, key: Array, region: Region) -> Season:
+    def start(self, key: Array, region: Region) -> EventState:
         cycle, mutation = self._cycle(), MUTATIONS[self.mutation]
         parents = population.founders_apart(key, self.parents, region, mutation)
         family = take(parents, jnp.zeros(cycle.ends[-1], jnp.int32)) if cycle.piece else ()
-        return Season(parents, family, jnp.int32(0), jnp.zeros((), region.dtype))
+        return EventState(parents, family, jnp.int32(0), jnp.zeros((), region.dtype))
 
     def _mutated(self, key: Array, parents: Individuals) -> Individuals:
         return population.mutated(key, parents, MUTATIONS[self.mutation], self.adaptation)
@@ -142,8 +149,8 @@ class SelectionEvent(SelfAdaptive):
             living = joined(living, born) if self.keep_parents else born
         return joined(*generations) if self.keep_parents or self.evaluate_all else generations[-1]
 
-    def _next_piece(self, key: Array, state: Season, region: Region) -> Individuals:
-        cycle, count = self._cycle(), self._batch_size(region.dim)
+    def _next_piece(self, key: Array, state: EventState, region: Region) -> Individuals:
+        cycle, count = self._cycle(), self.batch_size(region.dim)
         ends, sizes = np.array(cycle.ends, np.int32), np.array(cycle.sizes[:-1], np.int32)
         row = self.parents + state.born + jnp.arange(count, dtype=jnp.int32)
         before = jnp.sum(ends[1:-1, None] <= row[None], axis=0, dtype=jnp.int32)  # The parents' generation.
@@ -153,7 +160,7 @@ class SelectionEvent(SelfAdaptive):
         mothers = jnp.where(row - end < whole, end - size + lax.rem(row - end, size), won)
         return self._mutated(random.fold(key, 1), take(state.family, mothers))
 
-    def _propose(self, key: Array, state: Season, region: Region) -> tuple[Array, Individuals, Season]:
+    def propose(self, key: Array, state: EventState, region: Region) -> tuple[Array, Individuals, EventState]:
         if self._cycle().piece:
             state = state._replace(family=_written(state.family, 0, state.parents))
             offspring = self._next_piece(key, state, region)
@@ -168,8 +175,10 @@ class SelectionEvent(SelfAdaptive):
         first = len(rows.point) - self._cycle().sizes[-1]
         return take(rows, first + tournaments.to_the_death(key, rows.fitness[first:], self.parents))
 
-    def _update(self, key: Array, state: Season, region: Region, memo: Individuals, fitness: Array) -> Season:
-        self._require_all(fitness, region)
+    def update(
+        self, key: Array, state: EventState, region: Region, memo: Individuals, fitness: Array
+    ) -> EventState:
+        require_whole_batch(self, fitness, region)
         cycle, mutation, told = self._cycle(), MUTATIONS[self.mutation], memo._replace(fitness=fitness)
         if not cycle.piece:
             survivors = self._collapse(key, joined(state.parents, told) if self.keep_parents else told)
@@ -179,9 +188,9 @@ class SelectionEvent(SelfAdaptive):
         family = _written(state.family, self.parents + state.born, told)
         born = (state.born + cycle.piece) % cycle.births
         parents = lazy.when(born == 0, lambda _: self._collapse(key, family), state.parents)
-        return Season(parents, family, born, state.events + (born == 0))
+        return EventState(parents, family, born, state.events + (born == 0))
 
-    def _metrics(self, state: Season) -> dict[str, Array]:
+    def metrics(self, state: EventState) -> dict[str, Array]:
         cycle = self._cycle()
         complete = jnp.sum(self.parents + state.born >= np.array(cycle.ends[1:], np.int32), dtype=jnp.int32)
         return population.averages(state.parents) | {

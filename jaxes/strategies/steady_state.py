@@ -11,19 +11,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core import checks, random
-from jaxes.core.pytree import static
-from jaxes.core.region import Region
+from jaxes.core.capabilities import (
+    Asynchronous,
+)
+from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
+from jaxes.numerics import random
+from jaxes.numerics.rows import put, take
 from jaxes.operators import population, replacement
 from jaxes.operators.mutation import MUTATIONS, Traits
-from jaxes.operators.population import Breeding, Individuals, put, take
+from jaxes.operators.population import Breeding, Individuals
 from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.operators.replacement import Admission
+from jaxes.space.region import Region
 from jaxes.strategies.individuals import SelfAdaptive
+from jaxes.support import checks
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 
-class Pool(NamedTuple):
+@stored_as("parents asked told oldest memory sigma")
+class PoolState(NamedTuple):
     parents: Individuals
     asked: Array  # Both counts stop at the number of parents, by when the founders are through.
     told: Array
@@ -32,12 +40,13 @@ class Pool(NamedTuple):
     sigma: Array  # The step size of the last candidate told.
 
 
+@stored_as("child parent")
 class Birth(NamedTuple):
     child: Individuals
     parent: Array
 
 
-class _SteadyState(SelfAdaptive):
+class _SteadyState(SelfAdaptive, Asynchronous):
     parents: int = static(default=20)
     replace: str = static(default="oldest")
     mutation: str = static(default="covariance")
@@ -46,7 +55,8 @@ class _SteadyState(SelfAdaptive):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             parents=checks.whole("parents", self.parents),
             replace=checks.choice("replace", self.replace, replacement.REPLACEMENTS),
             mates=checks.whole("mates", self.mates),
@@ -58,18 +68,17 @@ class _SteadyState(SelfAdaptive):
     @abc.abstractmethod
     def _admission(self) -> Admission: ...
 
-    def _batch_size(self, dim: int) -> int:
+    def batch_size(self, dim: int) -> int:
         return 1
 
-    def _asynchronous(self) -> bool:
-        return True
-
-    def _start(self, key: Array, region: Region) -> Pool:
+    def start(self, key: Array, region: Region) -> PoolState:
         parents = population.founders(key, self.parents, region, MUTATIONS[self.mutation])
         memory = self._admission().start(jax.tree.map(lambda leaf: leaf[:1], parents))
-        return Pool(parents, jnp.int32(0), jnp.int32(0), jnp.int32(0), memory, jnp.ones((), region.dtype))
+        return PoolState(
+            parents, jnp.int32(0), jnp.int32(0), jnp.int32(0), memory, jnp.ones((), region.dtype)
+        )
 
-    def _propose(self, key: Array, state: Pool, region: Region) -> tuple[Array, Birth, Pool]:
+    def propose(self, key: Array, state: PoolState, region: Region) -> tuple[Array, Birth, PoolState]:
         mutation = MUTATIONS[self.mutation]
         breeding = Breeding(mutation, self.adaptation, self.mates, self.recombination, self.recombination)
         # Founders descend from the start point, which slot `asked` still holds.
@@ -79,10 +88,10 @@ class _SteadyState(SelfAdaptive):
         state = state._replace(asked=jnp.minimum(state.asked + 1, self.parents))
         return child.point, Birth(child, mates[:, 0]), state
 
-    def _update(self, key: Array, state: Pool, region: Region, memo: Birth, fitness: Array) -> Pool:
+    def update(self, key: Array, state: PoolState, region: Region, memo: Birth, fitness: Array) -> PoolState:
         return population.one_by_one(self._select, key, state, region, memo, fitness)
 
-    def _select(self, key: Array, state: Pool, region: Region, memo: Birth, fitness: Array) -> Pool:
+    def _select(self, key: Array, state: PoolState, region: Region, memo: Birth, fitness: Array) -> PoolState:
         mutation, parents, child = MUTATIONS[self.mutation], state.parents, memo.child
         if mutation.reacts:  # Both the child and its parent's slot learn from the outcome.
             tried = jnp.isfinite(child.fitness[0])
@@ -106,7 +115,7 @@ class _SteadyState(SelfAdaptive):
         )
         admitted = (admitted | founding) & jnp.isfinite(entrant.fitness[0])
         entrant = entrant._replace(traits=mutation.limit(mutation.settle(entrant.traits), region))
-        return Pool(
+        return PoolState(
             parents=put(parents, jnp.where(admitted, slot, self.parents), entrant),
             asked=state.asked,
             told=state.told + founding,
@@ -115,10 +124,10 @@ class _SteadyState(SelfAdaptive):
             sigma=child.traits.sigma.mean(),
         )
 
-    def _metrics(self, state: Pool) -> dict[str, Array]:
+    def metrics(self, state: PoolState) -> dict[str, Array]:
         return {"sigma": state.sigma}
 
-    def _patience(self, dim: int) -> int:
+    def patience(self, dim: int) -> int:
         return usual_patience(self.parents, dim)
 
 
@@ -132,7 +141,7 @@ class SteadyState(_SteadyState):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(accept=checks.choice("accept", self.accept, ("better", "always")))
+        store_options(self, accept=checks.choice("accept", self.accept, ("better", "always")))
 
     def _admission(self) -> Admission:
         return replacement.IfBetter() if self.accept == "better" else replacement.Always()
@@ -147,7 +156,7 @@ class LocalTournament(_SteadyState):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(popsize=checks.whole("popsize", self.popsize))
+        store_options(self, popsize=checks.whole("popsize", self.popsize))
 
     def _admission(self) -> Admission:
         return replacement.Tournament(self.popsize)
@@ -163,7 +172,8 @@ class Median(_SteadyState):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._normalize(
+        store_options(
+            self,
             buffer=None if self.buffer is None else checks.whole("buffer", self.buffer),
             acceptance=checks.tunable("acceptance", self.acceptance, 1e-6, 1),
         )

@@ -18,8 +18,7 @@ import numpy as np
 from measuring import cores, print_machine, print_row, seconds
 
 import jaxes
-from jaxes.core import random
-from jaxes.runners import compiling
+from jaxes.numerics import compiling, random
 
 FLOOR_EVALUATIONS = 2**21
 

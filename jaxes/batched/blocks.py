@@ -1,0 +1,162 @@
+"""Many runs in blocks of one fixed size, a block per thread, so one compiled program serves any number."""
+
+import concurrent.futures
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxes.batched.journal import BlockSaver, Journal, blocks_of
+from jaxes.batched.lanes import Lanes, Rows
+from jaxes.batched.placement import Placement
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Algorithm, partitioned
+from jaxes.objectives.tracing import Traced
+from jaxes.run import memory, step
+from jaxes.run.job import Job
+from jaxes.run.step import Run
+from jaxes.support.interrupts import Interrupts
+from jaxes.support.progress import ChunkSizer
+
+# A step touches about a dozen arrays of its largest size. On CPU a block's should stay in a core's
+# cache, yet be wide enough to spread the cost of each kernel call.
+_CACHE_BYTES = 2**21
+_MOST_LANES_ON_CPU = 128
+_MOST_LANES = 2**14
+
+
+class Plan(NamedTuple):
+    lanes: int
+    threads: int
+
+
+class Queue(NamedTuple):
+    """Runs that share compiled code and a space."""
+
+    algorithms: Algorithm  # Each leaf has a row per setting.
+    seeds: np.ndarray  # Run i has setting i // len(seeds) and seed i % len(seeds).
+    runs: np.ndarray  # Those that fall to this process.
+
+
+def plan(count: int, size: memory.Footprint, placement: Placement) -> Plan:
+    if placement.splits:
+        return Plan(1, 1)
+    threads, lanes = min(len(placement.devices), count), _MOST_LANES
+    fitting = max(1, memory.device_available(placement.devices[0]) // 2 // size.peak)
+    if placement.devices[0].platform == "cpu":  # Its devices are only more threads on the same memory.
+        threads = 1 if size.hazards.threads else min(max(placement.cores, threads), count, fitting)
+        lanes, fitting = (
+            min(_MOST_LANES_ON_CPU, max(1, _CACHE_BYTES // (12 * size.scratch))),
+            fitting // threads,
+        )
+    # Powers of two, so that few different sizes are ever compiled.
+    enough = 1 << (-(-count // threads) - 1).bit_length()
+    return Plan(min(enough, 1 << (min(lanes, fitting).bit_length() - 1)), threads)
+
+
+class Hooks(NamedTuple):
+    store: Callable[[Rows], None]  # Gets the summaries of runs as they end.
+    advanced: Callable[[int], None]  # Gets the evaluations spent or skipped.
+    journal: Callable[[Run], Journal] | None  # Of the shapes of a run.
+    interrupts: Interrupts
+
+
+def _arguments(queue: Queue, block: Lanes, rounds: np.int32) -> tuple[Any, ...]:
+    setting, seed = np.divmod(block.held, len(queue.seeds))
+    algorithms = jax.tree.map(lambda leaf: leaf[setting], queue.algorithms)
+    return (
+        algorithms,
+        block.runs,
+        queue.seeds[seed],
+        block.fresh.copy(),
+        ~block.busy,
+        rounds,
+        np.int32(block.keep),
+    )
+
+
+def run_all(
+    job: Job,
+    objective: Traced,
+    queue: Queue,
+    size: memory.Footprint,
+    placement: Placement,
+    hooks: Hooks,
+) -> None:
+    shapes = step.begin.eval_shape(job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms), queue.seeds[0])
+    layout = plan(len(queue.runs), size, placement)
+    journal = hooks.journal(shapes) if hooks.journal else None
+    if journal is None:
+        blocks = blocks_of(queue.runs, layout, shapes, Rows.none(shapes))
+    else:
+        ended, blocks = journal.open(objective, queue.runs, (layout.lanes, layout.threads))
+        hooks.store(ended)
+        hooks.advanced((len(queue.runs) - sum(len(block.queue) for block in blocks)) * int(job.max_evals))
+    stop = placement.agreed(np.int32(1), hooks.interrupts.requested)[1]
+    if not stop and any(block.has_work for block in blocks):
+        queue = queue._replace(algorithms=partitioned(queue.algorithms, placement.partition))
+        _work_off(job, objective, queue, size, placement, hooks, blocks, journal)
+    for block in blocks:
+        runs, summaries = block.unfinished()
+        hooks.store(Rows(runs, summaries._replace(stop=np.full_like(summaries.stop, Stop.INTERRUPTED))))
+
+
+def _work_off(
+    job: Job,
+    objective: Traced,
+    queue: Queue,
+    size: memory.Footprint,
+    placement: Placement,
+    hooks: Hooks,
+    blocks: list[Lanes],
+    journal: Journal | None,
+) -> None:
+    x64, budget = bool(job.sign.dtype == np.float64), int(job.max_evals)
+    cancelled, lock = threading.Event(), threading.Lock()
+    program, programs = placement.program(objective, size.hazards), []
+    for place in (places := placement.places()[: len(blocks)]):
+        constants = jax.device_put((job, objective), place)
+        # For threads it is compiled here, under the caller's JAX settings. A lone block runs here, under
+        # plain jit: code that is compiled ahead of time loses mpi4jax's token after its first call.
+        if len(blocks) > 1:
+            ready = program.lower(*constants, *_arguments(queue, blocks[0], np.int32(1))).compile()
+        programs.append(functools.partial(ready if len(blocks) > 1 else program, *constants))
+
+    def work(index: int, block: Lanes) -> None:
+        advance, sizer, reported = programs[index % len(programs)], ChunkSizer(), 0
+        saver = journal and BlockSaver(journal, index, block)
+        while block.has_work:
+            with jax.enable_x64(x64), sizer.chunk() as rounds:
+                rounds, stop = placement.agreed(rounds, cancelled.is_set() or hooks.interrupts.requested)
+                if stop:
+                    break
+                block.refill()
+                if saver:
+                    saver.before_chunk()
+                if isinstance(block.runs.step, np.ndarray):  # Placed alike, so that plain jit compiles once.
+                    block.runs = jax.device_put(block.runs, places[index % len(places)])
+                block.runs = jax.block_until_ready(advance(*_arguments(queue, block, rounds)))
+            ended = block.collect()
+            if ended.any():
+                hooks.store(block.summaries(ended))
+            if saver:
+                saver.after_chunk(ended)
+            with lock:
+                hooks.advanced((done := block.evaluations(budget)) - reported)
+            reported = done
+        if saver:
+            saver.save()
+
+    if len(blocks) == 1:
+        work(0, blocks[0])
+        return
+    with concurrent.futures.ThreadPoolExecutor(len(blocks), "jaxes") as pool:
+        try:
+            tasks = [pool.submit(work, *numbered) for numbered in enumerate(blocks)]
+            for future in concurrent.futures.as_completed(tasks):
+                future.result()
+        finally:
+            cancelled.set()

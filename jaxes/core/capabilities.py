@@ -1,0 +1,161 @@
+"""What only some algorithms can do. Each class is a mixin, and the functions below it ask for it.
+
+A wrapper has the capabilities of the algorithm within it, but for `Splittable`.
+"""
+
+import abc
+from typing import Any, TypeVar
+
+from jax import Array
+
+from jaxes.space.region import Region
+
+Capability = TypeVar("Capability")
+
+
+class Wraps(abc.ABC):
+    """It runs another algorithm, and keeps that one's state in the field `inner` of its own."""
+
+    @abc.abstractmethod
+    def inner(self) -> Any: ...
+
+
+def _provider(algorithm: Any, capability: Any, state: Any = None) -> tuple[Any, Any]:
+    """The outermost algorithm that has the capability, or None; and its part of the state."""
+    while not isinstance(algorithm, capability):
+        if not isinstance(algorithm, Wraps):
+            return None, None
+        algorithm, state = algorithm.inner(), None if state is None else state.inner
+    return algorithm, state
+
+
+class Asynchronous:
+    """Any number of candidates may be outstanding, and be told in any order."""
+
+
+def is_asynchronous(algorithm: Any) -> bool:
+    return _provider(algorithm, Asynchronous)[0] is not None
+
+
+class Positional:
+    """`update` needs each candidate in the row in which it was proposed."""
+
+
+def is_positional(algorithm: Any) -> bool:
+    return _provider(algorithm, Positional)[0] is not None
+
+
+class Splittable(Positional, abc.ABC):
+    """It consists of sites or populations, and in a split run handles only those of its partition.
+
+    With any other algorithm, all parts of a split run do its work, and share only the evaluations.
+    """
+
+    @abc.abstractmethod
+    def unit_count(self) -> int: ...
+
+    def own_state(self, state: Any) -> Any:
+        """What this part keeps of the state of the whole run."""
+        return state
+
+    def whole_state(self, state: Any) -> Any:
+        return state
+
+
+def own_state(algorithm: Any, state: Any) -> Any:
+    return algorithm.own_state(state) if isinstance(algorithm, Splittable) else state
+
+
+def whole_state(algorithm: Any, state: Any) -> Any:
+    return algorithm.whole_state(state) if isinstance(algorithm, Splittable) else state
+
+
+class HasResidents(abc.ABC):
+    """It keeps a population, whose members can migrate."""
+
+    @abc.abstractmethod
+    def residents(self, state: Any) -> Any:
+        """The parents, as `Individuals`."""
+
+    @abc.abstractmethod
+    def with_residents(self, state: Any, residents: Any) -> Any: ...
+
+
+def residents(algorithm: Any, state: Any) -> Any:
+    provider, own = _provider(algorithm, HasResidents, state)
+    return None if provider is None else provider.residents(own)
+
+
+def with_residents(algorithm: Any, state: Any, residents: Any) -> Any:
+    if isinstance(algorithm, HasResidents):
+        return algorithm.with_residents(state, residents)
+    return state._replace(inner=with_residents(algorithm.inner(), state.inner, residents))
+
+
+class HasCenter(abc.ABC):
+    """All candidates are drawn around one point."""
+
+    @abc.abstractmethod
+    def center(self, state: Any) -> Array | None:
+        """None if its options leave it without one."""
+
+
+def center(algorithm: Any, state: Any) -> Array | None:
+    provider, own = _provider(algorithm, HasCenter, state)
+    return None if provider is None else provider.center(own)
+
+
+class Correlated(abc.ABC):
+    """Its steps have a covariance, which may become singular."""
+
+    @abc.abstractmethod
+    def conditional_deviation(self, state: Any) -> Array:
+        """Each coordinate's deviation, given those before it. It may be costly."""
+
+
+def conditional_deviation(algorithm: Any, state: Any) -> Array | None:
+    provider, own = _provider(algorithm, Correlated, state)
+    return None if provider is None else provider.conditional_deviation(own)
+
+
+class ManagesRuns(abc.ABC):
+    """It judges its own convergence, and may start again."""
+
+    @abc.abstractmethod
+    def persists(self, state: Any) -> Any:
+        """Whether it would go on by itself, so that a driver must not end it for converging."""
+
+    def leads(self, state: Any) -> Any:
+        """False after a restart, until the new run beats those before it. Till then their mean stands."""
+        return True
+
+    def verdict(self, state: Any) -> Array | None:
+        """The `Stop` by which it ends the run; None if it leaves that to the driver."""
+        return None
+
+
+def persists(algorithm: Any, state: Any) -> Any:
+    provider, own = _provider(algorithm, ManagesRuns, state)
+    return False if provider is None else provider.persists(own)
+
+
+def leads(algorithm: Any, state: Any) -> Any:
+    provider, own = _provider(algorithm, ManagesRuns, state)
+    return True if provider is None else provider.leads(own)
+
+
+def verdict(algorithm: Any, state: Any) -> Array | None:
+    provider, own = _provider(algorithm, ManagesRuns, state)
+    return None if provider is None else provider.verdict(own)
+
+
+class Decodes(abc.ABC):
+    """It has a say in how its candidates become points in the user's units."""
+
+    @abc.abstractmethod
+    def decode(self, state: Any, region: Region, points: Array) -> Array: ...
+
+
+def decode(algorithm: Any, state: Any, region: Region, points: Array) -> Array:
+    provider, own = _provider(algorithm, Decodes, state)
+    return region.decode(points) if provider is None else provider.decode(own, region, points)

@@ -1,0 +1,1 @@
+"""`minimize`, `sweep` and `Optimizer`."""

@@ -1,0 +1,54 @@
+"""What makes two calls the same call, for a checkpoint."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxes.core.options import describe, is_code
+from jaxes.core.strategy import Strategy
+from jaxes.drivers.task import Task
+from jaxes.objectives.objective import Described
+from jaxes.problems.problem import Problem
+from jaxes.run.job import Job
+
+
+def _text(value: Any) -> Any:
+    """Without the addresses of objects, which differ from one process to the next."""
+    if isinstance(value, Strategy):
+        return describe(value)
+    if is_code(value):
+        return "a function" if callable(value) else type(value).__name__
+    if isinstance(value, dict):
+        return {name: _text(item) for name, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_text(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+        return float(value)
+    if dataclasses.is_dataclass(value):
+        return _text(vars(value))
+    return value
+
+
+def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict[str, Any]:
+    """By the names under which a difference is reported."""
+    function, layout, region = task.objective and task.objective.function, task.layout, task.region
+    known = function.description if isinstance(function, Described) else "a function"
+    return {
+        "the driver": driver,
+        "the objective": function.name if isinstance(function, Problem) else known,
+        "the variables": ", ".join(
+            f"x{path} {shape}" for path, shape in zip(layout.paths(), layout.shapes, strict=True)
+        ),
+        "dtype": str(region.dtype),
+        "lower": region.limits[0],
+        "upper": region.limits[1],
+        "sigma0": region.scale,
+        "x0 or the start range, over sigma0,": np.stack([region.low, region.high]),
+        "warm_start": np.column_stack(region.known[:2]) if region.known else "none",
+        "strategy": describe(task.strategy),
+        "maximize": bool(job.sign < 0),
+        "target": float(job.sign * job.target),
+        "seeds": np.asarray(seeds, np.int64),
+        **{name: str(_text(value)) for name, value in more.items()},
+    }

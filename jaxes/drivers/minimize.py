@@ -1,0 +1,154 @@
+"""One run."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.batched.single_run import in_chunks
+from jaxes.core.reasons import Stop
+from jaxes.core.result import Result
+from jaxes.core.strategy import Strategy
+from jaxes.drivers import identity, keywords
+from jaxes.drivers.preparing import prepare
+from jaxes.drivers.task import read_task
+from jaxes.numerics import compiling
+from jaxes.numerics.random import seed_words
+from jaxes.objectives import precision
+from jaxes.objectives.objective import UsersError, call_users
+from jaxes.objectives.tracing import is_compiled
+from jaxes.run.summary import RunSummary
+from jaxes.stepwise import evaluations
+from jaxes.stepwise.ledger import TrialLedger
+from jaxes.stepwise.single_run import by_points, resume
+from jaxes.storage import checkpoint as checkpoints
+from jaxes.support import checks
+from jaxes.support import progress as bars
+from jaxes.support.interrupts import Interrupts
+from jaxes.workers import choosing
+
+_INSTEAD = "write it with jax.numpy, or pass jit=False to have it called as a plain Python function."
+
+
+@keywords.explained
+def minimize(
+    objective: Callable[..., Any],
+    x0: Any = None,
+    *,
+    sigma0: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    warm_start: tuple[Any, Any] | None = None,
+    strategy: str | Strategy | None = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    maximize: bool = False,
+    dtype: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    seed: int = 0,
+    jit: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    timeout: float | None = None,
+) -> Result:
+    """Find the best point of `objective`, which takes one point and returns one number.
+
+    Args:
+        x0: The start: a list, an array or a pytree. The objective and `result.x` get its structure.
+            Without it, the run starts at a random point of the box or of the problem's range.
+        sigma0: The initial step size, a scalar or like `x0`: about a quarter of the range to search.
+            By default, a quarter of each variable's box or of its size in `x0`.
+        lower: Lower bounds, a scalar or like `x0`; -inf for none.
+        upper: Upper bounds, likewise. Equal bounds fix a variable.
+        warm_start: A pair (points, values) that you have already evaluated. They supply a missing `x0`
+            and `sigma0`, and train any model. The result is no worse, and `nfev` leaves them out.
+        strategy: A name, or an object from `jaxes.strategies.get`. By default "cmaes", which ends once it
+            has converged; with `max_evals`, "ipop-cmaes", which then restarts until that is spent.
+            Either default evaluates `x0` first, so the result is no worse.
+        max_evals: The budget; by default 10,000 per free variable, and at least 500 generations.
+        target: Stop once a value at least this good is found.
+        maximize: Look for the largest value.
+        dtype: float64 (the default, except on TPU) or float32.
+        checkpoint: A file to save to as the run goes; the same call then resumes it. With one, Ctrl-C,
+            SIGTERM and SIGHUP end the run with the best so far, and `stop` "interrupted". Without one,
+            Ctrl-C raises a `KeyboardInterrupt` whose `result` is the best so far.
+        progress: Show a bar on standard error; by default, if that is a terminal.
+        seed: Decides all random draws.
+        jit: Compile the whole run; by default, if the objective is a problem or under `jax.jit`.
+            Otherwise the objective is called once per evaluation, with NumPy values.
+        callback: Called after each step with the result so far. It stops the run by returning True
+            or raising StopIteration.
+        workers: Evaluate this many points at once, in local processes or on `executor`. An evaluation
+            that raises, times out or kills its worker is then counted as a failure.
+        executor: Any `concurrent.futures` executor, or a Dask client, to evaluate on.
+        timeout: The seconds that one evaluation may take.
+    """
+    given = dict(locals())
+    checkpoints.check_path(checkpoint)
+    task = read_task(given, checkpoints.stored_defaults(checkpoint))
+    assert task.objective is not None
+    seed, shown = checks.seed("seed", seed), bars.wanted(progress)
+    pool = choosing.choose(task.objective, workers, executor, timeout)
+    compiled = is_compiled(task.objective) and pool is None if jit is None else checks.flag("jit", jit)
+    if compiled and pool is not None:
+        raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
+    device = compiling.default_device() if compiled else compiling.stepping_device(pool is not None)
+    job, traced, size, result = prepare(task, seed, device, _INSTEAD if compiled else None)
+    whole = compiled and callback is None
+    driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
+    same = {} if checkpoint is None else identity.setup_of(driver, task, job, seed)
+
+    with (
+        checkpoints.opened(checkpoint, same, task.defaults, int(job.max_evals)) as saved,
+        Interrupts(saved is not None) as interrupts,
+        bars.bar(shown, task.strategy.name, int(job.max_evals)) as bar,
+    ):
+
+        def show(summary: RunSummary) -> None:
+            bar.set_postfix(best=float(job.sign) * float(summary.best), refresh=False)
+            bar.update(int(summary.nfev) - bar.n)
+
+        def stepped() -> None:
+            if shown:
+                show(ledger.summary())
+            if callback is not None and call_users(_stops, callback, result(ledger.summary())):
+                ledger.halt(Stop.CALLBACK)
+
+        if traced is not None and whole:
+            outcome = in_chunks(
+                job, traced, task.algorithm, seed_words(seed), size.hazards, saved, interrupts, show, result
+            )
+        else:
+            ledger = TrialLedger(job, task.algorithm, seed_words(seed), device)
+            if saved is not None:
+                resume(ledger, traced, saved)
+            if traced is not None:
+                values = evaluations.compiled(
+                    ledger, traced, task.algorithm.batch_size(job.region.dim), interrupts
+                )
+            elif pool is not None:
+                values = evaluations.on_workers(ledger, pool, task.objective.takes_key, interrupts)
+            else:
+                values = evaluations.in_turn(ledger, task.objective, interrupts)
+            try:
+                outcome = by_points(ledger, values, saved, not compiled, stepped, result)
+            except UsersError as raised:
+                precision.explain_clash(raised.error, x0, job.region.dtype)
+                raise
+    interrupts.pass_on(outcome)
+    return outcome
+
+
+def _stops(callback: Callable[[Result], Any], so_far: Result) -> bool:
+    try:
+        answer = callback(so_far)
+    except StopIteration:
+        return True
+    # Only a boolean counts: `lambda r: log.write(...)` returns a number by accident.
+    return isinstance(answer, bool | np.bool_ | jax.Array) and bool(answer)

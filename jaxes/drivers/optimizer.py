@@ -1,0 +1,192 @@
+"""Ask and tell with NumPy values, for experiments and schedulers that jaxes does not run itself."""
+
+import numbers
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxes.core.options import describe
+from jaxes.core.result import Result
+from jaxes.core.strategy import Strategy
+from jaxes.drivers import keywords
+from jaxes.drivers.preparing import prepare
+from jaxes.drivers.task import read_task
+from jaxes.numerics import compiling
+from jaxes.numerics.random import seed_words
+from jaxes.objectives.precision import Float32Alarm
+from jaxes.space.layout import Layout
+from jaxes.space.warm_start import read_pair
+from jaxes.stepwise.ledger import TrialLedger
+from jaxes.storage import archive
+from jaxes.storage.defaults import Defaults
+from jaxes.strategies import saving
+from jaxes.strategies.registry import resolve_one
+from jaxes.support import checks
+from jaxes.support.values import as_number
+
+_KIND = "optimizer"
+_VECTORS = ("x0", "sigma0", "lower", "upper")
+
+
+class Trial(NamedTuple):
+    """A point to evaluate."""
+
+    id: int
+    x: Any
+
+
+class Optimizer:
+    """One run that you drive: `ask` for a trial, evaluate it anywhere, and `tell` its value.
+
+    Any number of trials may be pending, and be told in any order. The arguments are those of `minimize`.
+    """
+
+    _defaults: Any = None  # `load` sets those of the file.
+
+    @keywords.explained
+    def __init__(
+        self,
+        x0: Any = None,
+        *,
+        sigma0: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        warm_start: tuple[Any, Any] | None = None,
+        strategy: str | Strategy | None = None,
+        max_evals: int | None = None,
+        target: float | None = None,
+        maximize: bool = False,
+        dtype: Any = None,
+        seed: int = 0,
+    ) -> None:
+        given = dict(locals())
+        task, seed = read_task(given, self._defaults), checks.seed("seed", seed)
+        device, flatten = compiling.stepping_device(False), task.layout.flatten
+        job, _, _, self._report = prepare(task, seed, device)
+        self._strategy, self._defaults = task.strategy, task.defaults
+        self._vectors = {name: flatten(name, given[name]) for name in _VECTORS if given[name] is not None}
+        self._known = None
+        if warm_start is not None:
+            points, values = read_pair(warm_start)
+            self._known = [flatten("warm_start", point) for point in points], values
+        self._settings = {
+            "max_evals": int(job.max_evals),
+            "target": task.target,
+            "maximize": task.maximize,
+            "dtype": str(task.region.dtype),
+            "seed": seed,
+        }
+        self._alarm = Float32Alarm(task.region.dtype)
+        self._ledger = TrialLedger(job, task.algorithm, seed_words(seed), device)
+
+    def __repr__(self) -> str:
+        return (
+            f"Optimizer({describe(self._strategy)}, nfev={self.result.nfev}, pending={len(self._ledger.out)})"
+        )
+
+    def ask(self) -> Trial | None:
+        """A new trial. None if the run has ended, or cannot go on until pending trials are told."""
+        identifier = self._ledger.take()
+        return None if identifier is None else Trial(identifier, self._ledger.point(identifier))
+
+    def tell(self, trial: Trial | int, value: Any) -> None:
+        """Give the value of a trial, or of the trial with that id. NaN counts as a failure."""
+        identifier = self._pending_id(trial)
+        try:
+            number = as_number(value)
+        except TypeError as error:
+            raise TypeError(str(error).replace("objective must return", "value must be")) from None
+        self._ledger.give(identifier, number)
+        self._alarm.check(number)
+
+    def abandon(self, trial: Trial | int) -> None:
+        """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
+        self._ledger.give(self._pending_id(trial), None)
+
+    def _pending_id(self, trial: Any) -> int:
+        identifier = trial.id if isinstance(trial, Trial) else trial
+        if isinstance(identifier, bool) or not isinstance(identifier, numbers.Integral):
+            raise TypeError(f"trial must come from ask, or be its id, not {trial!r}.")
+        if not self._ledger.was_issued(int(identifier)):
+            raise ValueError(
+                f"this optimizer has not handed out a trial {identifier}; see its pending trials."
+            )
+        if not self._ledger.is_out(int(identifier)):
+            raise ValueError(
+                f"trial {identifier} has already been told or abandoned; its first outcome stands."
+            )
+        flatten = self._ledger.job.layout.flatten
+        if isinstance(trial, Trial) and not np.array_equal(
+            flatten("x", trial.x), flatten("x", self._ledger.point(trial.id))
+        ):
+            raise ValueError(
+                f"trial {identifier} was handed out with another x, so it has been changed or is another "
+                "optimizer's; to tell it all the same, pass its id."
+            )
+        return int(identifier)
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that have been asked for, and neither told nor abandoned."""
+        return [Trial(identifier, self._ledger.point(identifier)) for identifier in self._ledger.out]
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended, and no trial is pending."""
+        return self._ledger.closed and self._ledger.settled
+
+    @property
+    def result(self) -> Result:
+        """The result of all values told so far."""
+        return self._report(self._ledger.summary())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Replace the file at `path` atomically. Pending trials stay pending."""
+        layout = self._ledger.job.layout
+        content = {
+            "structure": layout.as_given(np.arange(layout.size)),
+            "vectors": self._vectors,
+            "warm_start": self._known and (np.array(self._known[0]), self._known[1]),
+            "settings": self._settings,
+            **self._defaults.stored(),
+            "strategy": saving.encode(self._strategy),
+            "state": self._ledger.state(),
+            "values": self._ledger.values(),
+        }
+        archive.write(path, _KIND, content)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        max_evals: int | None = None,
+        like: Any = None,
+        strategy: Strategy | None = None,
+    ) -> "Optimizer":
+        """Read what `save` wrote.
+
+        Args:
+            max_evals: A larger budget.
+            like: A point like x0, if that has containers other than dicts, lists and tuples.
+            strategy: The strategy again, if it holds code of yours, such as a model or an optax optimiser.
+        """
+        content = archive.read(path, _KIND)
+        structure = content["structure"] if like is None else archive.restructure(content["structure"], like)
+        layout, settings = Layout.of("like", structure), content["settings"]
+        if not np.array_equal(layout.flatten("like", structure), np.arange(layout.size)):
+            raise ValueError(f"the points in {path} have containers of your own; pass like=x0.")
+        vectors = {name: layout.as_given(flat) for name, flat in content["vectors"].items()}
+        budget = {} if max_evals is None else {"max_evals": max_evals}
+        if content["warm_start"] is not None:
+            points, values = content["warm_start"]
+            vectors["warm_start"] = list(map(layout.as_given, points)), values
+        chosen = saving.decode(content["strategy"], strategy if strategy is None else resolve_one(strategy))
+        optimizer = cls.__new__(cls)
+        optimizer._defaults = Defaults.of_stored(content)
+        cls.__init__(optimizer, **vectors, strategy=chosen, **settings | budget)
+        if optimizer._settings["max_evals"] < settings["max_evals"]:
+            raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
+        optimizer._ledger.restore(content["state"], content["values"])
+        return optimizer

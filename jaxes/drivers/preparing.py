@@ -1,0 +1,32 @@
+"""What `minimize` and `Optimizer` do between reading their arguments and the first evaluation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxes.core.options import describe
+from jaxes.core.result import Result
+from jaxes.drivers.task import Task, job_of, python_dtype
+from jaxes.objectives.tracing import Traced, trace
+from jaxes.run import memory
+from jaxes.run.job import Job
+from jaxes.run.report import reporter
+from jaxes.run.summary import RunSummary
+
+
+class Prepared(NamedTuple):
+    job: Job
+    traced: Traced | None
+    size: memory.Footprint
+    report: Callable[[RunSummary], Result]
+
+
+def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> Prepared:
+    """With `instead`, the objective is traced, and that is the advice if it cannot be."""
+    name, algorithm, traced = task.strategy.name, task.algorithm, None
+    memory.require_room(name, algorithm, task.region, device)
+    job = job_of(task, [algorithm], python_dtype(device) if instead is None else task.region.dtype)
+    if instead is not None and task.objective is not None:
+        with job.precision():
+            traced = trace(task.objective, task.layout, task.region.dtype, instead)
+    size = memory.one_run(job, traced, algorithm, name, device)
+    return Prepared(job, traced, size, reporter(job, algorithm, describe(task.strategy), task.target, seed))

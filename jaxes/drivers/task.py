@@ -1,0 +1,128 @@
+"""The one reader of the arguments that the drivers share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxes.core.options import describe, with_arrays
+from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
+from jaxes.numerics.compiling import platform
+from jaxes.objectives.objective import Objective
+from jaxes.problems.problem import Problem
+from jaxes.run import history
+from jaxes.run.job import Job
+from jaxes.space import reading
+from jaxes.space.bounds import round_down
+from jaxes.space.layout import Layout
+from jaxes.space.region import Region
+from jaxes.space.warm_start import read_pair
+from jaxes.storage.defaults import Defaults
+from jaxes.strategies.from_x0 import FromX0
+from jaxes.strategies.registry import resolve_one
+from jaxes.support import checks
+
+# The default budget is the larger of these.
+_EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
+
+
+class Unnamed(str):
+    """The name of a default strategy, from a caller within jaxes whose user named none."""
+
+
+class Task(NamedTuple):
+    """The user's problem, and how it is to be searched."""
+
+    objective: Objective | None  # None if the user evaluates.
+    region: Region
+    layout: Layout
+    strategy: Strategy  # As results and stored files name it.
+    algorithm: Algorithm  # What runs for it.
+    defaults: Defaults
+    max_evals: int | None
+    target: float | None
+    maximize: bool
+
+
+def read_dtype(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(np.float32 if platform() == "tpu" else np.float64)
+    return checks.float_dtype(dtype)
+
+
+def python_dtype(device: Any) -> np.dtype:
+    """A Python function's values are kept as they are, even where the search is in float32."""
+    return np.dtype(np.float32 if device.platform == "tpu" else np.float64)
+
+
+def read_strategy(strategy: Any, max_evals: Any) -> Strategy:
+    """A budget is there to be spent, so by default a run that converges starts again."""
+    if strategy is None:
+        strategy = "cmaes" if max_evals is None else "ipop-cmaes"
+    return resolve_one(strategy)
+
+
+def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
+    """`given` holds a driver's arguments by name. A run that is `stored` keeps the defaults that it had."""
+    objective = Objective.of(given["objective"]) if "objective" in given else None
+    x0, max_evals, target, known = (given[name] for name in ("x0", "max_evals", "target", "warm_start"))
+    strategy, maximize = (
+        read_strategy(given["strategy"], max_evals),
+        checks.flag("maximize", given["maximize"]),
+    )
+    unnamed = isinstance(given["strategy"], Unnamed | None)
+    defaults = stored or Defaults(format_1=False, from_x0=unnamed and x0 is not None)
+    if known is not None:
+        points, values = read_pair(known)
+        known = points, -values if maximize else values
+    function = objective and objective.function
+    region, layout = reading.read_space(
+        x0,
+        sigma0=given["sigma0"],
+        lower=given["lower"],
+        upper=given["upper"],
+        start_range=function.start_range if isinstance(function, Problem) else None,
+        warm_start=known,
+        dtype=read_dtype(given["dtype"]),
+        format_1=defaults.format_1,
+    )
+    algorithm = algorithm_of(strategy)
+    if defaults.from_x0 and x0 is not None and describe(strategy) in ("cmaes", "ipop-cmaes"):
+        algorithm = FromX0(named=strategy.name, x0=layout.flatten("x0", x0))
+    return Task(
+        objective=objective,
+        region=region,
+        layout=layout,
+        strategy=strategy,
+        algorithm=with_arrays(algorithm),
+        defaults=defaults,
+        max_evals=None if max_evals is None else checks.whole("max_evals", max_evals),
+        target=None if target is None else checks.number("target", target),
+        maximize=maximize,
+    )
+
+
+@np.errstate(all="ignore")
+def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype) -> Job:
+    """The task in the form that compiled code takes, with a budget that suits all `algorithms`."""
+    dim, max_evals = task.region.dim, task.max_evals
+    counter: Any = np.int64 if fitness_dtype == np.float64 else np.int32
+    most = int(np.iinfo(counter).max)
+    if max_evals is None:
+        generation = max(algorithm.generation_size(dim) for algorithm in algorithms)
+        max_evals = min(max(_EVALS_PER_VARIABLE * dim, _GENERATIONS * generation), most)
+    if max_evals > most:
+        raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
+    if np.array_equal(*task.region.limits):  # The box holds a single point.
+        max_evals = 1
+    sign = -1.0 if task.maximize else 1.0
+    goal = -np.inf if task.target is None else sign * task.target
+    batch_size = max(algorithm.batch_size(dim) for algorithm in algorithms)
+    return Job(
+        region=task.region,
+        layout=task.layout,
+        max_evals=np.asarray(max_evals, counter),
+        sign=np.asarray(sign, fitness_dtype),
+        target=round_down(min(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
+        marks=history.marks(max_evals, batch_size).astype(counter),
+    )

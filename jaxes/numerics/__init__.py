@@ -1,0 +1,1 @@
+"""Random draws, ranking and linear algebra: all that knows how a backend computes."""

@@ -1,0 +1,118 @@
+"""How the drivers compile, and the faults of XLA that they steer around."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+# Compiled code is kept for this many objectives.
+KEPT = 32
+
+# On CPU these call LAPACK. Before JAX 0.12, two threads that run them batched can deadlock.
+_DECOMPOSITIONS = re.compile(
+    r"cholesky|eigh?|geq.*|hessenberg|householder.*|lu|(orm)?qr|schur|svd|tri(ang|diag).*"
+)
+# Before JAX 0.12, a float64 arctangent in 512-bit vectors gives wrong values. These may become one.
+_ARCTANGENTS = re.compile(r"a(tan2?|sin|cos)|complex .*(log|log1p|pow|sqrt|sinh|cosh|tanh)")
+# Sums of up to this many terms are faster fused with what they add up, and longer ones in XLA's library.
+_SHORT_SUM = 64
+
+
+class Hazards(NamedTuple):
+    """What would break a program on CPU, or slow it."""
+
+    threads: bool = False
+    wide_vectors: bool = False
+    fused_sums: bool = False
+
+
+def _sums_are_long(equations: Sequence[Any]) -> bool:
+    """The largest sum decides."""
+    sums = [each for each in equations if each.primitive.name == "reduce_sum"]
+    terms, results = max(
+        ((each.invars[0].aval.size, each.outvars[0].aval.size) for each in sums), default=(0, 0)
+    )
+    return terms > _SHORT_SUM * results
+
+
+def _is_complex(value: Any) -> bool:
+    return getattr(getattr(value, "dtype", None), "kind", "") == "c"
+
+
+def hazards(equations: Sequence[Any]) -> Hazards:
+    found = Hazards(fused_sums=_sums_are_long(equations))
+    if jax.__version_info__ >= (0, 12):
+        return found
+    names = {
+        "complex " * _is_complex(result.aval) + equation.primitive.name
+        for equation in equations
+        for result in equation.outvars
+    }
+    return found._replace(
+        threads=any(_DECOMPOSITIONS.fullmatch(name.removeprefix("complex ")) for name in names),
+        wide_vectors=any(map(_ARCTANGENTS.fullmatch, names)),
+    )
+
+
+def default_device() -> Any:
+    """Found without putting anything there, which would claim most of a GPU's memory."""
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def platform() -> str:
+    return str(default_device().platform)
+
+
+def stepping_device(beside_workers: bool) -> Any:
+    """Where the search runs while Python evaluates. A TPU has no float64, and workers may need the GPU."""
+    if platform() == "tpu" or (beside_workers and platform() != "cpu"):
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS leaves the CPU out.
+            return jax.local_devices(backend="cpu")[0]
+    return default_device()
+
+
+@functools.cache
+def _known(option: str, value: Any) -> bool:
+    """XLA drops options without notice."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def options(checked: Hazards | None) -> dict[str, Any]:
+    """For the CPU. A program that has been `checked` for hazards gets more."""
+    # This pass splits kernels between threads, and an uneven split is not vectorised.
+    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    # XLA keeps to 256 bits unless told otherwise; a CPU without more ignores this.
+    if checked and not checked.wide_vectors:
+        wanted["xla_cpu_prefer_vector_width"] = 512
+    if checked and not checked.fused_sums:
+        wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
+    return {option: value for option, value in wanted.items() if _known(option, value)}
+
+
+def jitted(
+    function: Callable[..., Any],
+    objective: Any = None,
+    donate: int | None = None,
+    checked: Hazards | None = None,
+    backend: str | None = None,
+) -> Any:
+    """`function` under jit, with the `options` that suit it.
+
+    Each objective has a function of its own, so that dropping one frees its code and data.
+    """
+    chosen = options(checked) if (backend or platform()) == "cpu" else {}
+    return _jitted(function, objective, donate, tuple(chosen.items()))
+
+
+@functools.lru_cache(maxsize=4 * KEPT)
+def _jitted(function: Callable[..., Any], objective: Any, donate: int | None, chosen: Any) -> Any:
+    donated = () if donate is None else donate
+    return jax.jit(functools.partial(function), donate_argnums=donated, compiler_options=dict(chosen))

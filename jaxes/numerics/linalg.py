@@ -1,0 +1,135 @@
+"""Small dense linear algebra from products alone.
+
+No LAPACK call is made: batched decompositions are slow at these sizes, and deadlock JAX 0.10 when
+two threads run them at once.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.numerics.backend import materialized
+
+# Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
+# neighbours, which beats both a batched matrix product and a reduction.
+_WRITE_OUT_UP_TO = 24
+# XLA adds up a longer row than this in two slow passes.
+_SHORT_ROW = 32
+_LONG_ROW = 2**14
+
+
+def matmul(left: Array, right: Array) -> Array:
+    # Accelerators otherwise multiply float32 in 10 bits or fewer.
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def nonzero(value: Array) -> Array:
+    """A length that is safe to divide by."""
+    return jnp.where(value > 0, value, 1)
+
+
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """Σ weights[i] · rows[i], in the dtype of the weights."""
+    if len(rows) > _WRITE_OUT_UP_TO:
+        return matmul(weights.astype(rows.dtype), rows).astype(weights.dtype)
+    return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
+
+
+def total_of_rows(term: Callable[[Array, Array], Array], weights: Array, rows: Array) -> Array:
+    """`term(weights, rows)`, for a sum over the rows. Long rows go one by one, which spares a copy of all."""
+    if rows.shape[1] < _LONG_ROW:
+        return term(weights, rows)
+
+    def add(so_far: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return so_far + term(pair[0][None], pair[1][None]), None
+
+    return lax.scan(add, jnp.zeros(rows.shape[1], weights.dtype), (weights, rows))[0]
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """Σ outer(left[i], right[i])."""
+    if len(left) > _WRITE_OUT_UP_TO:
+        return matmul(left.T, right)
+    terms = [left[i][:, None] * right[i][None, :] for i in range(len(left))]
+    return sum(terms[1:], terms[0])
+
+
+def row_products(rows: Array, vector: Array) -> Array:
+    return jnp.sum(rows * vector[None], axis=1) if len(vector) <= _SHORT_ROW else matmul(rows, vector)
+
+
+def row_squares(rows: Array) -> Array:
+    if rows.shape[1] <= _SHORT_ROW:
+        return jnp.sum(jnp.square(rows), axis=1)
+    return jax.vmap(matmul)(rows, rows)
+
+
+def pivots(factor: Array) -> Array:
+    """The diagonal of the Cholesky factor of factorᵀ·factor, by Gram-Schmidt on the columns."""
+
+    def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
+        column = columns[index]
+        length = jnp.linalg.norm(column)
+        unit = column / nonzero(length)
+        return columns - jnp.outer(matmul(columns, unit), unit), length
+
+    return lax.scan(eliminate, factor.T, jnp.arange(len(factor)))[1]
+
+
+def least_squares(features: Array, targets: Array) -> Array:
+    """The w that minimises ‖w·features - targets‖, by modified Gram-Schmidt on the rows.
+
+    A feature that the earlier ones explain to within rounding gets no weight.
+    """
+    count, size = features.shape
+    cutoffs = jnp.linalg.norm(features, axis=1) * jnp.finfo(features.dtype).eps ** 0.75
+    # Beside each row stands the mix of features that it has become; the last row is the residual.
+    mixes = jnp.eye(count + 1, count, dtype=features.dtype)
+    rows = jnp.concatenate([jnp.concatenate([features, targets[None]]), mixes], axis=1)
+
+    def eliminate(index: Array, rows: Array) -> Array:
+        row = rows[index]
+        overlaps = row_products(rows[:, :size], row[:size])
+        square = overlaps[index]
+        shares = jnp.where(square > jnp.square(cutoffs[index]), overlaps / square, 0)
+        return rows - jnp.outer(shares, row)
+
+    return -lax.fori_loop(0, count, eliminate, rows)[count, size:]
+
+
+def whitening(points: Array) -> Array:
+    """A matrix by which the columns of `points` become orthonormal; those that rounding hides become zero."""
+    size, dim = points.shape
+    place = jnp.arange(dim)[:, None]
+    cutoffs = jnp.linalg.norm(points, axis=0) * jnp.finfo(points.dtype).eps ** 0.9
+
+    def eliminate(index: Array, rows: Array) -> Array:
+        row = rows[index]
+        length = jnp.linalg.norm(row[:size])
+        unit = jnp.where(length > cutoffs[index], row / length, 0)
+        overlaps = jnp.sum(rows[:, :size] * unit[None, :size], axis=1, keepdims=True)
+        return jnp.where(
+            place == index, unit[None], rows - jnp.where(place > index, overlaps, 0) * unit[None]
+        )
+
+    rows = jnp.concatenate([points.T, jnp.eye(dim, dtype=points.dtype)], axis=1)
+    return lax.fori_loop(0, dim, eliminate, rows)[:, size:].T
+
+
+def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
+    """For the matrix [A b]: A⁻¹b by Gauss-Jordan elimination, and whether A is positive definite.
+
+    An unknown whose pivot is not positive stays zero.
+    """
+    size = len(augmented)
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+        pivot, column = rows[index, index], materialized(rows[:, index])
+        row = materialized(jnp.where(pivot > 0, rows[index] / pivot, 0))
+        own = jnp.arange(size)[:, None] == index
+        return jnp.where(own, row[None], rows - column[:, None] * row[None]), pivot
+
+    rows, pivots = lax.scan(eliminate, augmented, jnp.arange(size))
+    return rows[:, size], jnp.all(pivots > 0)

@@ -1,0 +1,102 @@
+"""What a job will need, estimated from its trace before anything is allocated."""
+
+import functools
+import math
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxes.core.strategy import Algorithm, Candidates
+from jaxes.numerics.compiling import KEPT, Hazards, default_device, hazards, jitted
+from jaxes.numerics.jaxprs import nested
+from jaxes.objectives.tracing import Traced
+from jaxes.run import step
+from jaxes.run.job import Job
+from jaxes.space.region import Region
+from jaxes.support import resources
+
+_FEW_POINTS = 10**4
+
+
+class Footprint(NamedTuple):
+    state: int  # Bytes that a run keeps between steps, or of the largest array made while telling.
+    scratch: int  # Bytes of the largest array made while asking and evaluating.
+    hazards: Hazards
+
+    @property
+    def peak(self) -> int:
+        """Allows for a few copies of the state, and a few large intermediates at once."""
+        return 4 * (self.state + self.scratch)
+
+
+def _evaluate(objective: Traced, candidates: Candidates, run: step.Run) -> jax.Array:
+    return objective.rows(candidates.x, step.evaluation_key(run.key_data, run.step))
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(getattr(array, "shape", ())) * getattr(getattr(array, "dtype", None), "itemsize", 8)
+
+
+def _equations(jaxpr: Any) -> list[Any]:
+    return [equation for inner in nested(jaxpr) for equation in inner.eqns]
+
+
+def _largest(equations: list[Any]) -> int:
+    # A scatter writes in place.
+    made = [equation for equation in equations if not equation.primitive.name.startswith("scatter")]
+    return max(_bytes(result.aval) for equation in made for result in equation.outvars)
+
+
+@functools.lru_cache(maxsize=4 * KEPT)
+def _read(tell: weakref.ref[Any], *others: weakref.ref[Any]) -> Footprint:
+    """JAX hands out the same jaxprs for the same job. Holding them would keep an objective's data alive."""
+    telling, equations = _equations(tell()), [each for other in others for each in _equations(other())]
+    return Footprint(_largest(telling), _largest(equations), hazards(equations + telling))
+
+
+def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footprint:
+    run = step.begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
+    candidates = step.ask.eval_shape(job, algorithm, run)[0]
+    counted, values = (jax.ShapeDtypeStruct(candidates.x.shape[:1], kind) for kind in (bool, job.sign.dtype))
+    jaxprs = [
+        step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr,
+        step.ask.trace(job, algorithm, run).jaxpr,
+    ]
+    if objective is not None:
+        jaxprs.append(jitted(_evaluate, objective.function).trace(objective, candidates, run).jaxpr)
+    size = _read(*map(weakref.ref, jaxprs))
+    return size._replace(state=max(size.state, sum(map(_bytes, jax.tree.leaves(run)))))
+
+
+def device_available(device: Any = None) -> int:
+    device = device or default_device()
+    stats = device.memory_stats() or {}
+    if device.platform == "cpu" or "bytes_limit" not in stats:
+        return resources.free_memory()
+    return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0))
+
+
+def require_room(name: str, algorithm: Algorithm, region: Region, device: Any) -> None:
+    """A first look, since merely to trace a huge population would take gigabytes and many seconds."""
+    count, option = algorithm.points_held(region.dim)
+    # A point's copies as in `Footprint.peak`, and what is tabulated for it: weights, ranks or links.
+    needed = count * (4 * region.dim * region.dtype.itemsize + 200)
+    if count > _FEW_POINTS:
+        what = f"one run of {name} with {count:,} points in {region.dim:,} variables"
+        resources.require_memory(needed, what, f"lower {option}", device_available(device))
+
+
+def require_one_run(needed: int, name: str, dim: int, device: Any = None) -> None:
+    what = f"one run of {name} in {dim:,} variables"
+    mend = "lower popsize, or choose a strategy that keeps no covariance matrix: 'sep-cmaes' or 'open-es'"
+    resources.require_memory(needed, what, mend, device_available(device))
+
+
+def one_run(job: Job, objective: Traced | None, algorithm: Algorithm, name: str, device: Any) -> Footprint:
+    """The footprint of a run on its own, which must fit. `name` is that of the user's strategy."""
+    with job.precision():
+        size = footprint(job, objective, algorithm)
+    require_one_run(size.peak, name, job.layout.size, device)
+    return size

@@ -1,0 +1,40 @@
+"""What a stored run needs before it goes on: the same objective, and a history for its new budget."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes.numerics import random
+from jaxes.numerics.compiling import jitted
+from jaxes.objectives.tracing import Traced
+from jaxes.run import history
+from jaxes.run.job import Job
+from jaxes.run.summary import RunSummary
+
+
+def _value_at(objective: Traced, x: jax.Array) -> jax.Array:
+    return objective.rows(x[None], random.from_words(jnp.zeros(2, np.uint32)))[0]
+
+
+def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunSummary) -> None:
+    """Code cannot be compared, so the objective is evaluated once, at a stored run's best point."""
+    if objective.takes_key or not np.isfinite(summary.best):
+        return
+    now, before = (
+        float(jitted(_value_at, objective.function)(objective, summary.x)),
+        float(job.sign * summary.best),
+    )
+    # Near an optimum a value may be all rounding, so the run's first values set the scale.
+    values = np.abs(summary.history.values[:, 0])
+    if not abs(now - before) <= np.finfo(job.sign.dtype).eps ** 0.5 * values[np.isfinite(values)].max():
+        raise ValueError(
+            f"{path} belongs to another objective: at its best point the value was {before:.8g}, and is now "
+            f"{now:.8g}; change it back, or name another checkpoint."
+        )
+
+
+def with_new_marks(summary: RunSummary, old: np.ndarray, new: np.ndarray) -> RunSummary:
+    """For a run whose budget has grown."""
+    return summary._replace(history=history.with_new_marks(summary.history, summary.nfev, old, new))

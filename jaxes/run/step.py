@@ -1,0 +1,136 @@
+"""One run as pure functions, for every strategy and driver: begin, then ask and tell, and review at times.
+
+The functions are under `jit` so that each is traced once, however many programs hold it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import capabilities, stopping
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, started, told
+from jaxes.numerics import lazy, random
+from jaxes.numerics.backend import materialized
+from jaxes.run import history
+from jaxes.run import summary as summaries
+from jaxes.run.job import Job
+from jaxes.run.summary import RunSummary
+from jaxes.support.stored_names import stored_as
+
+_INIT, _ASK, _EVALUATE, _TELL = range(4)
+
+
+@stored_as("words step search watch tally")
+class Run(NamedTuple):
+    """The algorithm's state may move on after `summary.stop`: selecting over all of it would be slow."""
+
+    key_data: Array  # Of the seed.
+    step: Array
+    search: Any
+    monitor: stopping.ConvergenceMonitor
+    summary: RunSummary
+
+
+def review_period(job: Job, algorithm: Algorithm) -> int:
+    """The number of steps between two looks at the convergence criteria."""
+    return max(10, 100 // algorithm.batch_size(job.region.dim))
+
+
+def _key(key_data: Array, purpose: int, step: Array | int) -> Array:
+    return random.fold(random.fold(random.from_words(key_data), purpose), step)
+
+
+def evaluation_key(key_data: Array, step: Array) -> Array:
+    return _key(key_data, _EVALUATE, step)
+
+
+def _history_row(algorithm: Algorithm, search: Any, best: Array) -> Array:
+    metrics = algorithm.metrics(search)
+    return jnp.stack([best, *(metrics[name].astype(best.dtype) for name in sorted(metrics))])
+
+
+def _mean(job: Job, algorithm: Algorithm, search: Any) -> Any:
+    mean = decoded_center(algorithm, search, job.region)
+    return () if mean is None else mean
+
+
+@jax.jit
+def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
+    """A new run, from a seed given as two 32-bit words."""
+    key_data = jnp.concatenate(random.bits(random.from_words(seed), 1))
+    search = started(algorithm, _key(key_data, _INIT, 0), job.region)
+    dtype, zero, known = job.sign.dtype, jnp.zeros((), int), job.region.known
+    best = jnp.asarray(jnp.inf if known is None else known.fitness[0], dtype)
+    summary = RunSummary(
+        x=jnp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0],
+        mean=_mean(job, algorithm, search),
+        best=best,
+        nfev=zero,
+        failures=zero,
+        evals_to_target=zero,
+        stop=stopping.first_of((best <= job.target, Stop.TARGET)),
+        history=history.start(_history_row(algorithm, search, best)),
+    )
+    return Run(key_data, jnp.uint32(0), search, stopping.start_monitor(dtype), summary)
+
+
+@jax.jit
+def ask(job: Job, algorithm: Algorithm, run: Run) -> tuple[Candidates, Array, Run]:
+    """The next candidates, and how many of them the budget allows."""
+    candidates, search = asked(algorithm, _key(run.key_data, _ASK, run.step), run.search, job.region)
+    left = jnp.minimum(job.max_evals - run.summary.nfev, algorithm.batch_size(job.region.dim))
+    count = jnp.where(run.summary.stop == Stop.RUNNING, left, 0)
+    # The objective and the summary get the very same bits.
+    return candidates._replace(x=materialized(candidates.x)), count, run._replace(search=search)
+
+
+@jax.jit
+def tell(
+    job: Job, algorithm: Algorithm, run: Run, candidates: Candidates, counted: Array, values: Array
+) -> Run:
+    """Account for the raw `values` that are `counted`, and let the algorithm learn from them."""
+    fitness, region = summaries.fitness_of(jnp, job, counted, values), job.region._replace(target=job.target)
+    search = told(algorithm, _key(run.key_data, _TELL, run.step), run.search, region, candidates, fitness)
+
+    batch = summaries.of_batch(jnp, job, candidates.x, counted, fitness)
+    if algorithm.partition.parts > 1:
+        batch = summaries.of_parts(job, algorithm.partition.stacked(batch))
+    summary, running = summaries.after(jnp, job, run.summary, batch), batch.nfev > 0
+    if (verdict := capabilities.verdict(algorithm, search)) is not None:
+        summary = summary._replace(
+            stop=jnp.where(running & (summary.stop == Stop.RUNNING), verdict, summary.stop)
+        )
+    # A batch that the budget cuts short would only mislead the mean.
+    moves = (batch.nfev == algorithm.batch_size(region.dim)) & capabilities.leads(algorithm, search)
+    mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
+    row = _history_row(algorithm, search, summary.best)
+    summary = summary._replace(
+        mean=mean, history=history.record(summary.history, job.marks, summary.nfev, row, running)
+    )
+    return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, batch.best), summary)
+
+
+@jax.jit
+def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
+    """Apply the convergence criteria."""
+    summary, dim = run.summary, job.region.dim
+    length, patience = stopping.window_length(algorithm.generation_size(dim), dim), algorithm.patience(dim)
+    monitor, reason = stopping.judge(
+        algorithm,
+        run.search,
+        job.region,
+        run.monitor,
+        summary.nfev,
+        summary.best,
+        job.target,
+        length,
+        patience,
+    )
+    fatal = stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
+    spared = capabilities.persists(algorithm, run.search) & ~fatal
+    stop = jnp.where((summary.stop == Stop.RUNNING) & ~spared, reason, summary.stop)
+    stop = algorithm.partition.stacked(stop)[0]  # Machines may round differently, and must stop together.
+    return run._replace(monitor=monitor, summary=summary._replace(stop=stop))

@@ -1,1 +1,0 @@
-"""The drivers, which run a strategy on an objective."""

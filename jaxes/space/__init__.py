@@ -1,0 +1,1 @@
+"""The variables: their layout, bounds, scales and starts."""

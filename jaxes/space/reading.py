@@ -1,0 +1,222 @@
+"""Reading a search space from the user's arguments: the starts, each variable's scale, and the bounds.
+
+The space scales but does not shift, so an optimum at zero keeps its full relative precision.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes.space import bounds, default_steps
+from jaxes.space import warm_start as warm
+from jaxes.space.layout import Layout, is_scalar
+from jaxes.space.region import TOLERANCE, KnownPoints, Region
+from jaxes.support import checks
+
+# A first step beyond this comes from bounds that may stand for "none".
+_VAST = 1e4
+
+
+# Bounds this far out on both sides do. A search among them would lose every digit of a value near 1.
+_ENDLESS = 1e12
+
+
+# NumPy's error settings are the user's, and must not trip what handles infinities on purpose.
+@np.errstate(all="ignore")
+def read_space(
+    x0: Any,
+    *,
+    sigma0: Any,
+    lower: Any,
+    upper: Any,
+    start_range: Any,
+    warm_start: Any,
+    dtype: Any,
+    format_1: bool,
+) -> tuple[Region, Layout]:
+    """With `format_1`, the defaults are those of runs stored in that format."""
+    dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
+    points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
+    layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
+    lower, upper = _read_bounds(layout, lower, upper)
+    known = warm.best_first(layout, points, values, lower, upper)
+    x0 = layout.unflatten(known.x[0]) if x0 is None and known else x0
+    box_ends = lower, upper
+    if x0 is None and sigma0 is None and not format_1:
+        endless, side = np.minimum(-lower, upper) >= _ENDLESS, np.inf if start_range else 2.0
+        endless &= np.isfinite(lower) & np.isfinite(upper)
+        box_ends = np.where(endless, -side, lower), np.where(endless, side, upper)
+    low, high = _read_start(layout, x0, *box_ends, start_range, dtype)
+    if sigma0 is not None:
+        scale = reach = _read_sigma0(layout, sigma0, lower < upper)
+    else:
+        start = None if x0 is None else low
+        scale, reach = _default_steps(layout, start, *box_ends, start_range, dtype, format_1)
+    scale = _usable(layout, scale, lower, upper, np.maximum(np.abs(low), np.abs(high)), dtype)
+    if sigma0 is None and known:
+        scale = warm.scale(known, scale, upper / 4 - lower / 4, dtype)
+    # With only a huge box to go by, the steps must shrink as if they had begun at 1.
+    vast = (scale > _VAST) & (x0 is None and sigma0 is None and not format_1)
+    resolution = np.where(vast, TOLERANCE / scale, TOLERANCE)
+    reach = np.clip(reach / scale, 1, np.finfo(dtype).max ** 0.4)
+
+    free = lower < upper
+    source = None if free.all() else np.maximum(np.cumsum(free) - 1, 0).astype(np.int32)
+    limits = bounds.representable(lower, upper, dtype)
+    columns = np.array([lower, upper, low, high, scale, reach, resolution])[:, free]
+    if not free.any():  # Strategies need a coordinate to move; `limits` keeps it from having an effect.
+        columns = np.array([[-np.inf], [np.inf], [0.0], [0.0], [1.0], [1.0], [TOLERANCE]])
+
+    scale = columns[4]
+    lower, upper, low, high = (columns[:4] / scale).astype(dtype)
+    box = bounds.Box.around(low / 2 + high / 2, lower, upper)
+    if x0 is not None:
+        low = high = box.unfold(low)
+    bounded = np.isfinite([lower, upper]).any()
+    if known:
+        folded = known.x[:, free] / scale if free.any() else np.zeros((len(known.x), 1))
+        known = KnownPoints(np.clip(known.x.astype(dtype), *limits), known.fitness, folded.astype(dtype))
+    scale, reach, resolution = columns[4:].astype(dtype)
+    region = Region(low, high, box if bounded else None, scale, reach, resolution, limits, source, known)
+    return region, layout
+
+
+def _refuse(layout: Layout, wrong: np.ndarray, describe: Callable[[str, int], str]) -> None:
+    if wrong.any():
+        index = int(np.argmax(wrong))
+        raise ValueError(describe(layout.label(index), index))
+
+
+def _find_layout(x0: Any, sigma0: Any, lower: Any, upper: Any, start_range: Any) -> Layout:
+    if start_range is not None:
+        if not isinstance(start_range, tuple | list) or len(start_range) != 2:
+            raise TypeError(f"start_range must be a pair (low, high), not {start_range!r}.")
+        if not is_scalar(start_range[0]):
+            return Layout.of("start_range", start_range[0])
+    if x0 is not None:
+        return Layout.of("x0", x0)
+    given = {"lower": lower, "upper": upper, "sigma0": sigma0}
+    layouts = [Layout.of(name, v) for name, v in given.items() if v is not None and not is_scalar(v)]
+    if not layouts:
+        raise ValueError(
+            "the number of variables is unknown; give x0, or lower and upper with one value per variable."
+        )
+    return max(layouts, key=lambda layout: layout.size)
+
+
+def _read_bounds(layout: Layout, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    low = layout.flatten("lower", -np.inf if lower is None else lower)
+    high = layout.flatten("upper", np.inf if upper is None else upper)
+    _refuse(layout, ~(low < np.inf), lambda at, i: f"lower{at} is {low[i]}; use -inf for no bound.")
+    _refuse(layout, ~(high > -np.inf), lambda at, i: f"upper{at} is {high[i]}; use inf for no bound.")
+    _refuse(
+        layout,
+        low > high,
+        lambda at, i: (
+            f"lower{at} = {low[i]} is above upper{at} = {high[i]}; "
+            "swap them, or make them equal to fix that variable."
+        ),
+    )
+    return low, high
+
+
+def _read_start(
+    layout: Layout, x0: Any, lower: np.ndarray, upper: np.ndarray, start_range: Any, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    if x0 is not None:
+        x = layout.flatten("x0", x0)
+        _refuse(
+            layout,
+            ~(np.abs(x) <= np.finfo(dtype).max),
+            lambda at, i: f"x0{at} is {x[i]}; it must be a finite {dtype} number.",
+        )
+        # A float32 x0 on a bound can miss the bound's float64 value by rounding.
+        slack = np.abs(x) * np.finfo(np.float32).eps
+        _refuse(
+            layout,
+            (x < lower - slack) | (x > upper + slack),
+            lambda at, i: (
+                f"x0{at} = {x[i]} is outside its bounds [{lower[i]}, {upper[i]}]; "
+                "move it inside, or widen lower and upper."
+            ),
+        )
+        x = np.clip(x, lower, upper)
+        return x, x
+
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    if start_range is None:
+        _refuse(
+            layout,
+            ~boxed,
+            lambda at, i: f"x{at} has nowhere to start; give x0, or finite values for both lower and upper.",
+        )
+        return lower, upper
+    low, high = _read_range(layout, start_range)
+    # A range that crosses a one-sided bound slides inside it.
+    slide = np.maximum(lower - low, 0) - np.maximum(high - upper, 0)
+    return np.where(boxed, lower, low + slide), np.where(boxed, upper, high + slide)
+
+
+def _read_range(layout: Layout, start_range: Any) -> tuple[np.ndarray, np.ndarray]:
+    low, high = (layout.flatten("start_range", side) for side in start_range)
+    _refuse(
+        layout,
+        ~(np.isfinite(low) & np.isfinite(high) & (low < high)),
+        lambda at, i: f"start_range for x{at} is ({low[i]}, {high[i]}); give finite numbers, low first.",
+    )
+    return low, high
+
+
+def _read_sigma0(layout: Layout, sigma0: Any, free: np.ndarray) -> np.ndarray:
+    scale = layout.flatten("sigma0", sigma0)
+    _refuse(
+        layout,
+        ~(np.isfinite(scale) & ((scale > 0) | (~free & (scale == 0)))),
+        lambda at, i: (
+            f"sigma0{at} is {scale[i]}; it must be positive and finite "
+            "(to fix a variable, make lower and upper equal)."
+        ),
+    )
+    return scale
+
+
+def _default_steps(
+    layout: Layout,
+    x0: np.ndarray | None,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    start_range: Any,
+    dtype: np.dtype,
+    format_1: bool,
+) -> default_steps.Steps:
+    if start_range is not None:
+        return default_steps.from_range(
+            *_read_range(layout, start_range), lower, upper, format_1 or x0 is None
+        )
+    if x0 is None:
+        return default_steps.from_range(lower, upper, lower, upper, True)
+    if format_1:
+        return default_steps.of_format_1(x0, lower, upper)
+    return default_steps.from_x0(x0, list(map(math.prod, layout.shapes)), lower, upper, dtype)
+
+
+def _usable(
+    layout: Layout, scale: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
+    half_width, free, limits = upper / 2 - lower / 2, lower < upper, np.finfo(dtype)
+    # A step near the width of the box would only sample it blindly.
+    scale = np.minimum(scale, half_width)
+    _refuse(
+        layout,
+        free & (scale > limits.max),
+        lambda at, i: f"sigma0{at} = {scale[i]} does not fit {dtype}; lower it, or use dtype='float64'.",
+    )
+    _refuse(
+        layout,
+        free & (scale < np.maximum(size * limits.eps / 4, limits.tiny)) & (scale < half_width / 2),
+        lambda at, i: f"sigma0{at} = {scale[i]} is too small to move x{at} = {size[i]} in {dtype}; raise it.",
+    )
+    return np.maximum(scale, limits.tiny)

@@ -1,0 +1,85 @@
+"""The search space as strategies see it: a flat, unbounded vector in which the first step size is 1."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.numerics import random
+from jaxes.space import bounds
+
+# After a run from x0, a restart begins anywhere in a box that is at most `_WIDEST`. Else it begins
+# within `_NEARBY` of the middle between x0 and the end of that run.
+_WIDEST, _NEARBY = 100.0, 2.0
+# The usual `Region.resolution`.
+TOLERANCE = 1e-12
+
+
+class KnownPoints(NamedTuple):
+    """The points of a warm start, best first."""
+
+    x: Any  # In the user's units.
+    fitness: Any  # In float64, where JAX has it.
+    folded: Any = None  # What `Region.fold` would give for them.
+
+
+class Region(NamedTuple):
+    """All that a strategy knows about the space, in search coordinates."""
+
+    low: Any
+    high: Any  # Runs start between `low` and `high`, which are equal when x0 was given.
+    box: bounds.Box | None  # The bounds, if any is finite. Points may lie anywhere all the same.
+    scale: Any  # The length of one unit, in the user's units.
+    reach: Any  # At least 1: the longest first step that might have been right.
+    resolution: Any  # Shorter steps are negligible.
+    limits: tuple[Any, Any]  # The bounds in the user's units, for every variable.
+    source: Any  # Where some variables are fixed: each variable's search coordinate. Else None.
+    known: KnownPoints | None = None
+    target: Any = None  # A driver's, while it tells.
+
+    @property
+    def max_step(self) -> Array | None:
+        """Per variable, the standard deviation past which the box is sampled blindly."""
+        return None if self.box is None else self.box.upper / 2 - self.box.lower / 2
+
+    @property
+    def dim(self) -> int:
+        return self.low.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.low.dtype
+
+    def sample(self, key: Array) -> Array:
+        return self.low + (self.high - self.low) * random.uniform(key, (self.dim,), self.dtype)
+
+    def widened(self, last: Array) -> "Region":
+        """The region for a restart after a run that ended at `last`. It is random even if x0 was given."""
+        middle = self.low / 2 + self.mirror(last[None])[0] / 2
+        low, high = middle - _NEARBY, middle + _NEARBY
+        if self.box is not None:
+            narrow = self.box.upper - self.box.lower <= _WIDEST
+            low, high = jnp.where(narrow, self.box.lower, low), jnp.where(narrow, self.box.upper, high)
+        given = self.low == self.high
+        low, high = jnp.where(given, low, self.low), jnp.where(given, high, self.high)
+        return self._replace(low=low, high=high, known=None)
+
+    def mirror(self, points: Array) -> Array:
+        """Rows that stand for the same x, brought next to the box so that their mean makes sense."""
+        return points if self.box is None else self.box.mirror(points)
+
+    def fold(self, points: Array) -> Array:
+        """Rows brought into the box, still in search coordinates."""
+        return points if self.box is None else self.box.fold(points)
+
+    def per_variable(self, values: Array) -> Array:
+        """Spread a last axis of search coordinates over all variables, fixed ones included."""
+        return values if self.source is None else values[..., self.source]
+
+    def decode(self, points: Array) -> Array:
+        """Map rows of search coordinates to finite points within the bounds, in the user's units."""
+        points = jnp.where(jnp.isnan(points), self.low[None], points)
+        x = self.per_variable(self.fold(points) * self.scale[None])
+        lower, upper = self.limits[0][None], self.limits[1][None]
+        return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))

@@ -1,0 +1,1 @@
+"""A run whose trials are handed out from Python."""

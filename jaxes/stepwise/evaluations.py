@@ -1,0 +1,120 @@
+"""Three ways to evaluate a ledger's points. Each yields trials and their values until the run ends."""
+
+import logging
+import math
+import time
+from collections.abc import Generator
+
+from jaxes.core.reasons import Stop
+from jaxes.objectives.objective import Objective, call_users
+from jaxes.objectives.tracing import Traced
+from jaxes.stepwise.ledger import TrialLedger
+from jaxes.support.interrupts import Interrupts
+from jaxes.support.values import as_number
+from jaxes.workers.pool import Pool
+from jaxes.workers.remote import Failure
+
+_log = logging.getLogger("jaxes")
+Values = Generator[tuple[int, float], None, None]
+_PATIENCE = 20
+
+
+class EvaluationError(RuntimeError):
+    """No evaluation has succeeded, and none is likely to."""
+
+
+def in_turn(ledger: TrialLedger, objective: Objective, interrupts: Interrupts) -> Values:
+    """The objective runs here, under the caller's own JAX settings."""
+    while not interrupts.requested and (trial := ledger.take()) is not None:
+        arguments = ledger.point(trial), ledger.key_data(trial) if objective.takes_key else None
+        if returned := interrupts.breakable(
+            lambda *given: [call_users(objective.on_host, *given)], *arguments
+        ):
+            yield trial, as_number(returned[0])
+
+
+def compiled(ledger: TrialLedger, objective: Traced, size: int, interrupts: Interrupts) -> Values:
+    while not interrupts.requested:
+        trials = [trial for _ in range(size) if (trial := ledger.take()) is not None]
+        if not trials:
+            return
+        yield from zip(trials, ledger.evaluate(objective, trials), strict=True)
+
+
+class _Errors:
+    """Shows the first error, and gives up if the evaluations that began first all end in one.
+
+    It is not enough that those which end first do: errors are often quicker than results.
+    """
+
+    def __init__(self, patience: int, succeeded: bool) -> None:
+        self.patience, self._succeeded = patience, succeeded
+        self._early: set[int] = set()
+        self._count = 0
+        self._first: str | None = None
+
+    def began(self, trial: int) -> None:
+        if len(self._early) < self.patience:
+            self._early.add(trial)
+
+    def ended(self, trial: int, outcome: float | Failure) -> float:
+        if not isinstance(outcome, Failure):
+            self._succeeded = True
+            return outcome
+        if self._first is None:
+            self._first = outcome.cause
+            _log.warning(
+                "An evaluation failed. It and any later ones are counted in failures.\n%s", outcome.cause
+            )
+        self._count += trial in self._early
+        if self._count >= self.patience:
+            self.require_success()
+        return math.nan
+
+    def require_success(self) -> None:
+        if self._first is not None and not self._succeeded:
+            raise EvaluationError(
+                f"the first {self._count} evaluations all failed. The first error:\n{self._first}"
+            )
+
+
+def on_workers(ledger: TrialLedger, pool: Pool, takes_key: bool, interrupts: Interrupts) -> Values:
+    """Evaluations that are under way when the run ends are awaited, and count."""
+    so_far = ledger.summary()
+    errors, trial = _Errors(max(_PATIENCE, pool.size), bool(so_far.failures < so_far.nfev)), None
+    try:
+        pool.open()
+        while True:
+            while pool.has_room and not interrupts.requested:
+                trial = ledger.take() if trial is None else trial
+                if trial is None:
+                    break
+                if pool.submit(trial, ledger.point(trial), ledger.key_data(trial) if takes_key else None):
+                    errors.began(trial)
+                    trial = None
+            if ended := pool.finished():
+                if isinstance(ended[1], Failure) and _was_signalled(interrupts):
+                    continue
+                yield ended[0], errors.ended(*ended)
+            elif interrupts.requested or (
+                not pool.evaluating and (pool.lost or (ledger.closed and trial is None))
+            ):
+                break
+            elif not (pool.has_room and ledger.has_more):
+                interrupts.breakable(pool.wait)
+    finally:
+        pool.close()
+    if not interrupts.requested:
+        errors.require_success()
+        if pool.lost and not ledger.summary().nfev:
+            raise EvaluationError(pool.lost)
+        if pool.lost:
+            _log.warning("%s", pool.lost)
+            ledger.halt(Stop.NO_WORKERS)
+
+
+def _was_signalled(interrupts: Interrupts) -> bool:
+    """A signal to the whole job may kill a worker just before it reaches us. That is no failure."""
+    if not interrupts.requested:
+        time.sleep(0.02)
+    return interrupts.requested

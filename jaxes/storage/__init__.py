@@ -1,0 +1,1 @@
+"""Stored formats: archives, checkpoints and the states within them."""

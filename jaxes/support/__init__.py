@@ -1,0 +1,1 @@
+"""What every package needs: checks, files, memory limits, signals and progress bars."""

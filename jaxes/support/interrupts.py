@@ -1,0 +1,76 @@
+"""Ctrl-C, SIGTERM and SIGHUP as a request to stop, which a run heeds where its state is whole."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Outcome = TypeVar("Outcome")
+# A closed terminal sends it twice, from the kernel and from the shell, so a second one means nothing.
+_HANGUP = getattr(signal, "SIGHUP", None)
+ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def interrupt(number: int, _: Any) -> None:
+    """A handler that makes any signal act as Ctrl-C does."""
+    if number == _HANGUP:
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+class Interrupts:
+    """Within `with`, the signals set `requested`. A second one is not held back.
+
+    Unless the run is `saved`, only those are caught that would raise `KeyboardInterrupt`.
+    """
+
+    def __init__(self, saved: bool) -> None:
+        self.requested, self._saved, self._breakable = False, saved, False
+        self._handlers: dict[int, Any] = {}
+        self.raised: KeyboardInterrupt | None = None
+
+    def __enter__(self) -> "Interrupts":
+        if threading.current_thread() is threading.main_thread():
+            for number in ENDING:
+                handler = signal.getsignal(number)
+                if handler in (signal.default_int_handler, interrupt) or (
+                    self._saved and handler not in (signal.SIG_IGN, None)
+                ):
+                    self._handlers[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for number, handler in self._handlers.items():
+            spent = self.requested and number == _HANGUP and handler is interrupt
+            signal.signal(number, signal.SIG_IGN if spent else handler)
+
+    def _handle(self, number: int, _: Any) -> None:
+        again, self.requested = self.requested and number != _HANGUP, True
+        if again or self._breakable:
+            self._breakable = False
+            raise KeyboardInterrupt
+
+    def breakable(self, work: Callable[..., Outcome], *arguments: Any) -> Outcome | None:
+        """For work that can be given up at any point, such as waiting for an evaluation; None if it was."""
+        try:
+            self._breakable = True
+            return work(*arguments)
+        except KeyboardInterrupt as error:
+            self.requested, self.raised = True, error
+            return None
+        finally:
+            self._breakable = False
+
+    def pass_on(self, result: Any) -> None:
+        """Without a checkpoint the interruption goes on to the caller, and takes the result with it."""
+        if self.requested and not self._saved:
+            raise carrying(self.raised or KeyboardInterrupt(), result)
+
+
+def carrying(error: BaseException, result: Any) -> BaseException:
+    """`error`, by which the caller can reach the work that was done before it."""
+    with contextlib.suppress(AttributeError):
+        error.result = result  # type: ignore[attr-defined]
+        error.add_note("The best so far is this exception's `result` (at a prompt, sys.last_value.result).")
+    return error

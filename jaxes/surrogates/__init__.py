@@ -1,0 +1,1 @@
+"""Models of the fitness, and the samples that they learn from."""

@@ -1,0 +1,1 @@
+"""Who meets whom: fixed graphs, changing links and migration."""

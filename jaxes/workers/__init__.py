@@ -1,0 +1,1 @@
+"""Evaluation on other processes and on executors."""

@@ -1,0 +1,123 @@
+"""What runs on a worker. Importing it does not load JAX."""
+
+import contextlib
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import psutil
+
+from jaxes.objectives.closures import Place
+from jaxes.support.values import as_number
+from jaxes.workers import module_data
+from jaxes.workers.shipping import LoadedObjective, PickledObjective, PortableObjective
+
+
+class Failure(NamedTuple):
+    """An evaluation that gave no value. As text it reaches us from any worker, whatever was raised."""
+
+    cause: str
+
+
+class Reply(NamedTuple):
+    outcome: float | Failure | None  # None if there was nothing to evaluate.
+    drawn: frozenset[int] = frozenset()  # For `PortableObjective.advance`.
+    stale: tuple[Place, ...] = ()  # Module data that differs from the script's.
+    notes: tuple[str, ...] = ()
+
+
+class SimulatorError(Exception):
+    """Its message says all, so it is shown without a traceback."""
+
+
+def _attempt(work: Callable[[], Any]) -> Any:
+    try:
+        return work()
+    except SimulatorError as error:
+        return Failure(str(error))
+    except KeyboardInterrupt:
+        raise
+    except BaseException:
+        return Failure(traceback.format_exc().rstrip())
+
+
+# Each thread keeps its last objective, and with it whatever that has loaded.
+_kept = threading.local()
+
+
+def _loaded(pickled: PickledObjective | None) -> LoadedObjective:
+    if pickled is not None and (not hasattr(_kept, "last") or _kept.last.pickled.name != pickled.name):
+        _kept.last = LoadedObjective(pickled)
+    last: LoadedObjective = _kept.last
+    return last
+
+
+def evaluate(
+    portable: PortableObjective | PickledObjective | None, trial: int, point: Any, key_data: Any, unique: str
+) -> Reply:
+    """None stands for the last objective. `unique` keeps Dask from merging two evaluations."""
+    if isinstance(portable, PortableObjective):
+        return Reply(_attempt(lambda: as_number(portable.objective.on_host(point, key_data))))
+    loaded, drawn = _attempt(lambda: _loaded(portable)), set[int]()
+    if isinstance(loaded, Failure):
+        return Reply(loaded)
+    with loaded.evaluation(trial, drawn):
+        outcome = _attempt(lambda: as_number(loaded.objective.on_host(point, key_data)))
+    return Reply(outcome, frozenset(drawn), tuple(loaded.stale), tuple(loaded.notes))
+
+
+def prepare(portable: PortableObjective | PickledObjective, unique: str = "") -> Reply:
+    """Load the objective, so that no evaluation is timed for that."""
+    if isinstance(portable, PortableObjective):
+        return Reply(None)
+    loaded = _attempt(lambda: _loaded(portable))
+    return Reply(loaded) if isinstance(loaded, Failure) else Reply(None, stale=tuple(loaded.stale))
+
+
+def receive(data: dict[Place, bytes]) -> Reply:
+    """In a process of our own: take over the script's module data."""
+    loaded, missed = _loaded(None), []
+    for place in loaded.stale:
+        try:
+            module_data.put(place, pickle.loads(data[place]))
+        except Exception:
+            missed.append(place)
+    loaded.compare()
+    loaded.stale = missed
+    return Reply(None)
+
+
+def become_worker(parent: int, start_method: str, script: str | None) -> None:
+    """In a process of our own. Its parent answers Ctrl-C, and it ends if its parent is killed."""
+    signal.signal(signal.SIGINT, lambda *_: None)  # Unlike SIG_IGN, this does not pass on to its children.
+    # Processes that the objective starts are made as the script would make them.
+    multiprocessing.set_start_method(start_method, force=True)
+    if script is not None:
+        vars(sys.modules["__main__"]).update(__file__=script, __spec__=None)
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+
+
+def _follow(parent: int) -> None:
+    # On Windows, getppid() does not change when the parent dies.
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
+    os._exit(1)
+
+
+def retire() -> None:
+    """A process waits for its children before it ends, and joblib's idle ones stay for minutes."""
+    for child in multiprocessing.active_children():
+        if not child.daemon:
+            child.terminate()

@@ -1,0 +1,58 @@
+"""No accelerator is at hand, but every strategy's sweep can be lowered for one."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import SIBLINGS, task_and_job
+
+import jaxes
+from jaxes.batched import loop
+from jaxes.numerics.random import seed_words
+from jaxes.objectives.tracing import trace
+from jaxes.run import step
+
+
+def lowered_sweep(objective, name, platforms, dtype):
+    """The program that `sweep` runs, as StableHLO for `platforms`."""
+    task, job = task_and_job(objective, np.ones(3), dtype, lower=-3, strategy=name, target=0.0)
+    seeds, flags, count = seed_words(range(4)), np.ones(4, bool), np.int32(1)
+    with job.precision():
+        traced = trace(task.objective, job.layout, job.region.dtype, "")
+        strategies = jax.tree.map(lambda value: np.full(4, value), task.algorithm)
+        runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, strategies, seeds)
+        leaves, tree = jax.tree.flatten((job, traced, strategies, runs, seeds, flags, flags, count, count))
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
+        return jax.export.export(flat, platforms=platforms)(*leaves).mlir_module()
+
+
+def sphere(x):
+    return (x * x).sum()
+
+
+def always(name, dtype):
+    return name == "cmaes" or (dtype == np.float32 and name not in SIBLINGS)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        pytest.param(name, dtype, marks=[] if always(name, dtype) else pytest.mark.full)
+        for name in jaxes.strategies.names()
+        for dtype in (np.float32, np.float64)
+    ],
+)
+def test_the_sweep_lowers_for_accelerators_without_host_callbacks(name, dtype):
+    program = lowered_sweep(sphere, name, ["cuda", "tpu"] if dtype == np.float32 else ["cuda"], dtype)
+    assert "stablehlo.while" in program
+    for call in ("custom_call", "send", "recv", "infeed", "outfeed"):
+        assert f"stablehlo.{call}" not in program
+    assert dtype == np.float64 or "f64>" not in program
+
+
+def test_lowering_would_notice_a_host_callback():
+    def talkative(x):
+        jax.debug.callback(print, x)
+        return sphere(x)
+
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
+        lowered_sweep(talkative, "one-plus-one", ["cuda"], np.float64)

@@ -1,0 +1,133 @@
+"""Real jobs under mpiexec. `scripts/test` installs what they need."""
+
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import PROBLEM, ROOT, SMALL, assert_agree
+
+import jaxes
+from jaxes.batched import mpi
+
+MPIEXEC = shutil.which(
+    "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+)
+START = f"""
+import sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+import numpy as np
+from mpi4py import MPI
+import jaxes
+comm, rank = MPI.COMM_WORLD, MPI.COMM_WORLD.rank
+"""
+
+
+@pytest.fixture
+def job(tmp_path):
+    if not (MPIEXEC and importlib.util.find_spec("mpi4jax")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("MPI is missing; scripts/test installs it.")
+
+    def run(ranks, *arguments, program=None):
+        arguments = arguments if program is None else ("-c", START + program)
+        command = [MPIEXEC, "-n", str(ranks), sys.executable, *arguments]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
+
+    return run
+
+
+def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
+    arguments = "-m jaxes sweep sphere:shift=true --dim 3 -s one-plus-one --seeds 7 --target 1e-3 --mpi"
+    done = job(2, *arguments.split(), "--save", "runs", "--json", "summary", "--checkpoint", "saved")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("medians over seeds") == 1
+    assert json.loads((tmp_path / "summary").read_text())["results"][0]["runs"] == 7
+    assert_agree(
+        jaxes.load(tmp_path / "runs"), jaxes.sweep(PROBLEM, strategy="one-plus-one", seeds=7, target=1e-3)
+    )
+    assert sorted(path.name for path in tmp_path.glob("saved*")) == ["saved", "saved.1"]
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks"),
+    [
+        ("islands", 3),
+        *(
+            pytest.param(name, 2, marks=pytest.mark.full)
+            for name in ("lattice", "leagues", "adaptive-lattice", "halpern", "cmaes")
+        ),
+    ],
+)
+def test_a_run_across_ranks_is_the_whole_run(name, ranks, job, tmp_path):
+    budget = 18 * SMALL[name].batch_size(3) + 2
+    program = f"""
+from helpers import PROBLEM, SMALL
+options = dict(strategy=SMALL[{name!r}], seeds=4, target=1e-3, comm=comm, split=True)
+jaxes.sweep(PROBLEM, max_evals={budget}, **options).save(f"rank{{rank}}")
+for budget in ({budget // 3}, {budget}):
+    jaxes.sweep(PROBLEM, max_evals=budget, checkpoint="saved", **options).save(f"resumed{{rank}}")
+"""
+    done = job(ranks, program=program)
+    assert done.returncode == 0, done.stderr
+    whole = jaxes.sweep(PROBLEM, strategy=SMALL[name], seeds=4, target=1e-3, max_evals=budget)
+    for rank in range(ranks):
+        assert_agree(jaxes.load(tmp_path / f"rank{rank}"), whole)
+        np.testing.assert_allclose(jaxes.load(tmp_path / f"resumed{rank}").fun, whole.fun, rtol=1e-3)
+    assert [path.name for path in tmp_path.glob("saved*")] == ["saved"]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ("jaxes.sweep(lambda x: x[0] * (1 / (1 - rank)), [0.0], comm=comm)", "ZeroDivisionError"),
+        (
+            "jaxes.sweep(lambda x: x[0], [0.0], seeds=2 + rank, comm=comm)",
+            "seeds differs between rank 0 and rank 1",
+        ),
+    ],
+)
+def test_an_exception_on_one_rank_ends_the_job(call, message, job):
+    done = job(2, program=call)
+    assert done.returncode != 0
+    assert message in done.stderr
+
+
+def test_so_it_does_on_the_command_line(job, tmp_path):
+    source = "from mpi4py import MPI\nshare = 1 / (1 - MPI.COMM_WORLD.rank)\nf = lambda x: x[0]\n"
+    (tmp_path / "model.py").write_text(source)
+    done = job(2, *["-m", "jaxes", "sweep", "model.py:f", "--x0", "0,0", "--mpi"])
+    assert done.returncode != 0
+    assert "model.py, line 2: ZeroDivisionError" in done.stderr
+
+
+def test_mpi4pys_pool_is_an_executor(job):
+    program = """
+from mpi4py.futures import MPICommExecutor
+with MPICommExecutor(comm) as executor:
+    if executor is not None:
+        objective = lambda x: x @ x + 1 / MPI.COMM_WORLD.rank
+        result = jaxes.minimize(objective, [1.0], executor=executor, max_evals=40)
+        print(result.nfev, result.failures)
+"""
+    done = job(3, program=program)
+    assert (done.returncode, done.stdout.split()) == (0, ["40", "0"]), done.stderr
+
+
+@pytest.mark.full
+def test_the_speed_up_experiment_runs_on_any_number_of_ranks(job, tmp_path):
+    script = ROOT / "experiments/speed_up.py"
+    options = ["--ranks", "1", "3", "--work", "1", "--generations", "5", "--output", tmp_path]
+    done = subprocess.run([sys.executable, script, *options], check=True, capture_output=True, text=True)
+    one, three = (line.split("|")[-2] for line in done.stdout.splitlines()[2:4])
+    assert one == three
+
+
+def test_a_missing_package_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4jax", None)
+    with pytest.raises(ImportError, match=r"pip install 'jaxes\[mpi\]'"):
+        mpi.require("mpi4jax")

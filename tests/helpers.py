@@ -1,0 +1,67 @@
+"""What the tests of several packages share."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import jaxes
+from jaxes.drivers.task import job_of, read_task
+from jaxes.strategies import get
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+# These differ little from another strategy, and run only with --full.
+SIBLINGS = (
+    "bipop-cmaes",
+    "pgpe",
+    "plus-es",
+    "steady-state",
+    "local-tournament",
+    "model-assisted",
+    "ce-alpha",
+    "ce-beta",
+    "nested",
+    "adaptive-lattice",
+)
+PROBLEM = jaxes.problems.get("sphere", 3, shift=True)
+
+
+SMALL = {
+    "cmaes": get("cmaes"),
+    "leagues": get("leagues", populations=10, league_size=5, neighbors=4, popsize=4),
+    "lattice": get("lattice", sites=10, popsize=3),
+    "halpern": get("halpern", sites=10, popsize=3),
+    "adaptive-lattice": get("adaptive-lattice", sites=10, popsize=3, threshold=2, additions=2),
+    "islands": get("islands", islands=5, interval=2, exchange="move"),
+    "nested": get("nested", base="cmaes", populations=5, interval=2, plus=True),
+}
+
+
+def assert_agree(split, whole):
+    for field in ("nfev", "stop", "failures", "evals_to_target"):
+        np.testing.assert_array_equal(getattr(split, field), getattr(whole, field))
+    np.testing.assert_allclose(split.x, whole.x, atol=1e-5)
+    for name, values in whole.history.items():
+        np.testing.assert_allclose(split.history[name], values, rtol=1e-3)
+
+
+def gone(pid):
+    for _ in range(100):
+        try:
+            if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
+                return True
+        except psutil.NoSuchProcess:
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def task_and_job(objective, x0, dtype, **arguments):
+    """As the drivers read them."""
+    given = dict.fromkeys(("sigma0", "lower", "upper", "warm_start", "strategy", "max_evals", "target"))
+    task = read_task(
+        given | {"objective": objective, "x0": x0, "maximize": False, "dtype": dtype} | arguments
+    )
+    return task, job_of(task, [task.algorithm], np.dtype(dtype))

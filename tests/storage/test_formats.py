@@ -1,0 +1,109 @@
+"""Files of every stored format, which each release must go on from.
+
+`PYTHONPATH=tests python tests/storage/test_formats.py` writes those that the current format lacks.
+Never replace one that has been released. They were written under JAX 0.10.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import DATA, task_and_job
+
+import jaxes
+from jaxes.run import step
+from jaxes.storage import states
+from jaxes.storage.archive import VERSION
+
+pytestmark = pytest.mark.xdist_group("minimize")
+X0, PROBLEM = [1.0, 2.0], jaxes.problems.get("rosenbrock", 2)
+MIXED = [2.0, 1e-3]
+CALLS = {
+    "python": lambda **options: jaxes.minimize(lambda x: x @ x, X0, **options),
+    "compiled": lambda **options: jaxes.minimize(PROBLEM, **options),
+    "sweep": lambda **options: jaxes.sweep(PROBLEM, seeds=2, **options),
+    "compiled-from-x0": lambda **options: jaxes.minimize(PROBLEM, MIXED, lower=-1e6, upper=1e6, **options),
+    "sweep-from-x0": lambda **options: jaxes.sweep(lambda x: x @ x, MIXED, seeds=2, **options),
+}
+# What the defaults of format version 1 came to.
+FIRST_DEFAULTS = {
+    "python": {"sigma0": 0.5, "strategy": "ipop-cmaes"},
+    "compiled-from-x0": {"sigma0": 5e5, "strategy": "ipop-cmaes"},
+    "sweep-from-x0": {"sigma0": 0.5},
+}
+VERSIONS = pytest.mark.parametrize("version", range(1, VERSION + 1))
+
+
+def layout(name):
+    task, job = task_and_job(sum, X0, float, strategy=name)
+    with job.precision():
+        run = step.begin.eval_shape(job, task.algorithm, np.zeros(2, np.uint32))
+    leaves = states._named(run if name == "cmaes" else run.search)
+    return " ".join(
+        f"{field}:{leaf.dtype}{list(leaf.shape)}".replace(" ", "") for field, leaf in leaves.items()
+    )
+
+
+def uninterrupted(kind, version, **options):
+    return CALLS[kind](**options, **FIRST_DEFAULTS.get(kind, {}) if version == 1 else {})
+
+
+def unbudgeted(**options):
+    return jaxes.minimize(lambda x: x @ x, MIXED, **options)
+
+
+@VERSIONS
+@pytest.mark.parametrize("kind", CALLS)
+def test_a_stored_checkpoint_resumes(kind, version, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint-v{version}-{kind}.sqlite", tmp_path)
+    assert np.all(CALLS[kind](checkpoint=path, max_evals=100).nfev == 100)
+    for budget in (115, 130):  # The second time, the file has been written by today's jaxes.
+        resumed = CALLS[kind](checkpoint=path, max_evals=budget)
+    whole = uninterrupted(kind, version, max_evals=130)
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-3)
+    np.testing.assert_allclose(resumed.fun, whole.fun, rtol=1e-2)
+
+
+@VERSIONS
+def test_so_does_one_without_a_budget(version, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint-v{version}-unbudgeted.sqlite", tmp_path)
+    first = {"sigma0": 0.5, "strategy": "cmaes"} if version == 1 else {}
+    resumed, whole = (
+        unbudgeted(callback=lambda so_far: bool(so_far.nfev >= 90), **options)
+        for options in ({"checkpoint": path}, first)
+    )
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-3)
+
+
+@VERSIONS
+def test_a_stored_optimizer_resumes(version, tmp_path):
+    jaxes.Optimizer.load(DATA / f"optimizer-v{version}.npz").save(tmp_path / "again")
+    optimizer = jaxes.Optimizer.load(tmp_path / "again")
+    assert (optimizer.result.nfev, [trial.id for trial in optimizer.pending]) == (8, [8])
+    while not optimizer.done:
+        trial = (optimizer.pending or [optimizer.ask()])[0]
+        optimizer.tell(trial, trial.x @ trial.x)
+    assert optimizer.result.fun == pytest.approx(uninterrupted("python", version, max_evals=30).fun, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", jaxes.strategies.names())
+def test_the_stored_state_of_each_strategy_is_unchanged(name):
+    assert layout(name) == json.loads((DATA / "states-v1.json").read_text())[name]
+
+
+if __name__ == "__main__":
+    for kind, call in CALLS.items():
+        if not (path := DATA / f"checkpoint-v{VERSION}-{kind}.sqlite").exists():
+            call(checkpoint=path, max_evals=100)
+    if not (path := DATA / f"checkpoint-v{VERSION}-unbudgeted.sqlite").exists():
+        unbudgeted(checkpoint=path, callback=lambda so_far: bool(so_far.nfev >= 30))
+    if not (path := DATA / f"optimizer-v{VERSION}.npz").exists():
+        optimizer = jaxes.Optimizer(X0, max_evals=30)
+        for trial in (optimizer.ask() for _ in range(8)):
+            optimizer.tell(trial, trial.x @ trial.x)
+        optimizer.ask()
+        optimizer.save(path)
+    known = json.loads((DATA / "states-v1.json").read_text()) if (DATA / "states-v1.json").exists() else {}
+    layouts = {name: known.get(name) or layout(name) for name in jaxes.strategies.names()}
+    (DATA / "states-v1.json").write_text(json.dumps(layouts, indent=1) + "\n")
