@@ -90,13 +90,13 @@ class Evosax(External, HasCenter):
         return dict(self.settings).get("num_populations")
 
     def batch_size(self, dim: int) -> int:
-        return self._popsize(dim) * (self._populations() or 1)
+        return self.population_size(dim) * (self._populations() or 1)
 
     def _has_mean(self) -> bool:
         return hasattr(self.algorithm, "get_mean")
 
     def _foreign(self, region: Region) -> tuple[Any, Any]:
-        size, x64 = self._popsize(region.dim), jnp.result_type(float) == np.float64
+        size, x64 = self.population_size(region.dim), jnp.result_type(float) == np.float64
         try:
             built, params = _built(self.algorithm, size, self.settings, region.dim, region.dtype, x64)
         except AssertionError as error:
@@ -113,7 +113,7 @@ class Evosax(External, HasCenter):
         if count := self._populations():
             founders = (_scattered(random.fold(key, 1), count, start, region),)
         elif not self._has_mean():
-            size = self._popsize(region.dim)
+            size = self.population_size(region.dim)
             founders = jnp.tile(start, (size, 1)), jnp.zeros(size, region.dtype)
         inner = in_dtype(built.init(random.fold(key, 0), *founders, params), region.dtype)
         return ExternalState.at(start, inner)

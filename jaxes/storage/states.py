@@ -32,7 +32,7 @@ def by_name(tree: Any) -> dict[str, np.ndarray]:
 def filled(like: Any, stored: dict[str, np.ndarray], leading: int = 0) -> Any:
     """The stored arrays in the structure of `like`, whose leaves lack their first `leading` axes."""
     leaves = _named(like)
-    for mean, x in (("mean", "x"), ("summary.mean", "summary.x")):
+    for mean, x in (("mean", "x"), ("tally.mean", "tally.x")):
         if mean in leaves and x in stored:  # In format version 1, strategies that restart kept no mean.
             stored = {mean: stored[x]} | stored
     wanted = {name: (leaf.shape, _stored_dtype(leaf.dtype)) for name, leaf in leaves.items()}

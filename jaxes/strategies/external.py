@@ -14,8 +14,10 @@ from jaxes.numerics import keys
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.support import checks
 from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
 
 
+@stored_as("inner spread started")
 class ExternalState(NamedTuple):
     inner: Any
     spread: Spread  # Of the last candidates, since nothing is known of `inner`.
@@ -53,11 +55,11 @@ class External(Algorithm, Positional):
     def __post_init__(self) -> None:
         store_options(self, popsize=None if self.popsize is None else checks.whole("popsize", self.popsize))
 
-    def _popsize(self, dim: int) -> int:
+    def population_size(self, dim: int) -> int:
         return self.popsize or 2 * usual_popsize(dim)
 
     def batch_size(self, dim: int) -> int:
-        return self._popsize(dim)
+        return self.population_size(dim)
 
     def points_held(self, dim: int) -> tuple[int, str]:
         return self.batch_size(dim), "popsize"
