@@ -17,6 +17,7 @@ from jaxes.cli.app import app
 from jaxes.core.options import options_of
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Candidates
+from jaxes.core.trials import Trials
 from jaxes.drivers.optimizer import Trial
 from jaxes.problems import registry
 
@@ -55,7 +56,7 @@ def names(module=jaxes):
 
 def interface():
     yield from names()
-    yield from (*members("candidates", Candidates), *members("trial", Trial))
+    yield from (*members("candidates", Candidates), *members("trial", Trial), *members("trials", Trials))
     for name in jaxes.strategies.names():
         for option, default in options_of(jaxes.strategies.get(name)).items():
             yield f"strategy {name} {option}={getattr(default, 'name', default)}"

@@ -1,11 +1,12 @@
-"""Results taken apart into cells: the runs that differ only in their seed."""
+"""Results taken apart into cells: the runs that differ only in their seed and data set."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.core.result import Result
+from jaxes.core.result import Result, axes_of
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 
@@ -21,9 +22,19 @@ class Cell(NamedTuple):
         return ", ".join([self.name, *(f"{option}={value}" for option, value in self.options.items())])
 
     def runs(self, values: Any) -> np.ndarray:
-        """This cell's part of one of the result's arrays, with the seeds on the first axis."""
-        values = np.asarray(values)
-        return values[self.position] if np.ndim(self.result.fun) else values[None]
+        """This cell's part of one of the result's arrays, with all its runs on the first axis."""
+        own, shape = np.asarray(values)[self.position], np.shape(self.result.fun)[len(self.position) :]
+        return np.reshape(own, (math.prod(shape), *np.shape(own)[len(shape) :]))
+
+    def labels(self, name: str) -> np.ndarray | None:
+        """Each run's "seed" or "data" set."""
+        labels = axes_of(self.result).labels.get(name)
+        return None if labels is None else self.runs(np.broadcast_to(labels, np.shape(self.result.fun)))
+
+    @property
+    def data_sets(self) -> int:
+        """0 without a data axis."""
+        return 0 if (data := self.labels("data")) is None else len(np.unique(data))
 
 
 def cells(results: Results) -> Iterator[Cell]:
@@ -35,7 +46,7 @@ def cells(results: Results) -> Iterator[Cell]:
     if not named or not all(isinstance(result, Result) for _, result in named):
         raise TypeError("results must be a Result, a list of them, or a dict of them by label.")
     for name, result in named:
-        for position in np.ndindex(np.shape(result.fun)[:-1]):
+        for position in np.ndindex(np.shape(result.fun)[: len(result.grid)]):
             options = {key: values[i] for (key, values), i in zip(result.grid.items(), position, strict=True)}
             yield Cell(name, options, result, position)
 

@@ -1,34 +1,39 @@
 """Results as a table of runs."""
 
 import csv
-import os
+import io
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells
-from jaxes.space.labels import Labels
-from jaxes.support.files import replacing
-
-_FIELDS = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
+from jaxes.core.result import OUTCOME, variables_of
+from jaxes.support.files import File, write_text
 
 
-def write_csv(results: Results, path: str | os.PathLike[str]) -> None:
-    """Write one line per run: its strategy, grid options, seed, outcome and best point.
+def write_csv(results: Results, path: File) -> None:
+    """Write one line per run: its strategy, grid options, data set, seed, outcome and best point.
 
-    Numbers keep every digit. NaN is an empty field. Text that a spreadsheet would take for a formula
-    gets an apostrophe in front.
+    `path` may be an open file. Numbers keep every digit. NaN is an empty field. Text that a spreadsheet
+    would take for a formula gets an apostrophe in front.
     """
     tables = [_columns(cell) for cell in cells(results)]
-    options = [name for cell in cells(results) for name in cell.options]
-    names = list(dict.fromkeys(["strategy", *options, *(name for table in tables for name in table)]))
-    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, names)
-        writer.writerow({name: _as_text(name) for name in names})
-        for table in tables:
-            for row in zip(*table.values(), strict=True):
-                writer.writerow({name: _field(name, value) for name, value in zip(table, row, strict=True)})
+    write_tables(tables, path, ["strategy", *(name for cell in cells(results) for name in cell.options)])
+
+
+def write_tables(tables: list[dict[str, Any]], path: File, first: Sequence[str] = ()) -> None:
+    """One after another, under one header that begins with the columns `first`."""
+    names = list(dict.fromkeys([*first, *(name for table in tables for name in table)]))
+    # A file that is open as text may add carriage returns of its own.
+    writer = csv.DictWriter(
+        text := io.StringIO(), names, lineterminator="\n" if hasattr(path, "encoding") else "\r\n"
+    )
+    writer.writerow({name: _as_text(name) for name in names})
+    for table in tables:
+        for row in zip(*table.values(), strict=True):
+            writer.writerow({name: _field(name, value) for name, value in zip(table, row, strict=True)})
+    write_text(path, text.getvalue())
 
 
 def _field(name: str, value: Any) -> Any:
@@ -46,17 +51,13 @@ def _as_text(text: str) -> str:
 
 
 def _columns(cell: Cell) -> dict[str, Any]:
-    result = cell.result
-    seeds = np.atleast_1d(result.seeds)
+    result, count = cell.result, len(cell.runs(cell.result.fun))
     columns: dict[str, Any] = {
-        name: [value] * len(seeds) for name, value in ({"strategy": cell.name} | cell.options).items()
+        name: [value] * count for name, value in ({"strategy": cell.name} | cell.options).items()
     }
-    columns["seed"] = seeds
-    columns |= {name: cell.runs(getattr(result, name)) for name in _FIELDS}
-    for path, leaf in jax.tree.leaves_with_path(result.x):
-        values, labels = cell.runs(leaf), Labels.of(leaf)
-        parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
-        for index in np.ndindex(values.shape[1:]):
-            place = [labels.axes[0][index[0]]] if labels else index
-            columns[".".join(["x", *parts, *map(str, place)])] = values[:, *index]
-    return columns
+    columns |= {name: labels for name in ("data", "seed") if (labels := cell.labels(name)) is not None}
+    columns |= {name: cell.runs(getattr(result, name)) for name in OUTCOME}
+    variables = variables_of(result).items()
+    return columns | {
+        f"x.{name}".rstrip("."): cell.runs(values.reshape(np.shape(result.fun))) for name, values in variables
+    }

@@ -8,7 +8,7 @@ import numpy as np
 from jaxes.analysis import measures
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
 from jaxes.support import checks
-from jaxes.support.files import replacing
+from jaxes.support.files import File, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ _STYLES = ("-", "--", ":", "-.")
 
 def plot_convergence(
     results: Results,
-    path: str | os.PathLike[str] | None = None,
+    path: File | None = None,
     *,
     optimum: float | None = None,
     ax: "Axes | None" = None,
@@ -27,7 +27,8 @@ def plot_convergence(
 
     Args:
         results: A result, a list of them, or a dict of them by label. Each grid cell gets a curve.
-        path: A file to write, in the format that its suffix names. No display is needed.
+        path: A path or an open binary file, whose suffix names the format (PNG by default).
+            No display is needed.
         optimum: Plot the distance from this value.
         ax: The axes to draw on; by default, those of a new figure.
     """
@@ -63,7 +64,9 @@ def plot_convergence(
         xlabel="evaluations", ylabel="best value" if optimum is None else "distance from the optimal value"
     )
     ax.grid(alpha=0.25)
-    _legend(ax, title="median, with 50% and 80% of runs", title_fontsize="small")
+    data_sets = max(cell.data_sets for cell in drawn)
+    runs = "runs" + f" on {data_sets:,} data sets" * (data_sets > 1)
+    _legend(ax, title=f"median, with 50% and 80% of {runs}", title_fontsize="small")
     if path is not None:
         save_figure(ax, path)
     return ax
@@ -85,7 +88,7 @@ def _runtimes(cell: Cell, targets: np.ndarray) -> np.ndarray:
 
 def plot_runtimes(
     results: Results,
-    path: str | os.PathLike[str] | None = None,
+    path: File | None = None,
     *,
     targets: Any = None,
     ax: "Axes | None" = None,
@@ -131,7 +134,7 @@ def plot_runtimes(
 
 def plot_grid(
     results: Results,
-    path: str | os.PathLike[str] | None = None,
+    path: File | None = None,
     *,
     measure: str | None = None,
     ax: "Axes | None" = None,
@@ -211,7 +214,9 @@ def _new_axes(for_file: bool) -> "Axes":
     return pyplot.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
 
 
-def save_figure(ax: "Axes", path: str | os.PathLike[str]) -> None:
+def save_figure(ax: "Axes", path: File) -> None:
     figure: Any = ax.figure.figure  # The root, if the axes are in a subfigure.
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=os.path.splitext(path)[1][1:] or "png", dpi=140)
+    name = path if isinstance(path, str | os.PathLike) else getattr(path, "name", "")
+    suffix = os.path.splitext(name)[1][1:] if isinstance(name, str | os.PathLike) else ""
+    with writing(path) as file:
+        figure.savefig(file, format=suffix or "png", dpi=140)

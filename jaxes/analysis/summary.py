@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
 from jaxes.analysis.statistics import RESAMPLES, check_confidence, wilson_interval
-from jaxes.analysis.tables import as_text
+from jaxes.analysis.tables import as_html, as_text
 
 _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.75, "fun_max": 1.0}
 
@@ -21,12 +21,20 @@ class Summary:
     confidence: float
 
     def __repr__(self) -> str:
+        return as_text(self._columns(), self.rows)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._columns(), self.rows)
+
+    def _columns(self) -> dict[str, Any]:
         options = list(dict.fromkeys(option for row in self.rows for option in row["options"]))
         level = f"{self.confidence * 100:g}%"
         columns = {
             "strategy": lambda row: row["strategy"],
             **{option: lambda row, key=option: str(row["options"].get(key, "")) for option in options},
-            "success": lambda row: f"{row['successes']}/{row['runs']}",
+            "data sets": lambda row: f"{row['data_sets']:,}" * bool(row["data_sets"]),
+            "runs": lambda row: f"{row['runs']:,}",
+            "success": lambda row: "" if row["target"] is None else f"{row['successes']}/{row['runs']}",
             "best value [quartiles]": lambda row: "{fun_median:.6g} [{fun_q25:.3g}, {fun_q75:.3g}]".format(
                 **row
             ),
@@ -34,6 +42,12 @@ class Summary:
             f"ERT [{level} interval]": _format_ert,
             "stopped by": lambda row: ", ".join(f"{name} {count}" for name, count in row["stops"].items()),
         }
+        if all(row["target"] is None for row in self.rows):
+            del columns["success"]
+        elif all(row["target"] is not None for row in self.rows):
+            del columns["runs"]
+        if not any(row["data_sets"] for row in self.rows):
+            del columns["data sets"]
         if all(math.isnan(row["ert"]) for row in self.rows):
             del columns[f"ERT [{level} interval]"]
         if not all(math.isnan(row["time_median"]) for row in self.rows):
@@ -41,7 +55,7 @@ class Summary:
             columns["busy"] = lambda row: f"{row['utilization_median']:.0%}"
         if any(row["failures"] for row in self.rows):
             columns["failed evals"] = lambda row: f"{row['failures']:,}"
-        return as_text(columns, self.rows)
+        return columns
 
 
 def _format_ert(row: dict[str, Any]) -> str:
@@ -51,7 +65,7 @@ def _format_ert(row: dict[str, Any]) -> str:
 
 
 def summarize(results: Results, *, confidence: float = 0.95) -> Summary:
-    """Statistics over the seeds of a result, a list of results, or a dict of them by label."""
+    """Statistics over the seeds and data sets of a result, a list of results, or a dict of them by label."""
     check_confidence(confidence)
     return Summary([_row(cell, confidence) for cell in cells(results)], confidence)
 
@@ -67,7 +81,9 @@ def _row(cell: Cell, confidence: float) -> dict[str, Any]:
     return {
         "strategy": cell.name,
         "options": cell.options,
+        "data_sets": cell.data_sets,
         "runs": success.size,
+        "target": result.target,
         "successes": int(success.sum()),
         "success_rate": rate.estimate,
         "success_low": rate.low,

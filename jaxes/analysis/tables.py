@@ -1,5 +1,6 @@
-"""Rows as a table of plain text."""
+"""Rows as a table of plain text or HTML."""
 
+import html
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,3 +18,10 @@ def as_text(columns: Mapping[str, Callable[[Any], str]], rows: list[dict[str, An
     with console.capture() as captured:
         console.print(table)
     return "\n".join(line.rstrip() for line in captured.get().splitlines())
+
+
+def as_html(columns: Mapping[str, Callable[[Any], str]], rows: list[dict[str, Any]]) -> str:
+    head = "".join(f"<th>{html.escape(name)}</th>" for name in columns)
+    lines = ("".join(f"<td>{html.escape(text(row))}</td>" for text in columns.values()) for row in rows)
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxes.batched.inputs import Queue
 from jaxes.batched.journal import BlockSaver, Journal, blocks_of
 from jaxes.batched.lanes import Lanes, Rows
 from jaxes.batched.placement import Placement
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, partitioned
+from jaxes.core.strategy import partitioned
 from jaxes.objectives.tracing import Traced
 from jaxes.run import memory, step
 from jaxes.run.job import Job
@@ -31,14 +32,6 @@ _MOST_LANES = 2**14
 class Plan(NamedTuple):
     lanes: int
     threads: int
-
-
-class Queue(NamedTuple):
-    """Runs that share compiled code and a space."""
-
-    algorithms: Algorithm  # Each leaf has a row per setting.
-    seeds: np.ndarray  # Run i has setting i // len(seeds) and seed i % len(seeds).
-    runs: np.ndarray  # Those that fall to this process.
 
 
 def plan(count: int, size: memory.Footprint, placement: Placement) -> Plan:
@@ -64,18 +57,22 @@ class Hooks(NamedTuple):
     interrupts: Interrupts
 
 
-def _arguments(queue: Queue, block: Lanes, rounds: np.int32) -> tuple[Any, ...]:
-    setting, seed = np.divmod(block.held, len(queue.seeds))
-    algorithms = jax.tree.map(lambda leaf: leaf[setting], queue.algorithms)
-    return (
-        algorithms,
-        block.runs,
-        queue.seeds[seed],
-        block.fresh.copy(),
-        ~block.busy,
-        rounds,
-        np.int32(block.keep),
-    )
+class _Feeder:
+    """Keeps a block's inputs on its device, and sends new ones only when its runs have changed."""
+
+    def __init__(self, queue: Queue, block: Lanes, place: Any) -> None:
+        self._queue, self._block, self._place = queue, block, place
+        self._held, self._inputs = np.zeros(0, int), None
+
+    def arguments(self, rounds: np.int32) -> tuple[Any, ...]:
+        block = self._block
+        if not np.array_equal(self._held, block.held):
+            self._held, self._inputs = (
+                block.held.copy(),
+                jax.device_put(self._queue.inputs(block.held), self._place),
+            )
+        seeds = self._queue.seeds(block.held)
+        return self._inputs, block.runs, seeds, block.fresh.copy(), ~block.busy, rounds, np.int32(block.keep)
 
 
 def run_all(
@@ -86,13 +83,17 @@ def run_all(
     placement: Placement,
     hooks: Hooks,
 ) -> None:
-    shapes = step.begin.eval_shape(job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms), queue.seeds[0])
+    shapes = step.begin.eval_shape(
+        job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms), queue.columns.seeds[0]
+    )
     layout = plan(len(queue.runs), size, placement)
     journal = hooks.journal(shapes) if hooks.journal else None
     if journal is None:
         blocks = blocks_of(queue.runs, layout, shapes, Rows.none(shapes))
     else:
-        ended, blocks = journal.open(objective, queue.runs, (layout.lanes, layout.threads))
+        ended, blocks = journal.open(
+            functools.partial(_objective_of, objective, queue), queue.runs, (layout.lanes, layout.threads)
+        )
         hooks.store(ended)
         hooks.advanced((len(queue.runs) - sum(len(block.queue) for block in blocks)) * int(job.max_evals))
     stop = placement.agreed(np.int32(1), hooks.interrupts.requested)[1]
@@ -102,6 +103,11 @@ def run_all(
     for block in blocks:
         runs, summaries = block.unfinished()
         hooks.store(Rows(runs, summaries._replace(stop=np.full_like(summaries.stop, Stop.INTERRUPTED))))
+
+
+def _objective_of(objective: Traced, queue: Queue, run: int) -> Traced:
+    data = queue.columns.data
+    return objective.on(data and data.one(queue.columns.data_sets(run)))
 
 
 def _work_off(
@@ -122,12 +128,17 @@ def _work_off(
         # For threads it is compiled here, under the caller's JAX settings. A lone block runs here, under
         # plain jit: code that is compiled ahead of time loses mpi4jax's token after its first call.
         if len(blocks) > 1:
-            ready = program.lower(*constants, *_arguments(queue, blocks[0], np.int32(1))).compile()
+            ready = program.lower(
+                *constants, *_Feeder(queue, blocks[0], place).arguments(np.int32(1))
+            ).compile()
         programs.append(functools.partial(ready if len(blocks) > 1 else program, *constants))
 
     def work(index: int, block: Lanes) -> None:
         advance, sizer, reported = programs[index % len(programs)], ChunkSizer(), 0
-        saver = journal and BlockSaver(journal, index, block)
+        saver, feeder = (
+            journal and BlockSaver(journal, index, block),
+            _Feeder(queue, block, places[index % len(places)]),
+        )
         while block.has_work:
             with jax.enable_x64(x64), sizer.chunk() as rounds:
                 rounds, stop = placement.agreed(rounds, cancelled.is_set() or hooks.interrupts.requested)
@@ -138,7 +149,8 @@ def _work_off(
                     saver.before_chunk()
                 if isinstance(block.runs.step, np.ndarray):  # Placed alike, so that plain jit compiles once.
                     block.runs = jax.device_put(block.runs, places[index % len(places)])
-                block.runs = jax.block_until_ready(advance(*_arguments(queue, block, rounds)))
+                block.runs = jax.block_until_ready(advance(*feeder.arguments(rounds)))
+            hooks.interrupts.progressed = True
             ended = block.collect()
             if ended.any():
                 hooks.store(block.summaries(ended))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxes.batched.inputs import Starts
 from jaxes.core.options import options_of, with_arrays, with_options
 from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.space.region import Region
@@ -26,6 +27,7 @@ class Group(NamedTuple):
     """Cells of the grid that differ only in numeric options, and so can share a block."""
 
     region: Region
+    starts: Starts | None
     cells: list[int]
     algorithms: list[Algorithm]
 
@@ -89,14 +91,16 @@ def read_cells(grid: dict[str, list[Any]], strategy: Strategy) -> list[Cell]:
 
 
 def groups(
-    cells: list[Cell], regions: list[Region], deploy: Callable[[Algorithm, Any], Algorithm]
+    cells: list[Cell],
+    regions: list[tuple[Region, Starts | None]],
+    deploy: Callable[[Algorithm, Any], Algorithm],
 ) -> list[Group]:
     """`deploy` puts a cell's strategy on its workers."""
     found: dict[Any, Group] = {}
     for index, cell in enumerate(cells):
         setting = with_arrays(deploy(cell.algorithm, cell.workers))
         group = found.setdefault(
-            (cell.region, jax.tree.structure(setting)), Group(regions[cell.region], [], [])
+            (cell.region, jax.tree.structure(setting)), Group(*regions[cell.region], [], [])
         )
         group.cells.append(index)
         group.algorithms.append(setting)

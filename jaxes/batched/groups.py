@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxes.batched import blocks, mpi, placement
 from jaxes.batched.grid import Group
+from jaxes.batched.inputs import Columns, Queue
 from jaxes.batched.journal import Journal
 from jaxes.batched.lanes import Rows
-from jaxes.numerics.random import seed_words
 from jaxes.objectives.tracing import Traced
 from jaxes.run import memory
 from jaxes.run.job import Job
@@ -25,7 +25,7 @@ def report_for(job: Job, parts: list[Group], count: int) -> Report:
     if any(other != metrics for other in others):
         raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
     needed = count * Report.bytes_per_run(job, metrics)
-    resources.require_memory(needed, f"the results of {count:,} runs", "use fewer seeds")
+    resources.require_memory(needed, f"the results of {count:,} runs", "use fewer seeds or data sets")
     return Report(job, count, metrics)
 
 
@@ -34,7 +34,7 @@ def run_groups(
     objective: Traced,
     parts: list[Group],
     sizes: list[memory.Footprint],
-    seeds: np.ndarray,
+    columns: Columns,
     where: placement.Placement,
     journal: Callable[..., Journal] | None,
     report: Report,
@@ -43,20 +43,32 @@ def run_groups(
 ) -> None:
     found: list[tuple[int, Rows]] = []  # For the other ranks.
 
+    def places(part: Group, runs: np.ndarray) -> np.ndarray:
+        """In the report."""
+        setting, column = np.divmod(runs, columns.size)
+        return np.array(part.cells)[setting] * columns.size + column
+
     def store(index: int, summaries: Rows) -> None:
-        setting, seed = np.divmod(summaries.runs, len(seeds))
-        report.store(
-            np.array(parts[index].cells)[setting] * len(seeds) + seed, summaries.tree, parts[index].region
+        part = parts[index]
+        scale = (
+            part.starts.regions.scale[columns.data_sets(summaries.runs)] if part.starts else part.region.scale
         )
+        report.store(places(part, summaries.runs), summaries.tree, scale)
 
     def keep(index: int, summaries: Rows) -> None:
         found.append((index, summaries))
 
     before = 0
     for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
-        own, count = job._replace(region=part.region), len(part.cells) * len(seeds)
+        own, count = job._replace(region=part.region), len(part.cells) * columns.size
         algorithms = jax.tree.map(lambda *leaves: np.stack(leaves), *part.algorithms)
-        queue = blocks.Queue(algorithms, seed_words(seeds), where.own_runs(count, before))
+        runs = where.own_runs(count, before)
+        if part.starts is not None:
+            report.fail(
+                places(part, np.flatnonzero(~part.starts.usable[columns.data_sets(np.arange(count))]))
+            )
+            runs = runs[part.starts.usable[columns.data_sets(runs)]]
+        queue = Queue(algorithms, columns, part.starts, runs)
         hooks = blocks.Hooks(
             functools.partial(keep if where.divides else store, index),
             bar.update,

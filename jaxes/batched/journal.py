@@ -5,6 +5,8 @@ a part with its lanes, and each save adds one with the runs that have ended sinc
 plan resumes lane for lane. With another, all unfinished runs are paused and queued afresh.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,7 +45,9 @@ class Journal:
     def _read(self, kind: str) -> list[Any]:
         return [self._checkpoint.read(name) for name in self._checkpoint.names(self._prefix + kind)]
 
-    def open(self, objective: Traced, runs: np.ndarray, layout: tuple[int, int]) -> tuple[Rows, list[Lanes]]:
+    def open(
+        self, objective_of: Callable[[int], Traced], runs: np.ndarray, layout: tuple[int, int]
+    ) -> tuple[Rows, list[Lanes]]:
         """The summaries of the runs that have ended, and blocks for the others."""
         ended, spent = Rows.none(self._shapes.summary), Rows.none(self._shapes)
         plans, parts = self._read("plan"), self._read("ended")
@@ -55,8 +59,11 @@ class Journal:
         going = [Rows(block.held, block.runs).where(block.busy) for block in blocks]
         for rows in [ended, *(Rows(rows.runs, rows.tree.summary) for rows in going)]:
             if rows.runs.size:
-                first = jax.tree.map(lambda leaf: leaf[0], rows.tree)
-                resuming.require_same_objective(self._checkpoint.path, self._job, objective, first)
+                best = int(np.argmax(np.isfinite(rows.tree.best)))  # A run that only failed tells nothing.
+                first = jax.tree.map(operator.itemgetter(best), rows.tree)
+                resuming.require_same_objective(
+                    self._checkpoint.path, self._job, objective_of(int(rows.runs[best])), first
+                )
                 break
         self._checkpoint.accept()
         old, new = plans[0]["marks"], self._job.marks

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxes.batched import loop
-from jaxes.core.reasons import Stop
+from jaxes.core.reasons import Stop, unfinished
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
 from jaxes.numerics import compiling
@@ -45,7 +45,9 @@ def in_chunks(
     report: Callable[[RunSummary], Result],
 ) -> Result:
     def result() -> Result:
-        return report(run.summary._replace(stop=np.int32(int(run.summary.stop) or Stop.INTERRUPTED)))
+        return report(
+            run.summary._replace(stop=np.int32(int(run.summary.stop) or unfinished(interrupts.out_of_time)))
+        )
 
     advance = compiling.jitted(loop.advance_run, objective.function, donate=3, checked=hazards)
     sizer, timer = ChunkSizer(), SaveTimer()
@@ -55,11 +57,14 @@ def in_chunks(
         if checkpoint is not None:
             run = jax.device_put(_resumed(job, objective, run, checkpoint))
             checkpoint.accept()
-        while int(run.summary.stop) == Stop.RUNNING and not interrupts.requested:
+        ending = interrupts.requested
+        while int(run.summary.stop) == Stop.RUNNING and not ending:
             going = checkpoint and states.by_name(run)
             with sizer.chunk() as rounds:
                 run = jax.block_until_ready(advance(*placed, run, rounds))
-            if checkpoint is not None and (timer.due or interrupts.requested or int(run.summary.stop)):
+            interrupts.progressed = True
+            ending = interrupts.requested
+            if checkpoint is not None and (timer.due or ending or int(run.summary.stop)):
                 part = {"latest": states.by_name(run), "going": going, "marks": job.marks}
                 try:
                     with timer.saving():

@@ -35,6 +35,8 @@ Strategies = Annotated[
 Budget = Annotated[
     str | None, Option(help="Evaluations per run; by default 10000 per variable, or 500 generations if more.")
 ]
+MaxTime = Annotated[float | None, Option(help="Seconds of wall time, after which the best so far is given.")]
+WarmStart = Annotated[Path | None, Option(help="A table of points and their values, such as from --trials.")]
 Target = Annotated[float | None, Option(help="Stop a run once it finds a value this good.")]
 Maximize = Annotated[bool, Option("--maximize", help="Look for the largest value.")]
 Dtype = Annotated[str | None, Option(help="float64 or float32.")]
@@ -83,6 +85,8 @@ def sweep(
     mpi: Annotated[bool, Option("--mpi", help="Spread over the ranks of mpiexec or srun.")] = False,
     split: Annotated[bool, Option("--split", help="Spread each run over the devices or ranks.")] = False,
     max_evals: Budget = None,
+    max_time: MaxTime = None,
+    warm_start: WarmStart = None,
     target: Target = None,
     maximize: Maximize = False,
     dtype: Dtype = None,
@@ -131,6 +135,8 @@ def minimize(
         bool | None, Option("--jit/--no-jit", help="Compile a function written with jax.numpy.")
     ] = None,
     max_evals: Budget = None,
+    max_time: MaxTime = None,
+    warm_start: WarmStart = None,
     target: Target = None,
     maximize: Maximize = False,
     dtype: Dtype = None,
@@ -140,6 +146,7 @@ def minimize(
     plot: Plot = None,
     save: Save = None,
     checkpoint: Checkpoint = None,
+    trials: Annotated[Path | None, Option(help="Write a line for each evaluation, as CSV.")] = None,
     traceback: Traceback = False,
 ) -> None:
     """Run once, and print the best point. Any Python function or program will do."""

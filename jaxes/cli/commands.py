@@ -18,7 +18,7 @@ import numpy as np
 import jaxes
 from jaxes.batched import mpi
 from jaxes.batched.grid import read_cells, read_grid
-from jaxes.cli import cache, objectives, output, parsing
+from jaxes.cli import cache, objectives, output, parsing, warm_start
 from jaxes.cli.simulator import Simulator
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
@@ -112,6 +112,15 @@ def _per_variable(vectors: dict[str, Any], dim: int) -> dict[str, Any]:
     return {name: None if value is None else np.broadcast_to(value, dim) for name, value in vectors.items()}
 
 
+def _fitting(known: tuple[np.ndarray, np.ndarray], dim: int, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    if (found := known[0].shape[1]) != dim:
+        raise ValueError(
+            f"{path} has {found} columns beside its values, for {dim} variables; head theirs "
+            "x.0, x.1 and so on, or by the names of --param."
+        )
+    return known
+
+
 def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tuple[Any, dict[str, Any], str]:
     if not given["objective"] or given.get("param"):
         raise ValueError(
@@ -119,15 +128,20 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
         )
     dim = None if given["dim"] is None else checks.whole("--dim", given["dim"])
     dim = dim or next((len(value) for value in vectors.values() if isinstance(value, list)), None)
+    known = given["warm_start"] and warm_start.read(given["warm_start"], None)
+    dim = dim or (known and known[0].shape[1])
     objective = objectives.load(given["objective"], dim, x64)
     if isinstance(objective, jaxes.problems.Problem):
         dim = objective.dim
     if dim is None:
         raise ValueError("the number of variables is unknown; give --dim, or --x0 with one value for each.")
     boxed = given["lower"] is not None and given["upper"] is not None
-    if not (boxed or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
+    if not (boxed or known or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
         raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
-    return objective, _per_variable(vectors, dim), f"{given['objective']}, {dim}-D"
+    arguments = _per_variable(vectors, dim) | {
+        "warm_start": known and _fitting(known, dim, given["warm_start"])
+    }
+    return objective, arguments, f"{given['objective']}, {dim}-D"
 
 
 def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
@@ -143,10 +157,13 @@ def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[
         raise ValueError("--command needs variables; give each as in --param width=0.5:2.")
     timeout = None if given["timeout"] is None else checks.positive("--timeout", given["timeout"])
     vectors["lower"], vectors["upper"] = map(list, zip(*bounds.values(), strict=True))
-    arguments = {
+    arguments: dict[str, Any] = {
         name: None if values is None else dict(zip(bounds, values.tolist(), strict=True))
         for name, values in _per_variable(vectors, len(bounds)).items()
     }
+    if path := given["warm_start"]:
+        points, values = _fitting(warm_start.read(path, list(bounds)), len(bounds), path)
+        arguments["warm_start"] = [dict(zip(bounds, point, strict=True)) for point in points], values
     return Simulator(given["command"], list(bounds), timeout), arguments, given["command"]
 
 
@@ -157,7 +174,8 @@ def _prepare(given: dict[str, Any]) -> _Call:
     ] or [read_strategy(None, None if "seeds" in given else given["max_evals"])]
     files = output.Files(*map(given.get, output.Files._fields))
     source = objectives.source_file(given["objective"])
-    files.check(len(strategies), {source: "the objective"} if source else {})
+    inputs = {source: "the objective", given["warm_start"]: "the file of --warm-start"}
+    files.check(len(strategies), {path: name for path, name in inputs.items() if path})
     dtype = read_dtype(given["dtype"])
     vectors = {name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")}
     if given.get("command") is None:
@@ -165,7 +183,8 @@ def _prepare(given: dict[str, Any]) -> _Call:
     else:
         objective, arguments, title = _program(given, vectors)
     arguments |= {name: given[name] for name in ("target", "maximize", "progress")}
-    budget = given["max_evals"]
+    budget, seconds = given["max_evals"], given["max_time"]
+    arguments["max_time"] = None if seconds is None else checks.positive("--max-time", seconds)
     arguments |= {"dtype": dtype, "max_evals": budget and checks.whole("--max-evals", parsing.value(budget))}
     return _Call(objective, strategies, arguments, files, title, bool(given["strategy"]))
 
@@ -216,7 +235,9 @@ def minimize(given: dict[str, Any]) -> None:
     if given["command"] is not None and not jax.config.values["jax_platforms"]:
         jax.config.update("jax_platforms", "cpu")  # The programs may need the GPU, and the search does not.
     call = _prepare(given)
-    options = {name: given[name] for name in ("seed", "jit", "workers", "timeout")}
+    options: dict[str, Any] = {name: given[name] for name in ("seed", "jit", "workers", "timeout")} | {
+        "record": given["trials"] is not None
+    }
 
     def keep() -> None:
         call.say(f"\n{output.describe_run(call.results[-1])}")

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxes
+from jaxes.analysis.export import write_tables
 from jaxes.analysis.plots import save_figure
 from jaxes.core.result import Result
+from jaxes.core.trials import trial_columns
 from jaxes.support import checks
 from jaxes.support.files import replacing
 
@@ -24,12 +26,13 @@ class Files(NamedTuple):
     plot: Path | None = None
     save: Path | None = None
     checkpoint: Path | None = None
+    trials: Path | None = None
     output: Path | None = None  # Of `jaxes plot`.
 
     def check(self, strategies: int, inputs: dict[Path, str]) -> None:
         """Refuse now what would fail after the runs."""
         taken = {path.resolve(): name for path, name in inputs.items()}
-        counts = {"save": strategies, "checkpoint": strategies}
+        counts = {"save": strategies, "checkpoint": strategies, "trials": strategies}
         wanted = [
             (option, path) for option in self._fields for path in self.paths(option, counts.get(option, 1))
         ]
@@ -59,9 +62,10 @@ class Files(NamedTuple):
         self, results: list[Result], count: int, report: dict[str, Any], optimum: float | None
     ) -> dict[Path, Exception | None]:
         """Save the last result, and write the other files for all. One that fails does not cost the rest."""
-        saved = self.paths("save", count)
+        saved, trials = self.paths("save", count), self.paths("trials", count)
         writers: dict[Path | None, Callable[[Path], None]] = {
             saved[len(results) - 1] if saved else None: results[-1].save,
+            trials[len(results) - 1] if trials else None: lambda path: _write_trials(results[-1], path),
             self.json: lambda path: write_json(path, report),
             self.csv: lambda path: jaxes.analysis.write_csv(results, path),
             self.plot: lambda path: _plot(results, report["objective"], optimum, path),
@@ -75,6 +79,11 @@ class Files(NamedTuple):
                 except Exception as error:
                     outcomes[path] = error
         return outcomes
+
+
+def _write_trials(result: Result, path: Path) -> None:
+    assert result.trials is not None
+    write_tables([trial_columns(result.trials)], path)
 
 
 def _plot(results: list[Result], title: str, optimum: float | None, path: Path) -> None:

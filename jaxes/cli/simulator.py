@@ -75,7 +75,7 @@ class Simulator(Described):
                 return read_value(output.ended())
             except (SimulatorError, OSError) as error:
                 said = "".join(f"\n  {line[-200:]}" for line in last_lines(errors.ended())[-10:])
-                raise SimulatorError(f"{shlex.join(words)}\n{error}{said}") from None
+                raise SimulatorError(f"{shlex.join(words)}\n{error}{said}") from error.__cause__
 
     def _run(self, words: list[str], output: int, errors: int) -> None:
         with self._lock:
@@ -87,10 +87,10 @@ class Simulator(Described):
             self._running.add(process)
         try:
             status = process.wait(self._timeout)
-        except subprocess.TimeoutExpired:
+        except subprocess.TimeoutExpired as late:
             _kill_group(process)
             process.wait()
-            raise SimulatorError(f"It took longer than --timeout {self._timeout:g} s.") from None
+            raise SimulatorError(f"It took longer than --timeout {self._timeout:g} s.") from late
         finally:
             with self._lock:
                 self._running.remove(process)

@@ -21,12 +21,14 @@ class Stop(enum.IntEnum):
     INTERRUPTED = enum.auto()
     NO_WORKERS = enum.auto()
     UNSETTLED = enum.auto()
+    MAX_TIME = enum.auto()
 
 
 MESSAGES = {
     Stop.RUNNING: "The run has not ended.",
     Stop.TARGET: "Reached the target.",
     Stop.MAX_EVALS: "Used up max_evals.",
+    Stop.MAX_TIME: "Used up max_time; with a checkpoint, the same call goes on.",
     Stop.XTOL: "Converged: the steps have become negligible.",
     Stop.FTOL: "Converged: the fitness no longer changes.",
     Stop.NO_EFFECT: "Converged: steps along some axis are lost to rounding.",
@@ -58,3 +60,7 @@ def message(stop: str, success: bool) -> str:
             return f"Converged. {after} within max_evals."
         return f"Converged. {after}. {MESSAGES[reason]}" if reason else f"Converged. {after} so far."
     return MESSAGES[reason]
+
+
+def unfinished(out_of_time: bool) -> Stop:
+    return Stop.MAX_TIME if out_of_time else Stop.INTERRUPTED

@@ -1,20 +1,32 @@
 """What a driver returns, and its stored form."""
 
 import dataclasses
-import os
+import math
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxes.core import reasons
+from jaxes.core import columns, display, reasons
+from jaxes.core import trials as recorded
+from jaxes.core.axes import Axes
+from jaxes.space.constants import is_key
+from jaxes.space.layout import dict_orders, in_order
 from jaxes.storage import archive
+from jaxes.support.files import File
 
 _KIND = "result"
+# Those with one number or name for each run.
+OUTCOME = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
+_STORED = ("x", "mean", *OUTCOME, "history", "strategy", "seeds", "grid", "target", "maximize")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The outcome of one run, or of a sweep, whose arrays have leading axes (grid…, seeds)."""
+    """The outcome of one run, or of a sweep, whose arrays have leading axes (grid…, data, seeds).
+
+    Indexing it selects runs, as indexing `fun` would.
+    """
 
     x: Any  # The best point evaluated, structured like x0.
     fun: Any  # Its value, in the user's sign; NaN if every evaluation failed.
@@ -27,6 +39,7 @@ class Result:
     time: Any  # On a simulated cluster, the time at which the run ended; else NaN.
     utilization: Any  # The share of that time which its workers spent evaluating.
     history: dict[str, np.ndarray]  # "nfev", with the best "fun" and the step size "sigma" by then.
+    trials: recorded.Trials | None = None  # With `record=True`, every evaluation.
 
     strategy: str
     seeds: Any
@@ -34,38 +47,124 @@ class Result:
     target: float | None
     maximize: bool
 
+    _axes: Axes | None = None  # None if they follow from `grid` and `seeds`.
+
     @property
     def message(self) -> Any:
         """`stop` and `success` in words."""
         names, which = np.unique(self.stop, return_inverse=True)
         sentences = np.array([[reasons.message(name, well) for well in (False, True)] for name in names])
-        return sentences[which.reshape(np.shape(self.stop)), np.asarray(self.success, int)]
+        return sentences.reshape(-1, 2)[which.reshape(np.shape(self.stop)), np.asarray(self.success, int)]
+
+    def __getitem__(self, index: Any) -> "Result":
+        if not np.ndim(self.fun):
+            raise TypeError("the result of a single run cannot be indexed; its best point is result.x.")
+        if isinstance(index, str):
+            raise TypeError(f"a result is indexed by numbers; for a field, write result.{index}.")
+        axes, runs, along = axes_of(self).selected(index, np.shape(self.fun))
+        grid, name = {}, self.strategy
+        for option, values in self.grid.items():
+            if option in axes.names:
+                grid[option] = [values[place] for place in np.arange(len(values))[along[option]]]
+            elif option in along:
+                name += f", {option}={values[along[option]]}"
+        seeds = self.seeds[along["seed"]] if "seed" in along and "seed" in axes.names else axes.labels["seed"]
+        return self._of_runs(runs, strategy=name, grid=grid, seeds=seeds, _axes=axes)
+
+    def best(self) -> "Result":
+        """The best run over the seeds, for each grid cell and data set. Its `seeds` say which won."""
+        axes, shape = axes_of(self), np.shape(self.fun)
+        if axes.names[-1:] not in (("seed",), ("run",)):
+            return self
+        fitness = np.nan_to_num(-self.fun if self.maximize else self.fun, nan=np.inf, posinf=np.inf)
+        runs = np.arange(math.prod(shape[:-1])).reshape(shape[:-1]) * shape[-1] + fitness.argmin(axis=-1)
+        labels = {name: np.broadcast_to(values, shape).ravel()[runs] for name, values in axes.labels.items()}
+        return self._of_runs(
+            runs, seeds=labels["seed"], _axes=axes._replace(names=axes.names[:-1], labels=labels)
+        )
+
+    def _of_runs(self, runs: np.ndarray, **description: Any) -> "Result":
+        index = np.unravel_index(runs, np.shape(self.fun))
+
+        def chosen(leaf: Any) -> Any:
+            return leaf[index] if isinstance(leaf, np.ndarray) or is_key(leaf) else leaf
+
+        fields = {name: getattr(self, name) for name in ("x", "mean", "history", *OUTCOME)}
+        fields = in_order(jax.tree.map(chosen, fields), dict_orders(fields))
+        return dataclasses.replace(self, **fields, **description)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each run, and a column for each variable."""
+        return columns.as_dataframe(_table(self))
 
     def __repr__(self) -> str:
         if np.ndim(self.fun):
-            names, counts = np.unique(self.stop, return_counts=True)
-            stops = ", ".join(f"{name}: {count}" for name, count in zip(names, counts, strict=True))
-            return f"Result({self.strategy}, shape={self.fun.shape}, stop={{{stops}}})"
+            facts = display.sweep_facts(self, axes_of(self).names)
+            lines = (f"  {name:<7}{text}" for name, text in facts.items())
+            return "\n".join([f"Result({self.strategy}, shape={self.fun.shape})", *lines])
         return (
             f"Result(fun={self.fun:.6g}, nfev={self.nfev}, success={self.success}, "
             f"stop='{self.stop}', x={self.x!r})"
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write to exactly `path`, as a NumPy .npz archive without pickle. `jaxes.load` reads it."""
-        archive.write(path, _KIND, vars(self))
+    def _repr_html_(self) -> str:
+        if np.ndim(self.fun):
+            facts = display.sweep_facts(self, axes_of(self).names)
+            return display.as_html(f"Runs of {self.strategy}", facts, _table(self, ("fun", "nfev", "stop")))
+        variables = variables_of(self)
+        table = {
+            "variable": [columns.heading(name, ()) for name in variables],
+            "best value": [values[0] for values in variables.values()],
+        }
+        return display.as_html(f"A run of {self.strategy}", display.run_facts(self), table)
+
+    def save(self, path: File) -> None:
+        """Write a NumPy .npz archive without pickle, to exactly `path` or to an open binary file."""
+        content = {name: getattr(self, name) for name in _STORED}
+        if self.trials is not None:
+            content["trials"] = recorded.encoded(self.trials)
+        if self._axes is not None:
+            content["axes"] = self._axes.names, self._axes.labels, self._axes.variables
+        archive.write(path, _KIND, content)
 
 
-def load(path: str | os.PathLike[str], *, like: Any = None) -> Result:
-    """Read a result that `Result.save` wrote.
+def axes_of(result: Result) -> Axes:
+    return result._axes or Axes.of_sweep(result.grid, None, result.seeds, None)
+
+
+def with_axes(result: Result, data_sets: int | None, variables: list[str] | None) -> Result:
+    if data_sets is None and variables is None:
+        return result
+    return dataclasses.replace(result, _axes=Axes.of_sweep(result.grid, data_sets, result.seeds, variables))
+
+
+def variables_of(result: Result) -> dict[str, np.ndarray]:
+    return columns.variable_columns(result.x, np.ndim(result.fun), axes_of(result).variables)
+
+
+def _table(result: Result, fields: tuple[str, ...] | None = None) -> dict[str, Any]:
+    """By default with every field that this kind of run has."""
+    unused = {"evals_to_target": result.target is None} | dict.fromkeys(
+        ("time", "utilization"), np.isnan(result.time).all()
+    )
+    table = axes_of(result).labels | {
+        name: getattr(result, name) for name in fields or OUTCOME if not unused.get(name)
+    }
+    table = {name: np.broadcast_to(values, np.shape(result.fun)).ravel() for name, values in table.items()}
+    return columns.with_variables(table, variables_of(result))
+
+
+def load(path: File, *, like: Any = None) -> Result:
+    """Read a result that `Result.save` wrote, from a path or an open binary file.
 
     Dicts, lists and tuples in `x` come back as they were. Other containers, such as named tuples,
     come back as dicts of their fields, unless `like` is a point of the original structure.
     """
     fields = archive.read(path, _KIND)
-    expected = {field.name for field in dataclasses.fields(Result)}
-    if fields.keys() != expected:
-        raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ expected)}.")
+    trials, axes = fields.pop("trials", None), fields.pop("axes", None)
+    if fields.keys() != set(_STORED):
+        raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
     if like is not None:
         fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
-    return Result(**fields)
+        trials = trials and trials | {"x": archive.restructure(trials["x"], like)}
+    return Result(**fields, trials=trials and recorded.decoded(trials), _axes=axes and Axes(*axes))

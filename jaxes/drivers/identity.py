@@ -1,13 +1,17 @@
 """What makes two calls the same call, for a checkpoint."""
 
 import dataclasses
+import hashlib
 from typing import Any
 
 import numpy as np
 
+from jaxes.batched.inputs import Starts
 from jaxes.core.options import describe, is_code
 from jaxes.core.strategy import Strategy
 from jaxes.drivers.task import Task
+from jaxes.objectives import arguments
+from jaxes.objectives.data import DataSets
 from jaxes.objectives.objective import Described
 from jaxes.problems.problem import Problem
 from jaxes.run.job import Job
@@ -50,5 +54,17 @@ def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict
         "maximize": bool(job.sign < 0),
         "target": float(job.sign * job.target),
         "seeds": np.asarray(seeds, np.int64),
+        # None is also what files have that are older than these arguments.
+        "args": arguments.digest(task.objective.args) if task.objective else None,
+        "record": task.record or None,
+        "vectorized": (task.objective and task.objective.vectorized) or None,
         **{name: str(_text(value)) for name, value in more.items()},
+    }
+
+
+def of_data(data: DataSets | None, starts: Starts | None) -> dict[str, Any]:
+    guesses = starts and hashlib.sha256(starts.regions.low.tobytes() + starts.regions.scale.tobytes())
+    return {
+        "data": data and data.digest(),
+        "the checksum of what x0 gives": guesses and guesses.hexdigest()[:24],
     }

@@ -21,6 +21,7 @@ Outcome = TypeVar("Outcome")
 _FOREIGN = {
     "max_evals": "maxiter max_iter maxiters maxfev maxfun maxfevals max_nfev maxeval budget n_trials n_calls "
     "n_iter niter n_evals iterations generations num_generations max_steps",
+    "max_time": "maxtime time_limit max_seconds walltime timeout",
     "workers": "n_jobs njobs n_workers num_workers max_workers processes parallel n_procs",
     "devices": "n_jobs njobs n_workers num_workers workers",
     "seed": "random_state rng random_seed key rng_key seeds",
@@ -39,7 +40,10 @@ _FOREIGN = {
 }
 _MENDS = {
     "bounds": "give lower and upper, each a scalar or like x0.",
-    "args": "bind them with functools.partial or a lambda.",
+    "args": "you call the objective yourself, so pass them there.",
+    "data": "for many data sets use sweep, and for one pass args=(data,).",
+    "vectorized": "only minimize needs it; sweep vectorises a function of one point by itself.",
+    "record": "only minimize and Optimizer keep every evaluation; a sweep has a history.",
     "options": "pass each as a keyword of its own, such as max_evals.",
     **dict.fromkeys(("jac", "hess", "grad"), "leave it out, since no derivatives are used."),
     **dict.fromkeys(

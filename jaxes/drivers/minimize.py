@@ -12,7 +12,7 @@ from jaxes.core.reasons import Stop
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import identity, keywords
-from jaxes.drivers.preparing import prepare
+from jaxes.drivers.preparing import prepare, with_trials
 from jaxes.drivers.task import read_task
 from jaxes.numerics import compiling
 from jaxes.numerics.random import seed_words
@@ -40,7 +40,7 @@ def minimize(
     sigma0: Any = None,
     lower: Any = None,
     upper: Any = None,
-    warm_start: tuple[Any, Any] | None = None,
+    warm_start: Any = None,
     strategy: str | Strategy | None = None,
     max_evals: int | None = None,
     target: float | None = None,
@@ -54,6 +54,10 @@ def minimize(
     workers: int | None = None,
     executor: Any = None,
     timeout: float | None = None,
+    args: tuple[Any, ...] = (),
+    vectorized: bool = False,
+    max_time: float | None = None,
+    record: bool = False,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -64,8 +68,9 @@ def minimize(
             By default, a quarter of each variable's box or of its size in `x0`.
         lower: Lower bounds, a scalar or like `x0`; -inf for none.
         upper: Upper bounds, likewise. Equal bounds fix a variable.
-        warm_start: A pair (points, values) that you have already evaluated. They supply a missing `x0`
-            and `sigma0`, and train any model. The result is no worse, and `nfev` leaves them out.
+        warm_start: A pair (points, values) that you have already evaluated, or an earlier result's `trials`.
+            They supply a missing `x0` and `sigma0`, and train any model. The result is no worse, and
+            `nfev` leaves them out.
         strategy: A name, or an object from `jaxes.strategies.get`. By default "cmaes", which ends once it
             has converged; with `max_evals`, "ipop-cmaes", which then restarts until that is spent.
             Either default evaluates `x0` first, so the result is no worse.
@@ -86,6 +91,11 @@ def minimize(
             that raises, times out or kills its worker is then counted as a failure.
         executor: Any `concurrent.futures` executor, or a Dask client, to evaluate on.
         timeout: The seconds that one evaluation may take.
+        args: Further arguments of the objective. Compiled, their arrays are traced, so new values do not
+            compile again.
+        vectorized: The objective takes a generation's points as rows, and returns a value for each.
+        max_time: Seconds of wall time, after which the run ends with the best so far.
+        record: Keep every evaluation in `result.trials`.
     """
     given = dict(locals())
     checkpoints.check_path(checkpoint)
@@ -100,13 +110,13 @@ def minimize(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     device = compiling.default_device() if compiled else compiling.stepping_device(pool is not None)
     job, traced, size, result = prepare(task, seed, device, _INSTEAD if compiled else None)
-    whole = compiled and callback is None
+    whole = compiled and callback is None and not task.record
     driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
     same = {} if checkpoint is None else identity.setup_of(driver, task, job, seed)
 
     with (
         checkpoints.opened(checkpoint, same, task.defaults, int(job.max_evals)) as saved,
-        Interrupts(saved is not None) as interrupts,
+        Interrupts(saved is not None, task.deadline) as interrupts,
         bars.bar(shown, task.strategy.name, int(job.max_evals)) as bar,
     ):
 
@@ -125,19 +135,23 @@ def minimize(
                 job, traced, task.algorithm, seed_words(seed), size.hazards, saved, interrupts, show, result
             )
         else:
-            ledger = TrialLedger(job, task.algorithm, seed_words(seed), device)
+            ledger = TrialLedger(job, task.algorithm, seed_words(seed), device, task.record)
+            result = with_trials(result, ledger)
             if saved is not None:
                 resume(ledger, traced, saved)
             if traced is not None:
-                values = evaluations.compiled(
-                    ledger, traced, task.algorithm.batch_size(job.region.dim), interrupts
-                )
+                values = evaluations.compiled(ledger, traced, interrupts)
             elif pool is not None:
                 values = evaluations.on_workers(ledger, pool, task.objective.takes_key, interrupts)
+            elif task.objective.vectorized:
+                values = evaluations.by_batches(ledger, task.objective, interrupts)
             else:
                 values = evaluations.in_turn(ledger, task.objective, interrupts)
             try:
-                outcome = by_points(ledger, values, saved, not compiled, stepped, result)
+                one_by_one = not (compiled or task.objective.vectorized)
+                outcome = by_points(
+                    ledger, values, saved, interrupts, not compiled, one_by_one, stepped, result
+                )
             except UsersError as raised:
                 precision.explain_clash(raised.error, x0, job.region.dtype)
                 raise

@@ -1,7 +1,8 @@
 """Ask and tell with NumPy values, for experiments and schedulers that jaxes does not run itself."""
 
+import math
 import numbers
-import os
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +11,20 @@ from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
-from jaxes.drivers.preparing import prepare
+from jaxes.drivers.preparing import prepare, with_trials
 from jaxes.drivers.task import read_task
 from jaxes.numerics import compiling
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.precision import Float32Alarm
 from jaxes.space.layout import Layout
-from jaxes.space.warm_start import read_pair
 from jaxes.stepwise.ledger import TrialLedger
+from jaxes.stepwise.log import Evaluation
 from jaxes.storage import archive
 from jaxes.storage.defaults import Defaults
 from jaxes.strategies import saving
 from jaxes.strategies.registry import resolve_one
 from jaxes.support import checks
+from jaxes.support.files import File
 from jaxes.support.values import as_number
 
 _KIND = "optimizer"
@@ -52,23 +54,24 @@ class Optimizer:
         sigma0: Any = None,
         lower: Any = None,
         upper: Any = None,
-        warm_start: tuple[Any, Any] | None = None,
+        warm_start: Any = None,
         strategy: str | Strategy | None = None,
         max_evals: int | None = None,
         target: float | None = None,
         maximize: bool = False,
         dtype: Any = None,
         seed: int = 0,
+        record: bool = False,
     ) -> None:
         given = dict(locals())
         task, seed = read_task(given, self._defaults), checks.seed("seed", seed)
         device, flatten = compiling.stepping_device(False), task.layout.flatten
-        job, _, _, self._report = prepare(task, seed, device)
+        job, _, _, report = prepare(task, seed, device)
         self._strategy, self._defaults = task.strategy, task.defaults
         self._vectors = {name: flatten(name, given[name]) for name in _VECTORS if given[name] is not None}
         self._known = None
-        if warm_start is not None:
-            points, values = read_pair(warm_start)
+        if task.warm_start is not None:
+            points, values = task.warm_start
             self._known = [flatten("warm_start", point) for point in points], values
         self._settings = {
             "max_evals": int(job.max_evals),
@@ -76,9 +79,12 @@ class Optimizer:
             "maximize": task.maximize,
             "dtype": str(task.region.dtype),
             "seed": seed,
+            "record": task.record,
         }
         self._alarm = Float32Alarm(task.region.dtype)
-        self._ledger = TrialLedger(job, task.algorithm, seed_words(seed), device)
+        self._ledger = TrialLedger(job, task.algorithm, seed_words(seed), device, task.record)
+        self._report = with_trials(report, self._ledger)
+        self._asked_at: dict[int, float] = {}  # By the wall clock, which outlasts the process.
 
     def __repr__(self) -> str:
         return (
@@ -88,6 +94,8 @@ class Optimizer:
     def ask(self) -> Trial | None:
         """A new trial. None if the run has ended, or cannot go on until pending trials are told."""
         identifier = self._ledger.take()
+        if identifier is not None and self._ledger.log is not None:
+            self._asked_at[identifier] = time.time()
         return None if identifier is None else Trial(identifier, self._ledger.point(identifier))
 
     def tell(self, trial: Trial | int, value: Any) -> None:
@@ -97,12 +105,15 @@ class Optimizer:
             number = as_number(value)
         except TypeError as error:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
-        self._ledger.give(identifier, number)
+        self._give(identifier, number)
         self._alarm.check(number)
 
     def abandon(self, trial: Trial | int) -> None:
         """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
-        self._ledger.give(self._pending_id(trial), None)
+        self._give(self._pending_id(trial), None)
+
+    def _give(self, trial: int, value: float | None) -> None:
+        self._ledger.give(Evaluation(trial, value, time.time() - self._asked_at.pop(trial, math.nan)))
 
     def _pending_id(self, trial: Any) -> int:
         identifier = trial.id if isinstance(trial, Trial) else trial
@@ -141,8 +152,8 @@ class Optimizer:
         """The result of all values told so far."""
         return self._report(self._ledger.summary())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Replace the file at `path` atomically. Pending trials stay pending."""
+    def save(self, path: File) -> None:
+        """Replace the file at `path` atomically, or write to an open one. Pending trials stay pending."""
         layout = self._ledger.job.layout
         content = {
             "structure": layout.as_given(np.arange(layout.size)),
@@ -153,13 +164,15 @@ class Optimizer:
             "strategy": saving.encode(self._strategy),
             "state": self._ledger.state(),
             "values": self._ledger.values(),
+            "trials": self._ledger.log and self._ledger.log.stored(),
+            "asked_at": self._asked_at,
         }
         archive.write(path, _KIND, content)
 
     @classmethod
     def load(
         cls,
-        path: str | os.PathLike[str],
+        path: File,
         *,
         max_evals: int | None = None,
         like: Any = None,
@@ -189,4 +202,7 @@ class Optimizer:
         if optimizer._settings["max_evals"] < settings["max_evals"]:
             raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
         optimizer._ledger.restore(content["state"], content["values"])
+        if optimizer._ledger.log is not None:
+            optimizer._ledger.log.restore(content["trials"])
+            optimizer._asked_at = content["asked_at"]
         return optimizer

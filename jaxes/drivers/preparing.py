@@ -1,5 +1,6 @@
 """What `minimize` and `Optimizer` do between reading their arguments and the first evaluation."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxes.run import memory
 from jaxes.run.job import Job
 from jaxes.run.report import reporter
 from jaxes.run.summary import RunSummary
+from jaxes.stepwise.ledger import TrialLedger
 
 
 class Prepared(NamedTuple):
@@ -27,6 +29,21 @@ def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> P
     job = job_of(task, [algorithm], python_dtype(device) if instead is None else task.region.dtype)
     if instead is not None and task.objective is not None:
         with job.precision():
-            traced = trace(task.objective, task.layout, task.region.dtype, instead)
+            traced = trace(
+                task.objective,
+                task.layout,
+                task.region.dtype,
+                instead,
+                None,
+                algorithm.batch_size(task.region.dim),
+            )
     size = memory.one_run(job, traced, algorithm, name, device)
     return Prepared(job, traced, size, reporter(job, algorithm, describe(task.strategy), task.target, seed))
+
+
+def with_trials(
+    report: Callable[[RunSummary], Result], ledger: TrialLedger
+) -> Callable[[RunSummary], Result]:
+    if (log := ledger.log) is None:
+        return report
+    return lambda summary: dataclasses.replace(report(summary), trials=log.trials())

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,12 +13,16 @@ from jaxes.batched import mpi, placement
 from jaxes.batched.cluster import SimulatedCluster, deployment
 from jaxes.batched.grid import groups, read_cells, read_grid, read_seeds
 from jaxes.batched.groups import report_for, run_groups
+from jaxes.batched.inputs import Columns
 from jaxes.batched.journal import Journal
 from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, partitioned
 from jaxes.drivers import identity, keywords
-from jaxes.drivers.task import job_of, read_task
+from jaxes.drivers.starts import read_spaces
+from jaxes.drivers.task import job_of
+from jaxes.numerics.random import seed_words
+from jaxes.objectives.data import DataSets
 from jaxes.objectives.tracing import trace
 from jaxes.run import memory
 from jaxes.storage import checkpoint as checkpoints
@@ -28,6 +33,13 @@ from jaxes.support.interrupts import Interrupts, carrying
 _INSTEAD = "write it with jax.numpy, or call jaxes.minimize for each seed, which takes any Python function."
 
 
+class _Default(int):
+    """Tells an argument that was left out from the same number, given."""
+
+
+_USUAL_SEEDS = _Default(100)
+
+
 @keywords.explained
 def sweep(
     objective: Callable[..., Any],
@@ -36,7 +48,7 @@ def sweep(
     sigma0: Any = None,
     lower: Any = None,
     upper: Any = None,
-    warm_start: tuple[Any, Any] | None = None,
+    warm_start: Any = None,
     strategy: str | Strategy = "cmaes",
     max_evals: int | None = None,
     target: float | None = None,
@@ -44,12 +56,15 @@ def sweep(
     dtype: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    seeds: int | Sequence[int] | np.ndarray = 100,
+    seeds: int | Sequence[int] | np.ndarray = _USUAL_SEEDS,
     grid: Mapping[str, Any] | None = None,
     simulate: SimulatedCluster | None = None,
     devices: Any = None,
     comm: Any = None,
     split: bool = False,
+    args: tuple[Any, ...] = (),
+    data: Any = None,
+    max_time: float | None = None,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -57,72 +72,90 @@ def sweep(
     `progress` are those of `minimize`, but the default strategy never restarts.
 
     Args:
-        seeds: A count n, for seeds 0 … n-1, or a sequence of seeds.
+        seeds: A count n, for seeds 0 … n-1, or a sequence of seeds. With `data`, the default is 1.
         grid: Values to try for options of the strategy or for "sigma0", by name.
         simulate: A cluster to evaluate on, in simulated time. `grid` may then vary "workers".
         devices: The local devices to spread the runs over: a count, "all" or a list.
         comm: An mpi4py communicator, whose ranks all make this call. They divide the runs, and each
             gets the whole result. An exception on any of them ends the job.
         split: Make the runs one after another, and spread each over the devices or ranks.
+        args: Further arguments of the objective, the same for all runs.
+        data: A pytree whose arrays have a leading axis of data sets. Each gets runs of its own, which call
+            `objective(x, data_set, *args)`. `x0` may then be a function of one data set.
+        max_time: Seconds of wall time, after which all runs end with their best so far.
 
     Returns:
-        A result whose arrays have one leading axis for each entry of `grid`, then one for the seeds.
+        A result whose arrays have one leading axis for each entry of `grid`, then one for `data`, if
+        that is given, and one for the seeds.
     """
-    given, comm = dict(locals()), mpi.read_comm(comm)
+    given, comm = locals() | {"began": time.monotonic()}, mpi.read_comm(comm)
     with mpi.together(comm):
         strategy, shown = resolve_one(strategy), bars.wanted(progress)
-        seed_list, axes = read_seeds(seeds), read_grid(grid, strategy, simulate is not None)
+        data = None if data is None else DataSets(data)
+        seed_list = read_seeds(1 if data and seeds is _USUAL_SEEDS else seeds)
+        axes = read_grid(grid, strategy, simulate is not None)
         checkpoints.check_path(checkpoint)
         where, cells = placement.read(devices, comm, split), read_cells(axes, strategy)
         if split and simulate is not None:
             raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
         algorithms = [partitioned(cell.algorithm, where.partition) for cell in cells]
-        shape, stored = (*map(len, axes.values()), len(seed_list)), where.stored_defaults(checkpoint)
-        tasks = [
-            read_task(given | {"sigma0": sigma0 if swept is None else swept}, stored)
-            for swept in axes.get("sigma0", [None])
-        ]
-        task, device = tasks[0], where.devices[0]
+        shape = (*map(len, axes.values()), *([data.count] if data else []), len(seed_list))
+        task, regions = read_spaces(
+            given, axes.get("sigma0", [None]), data, where.stored_defaults(checkpoint)
+        )
         assert task.objective is not None
         largest = max(algorithms, key=lambda algorithm: algorithm.points_held(task.region.dim))
-        memory.require_room(strategy.name, largest, task.region, device)
+        memory.require_room(strategy.name, largest, task.region, where.devices[0])
         job = job_of(task, algorithms, task.region.dtype)
         with job.precision():
-            traced = trace(task.objective, task.layout, task.region.dtype, _INSTEAD)
-            deploy = deployment(simulate, axes.get("workers"), job)
-            parts = groups(cells, [each.region for each in tasks], deploy)
+            data_set = data and data.shapes()
+            traced = trace(task.objective, task.layout, task.region.dtype, _INSTEAD, data_set)
+            parts = groups(cells, regions, deployment(simulate, axes.get("workers"), job))
             report = report_for(job, parts, math.prod(shape))
             sizes = [
-                memory.footprint(job._replace(region=part.region), traced, part.algorithms[0])
+                memory.footprint(job._replace(region=part.region), traced.on(data_set), part.algorithms[0])
                 for part in parts
             ]
-            memory.require_one_run(max(size.peak for size in sizes), strategy.name, task.layout.size, device)
+            memory.require_one_run(
+                max(size.peak for size in sizes), strategy.name, task.layout.size, where.devices[0]
+            )
 
-            seed_array = np.array(seed_list, np.int64)
-            same = identity.setup_of("sweep", task, job, seed_array, grid=axes, simulate=simulate)
+            seed_array, same = np.array(seed_list, np.int64), {}
+            if checkpoint is not None or comm is not None:  # It reads all of the data.
+                same = identity.setup_of("sweep", task, job, seed_array, grid=axes, simulate=simulate)
+                same = identity.of_data(data, regions[0][1]) | same
             if comm is not None:
-                mpi.require_same(
-                    comm, same | {"max_evals": job.max_evals, "split": split, "checkpoint": not checkpoint}
-                )
+                more = {"max_evals": job.max_evals, "split": split, "checkpoint": not checkpoint}
+                mpi.require_same(comm, same | more | {"max_time": max_time is None})
             total = math.prod(shape) * int(job.max_evals) // where.sharers
             result = functools.partial(
-                report.result, shape, target, strategy=describe(strategy), seeds=seed_array, grid=axes
+                report.result,
+                shape,
+                target,
+                data and data.count,
+                strategy=describe(strategy),
+                seeds=seed_array,
+                grid=axes,
             )
             with (
                 where.checkpoint(checkpoint, same, task.defaults, int(job.max_evals)) as saved,
-                Interrupts(saved is not None) as interrupts,
+                Interrupts(saved is not None, task.deadline) as interrupts,
                 bars.bar(shown and not where.rank, strategy.name, total) as bar,
             ):
                 journal = (
                     None if saved is None else functools.partial(Journal, saved, replays=simulate is not None)
                 )
+                columns = Columns(seed_words(seed_array), data)
                 try:
-                    run_groups(job, traced, parts, sizes, seed_array, where, journal, report, bar, interrupts)
+                    run_groups(job, traced, parts, sizes, columns, where, journal, report, bar, interrupts)
                 except BaseException as error:
                     if report.has_runs:
                         carrying(error, result())
                     raise
+        if comm is not None:  # A signal may have reached another rank alone.
+            interrupts.signalled = any(comm.allgather(interrupts.signalled))
+        if interrupts.out_of_time:
+            report.run_out_of_time()
         outcome = result()
-    interrupts.requested |= bool(np.any(outcome.stop == "interrupted"))  # It may have reached another rank.
     interrupts.pass_on(outcome)
     return outcome

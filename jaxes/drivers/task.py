@@ -1,5 +1,8 @@
 """The one reader of the arguments that the drivers share."""
 
+import dataclasses
+import math
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +10,7 @@ import numpy as np
 
 from jaxes.core.options import describe, with_arrays
 from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
+from jaxes.drivers.evaluated import read_warm_start
 from jaxes.numerics.compiling import platform
 from jaxes.objectives.objective import Objective
 from jaxes.problems.problem import Problem
@@ -16,7 +20,6 @@ from jaxes.space import reading
 from jaxes.space.bounds import round_down
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
-from jaxes.space.warm_start import read_pair
 from jaxes.storage.defaults import Defaults
 from jaxes.strategies.from_x0 import FromX0
 from jaxes.strategies.registry import resolve_one
@@ -42,6 +45,9 @@ class Task(NamedTuple):
     max_evals: int | None
     target: float | None
     maximize: bool
+    warm_start: tuple[list[Any], np.ndarray] | None  # In the user's sign.
+    record: bool
+    deadline: float  # By `time.monotonic`.
 
 
 def read_dtype(dtype: Any) -> np.dtype:
@@ -62,9 +68,19 @@ def read_strategy(strategy: Any, max_evals: Any) -> Strategy:
     return resolve_one(strategy)
 
 
+def _read_objective(given: Mapping[str, Any]) -> Objective:
+    if not isinstance(args := given.get("args", ()), tuple):
+        raise TypeError(
+            f"args must be a tuple, not {type(args).__name__}; for one argument, write args=(value,)."
+        )
+    vectorized = checks.flag("vectorized", given.get("vectorized", False))
+    return dataclasses.replace(Objective.of(given["objective"]), args=tuple(args), vectorized=vectorized)
+
+
 def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
     """`given` holds a driver's arguments by name. A run that is `stored` keeps the defaults that it had."""
-    objective = Objective.of(given["objective"]) if "objective" in given else None
+    began, max_time = given.get("began") or time.monotonic(), given.get("max_time")
+    objective = _read_objective(given) if "objective" in given else None
     x0, max_evals, target, known = (given[name] for name in ("x0", "max_evals", "target", "warm_start"))
     strategy, maximize = (
         read_strategy(given["strategy"], max_evals),
@@ -72,9 +88,7 @@ def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
     )
     unnamed = isinstance(given["strategy"], Unnamed | None)
     defaults = stored or Defaults(format_1=False, from_x0=unnamed and x0 is not None)
-    if known is not None:
-        points, values = read_pair(known)
-        known = points, -values if maximize else values
+    known = None if known is None else read_warm_start(known, x0, maximize)
     function = objective and objective.function
     region, layout = reading.read_space(
         x0,
@@ -82,7 +96,7 @@ def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
         lower=given["lower"],
         upper=given["upper"],
         start_range=function.start_range if isinstance(function, Problem) else None,
-        warm_start=known,
+        warm_start=(known[0], -known[1]) if known and maximize else known,
         dtype=read_dtype(given["dtype"]),
         format_1=defaults.format_1,
     )
@@ -99,6 +113,9 @@ def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
         max_evals=None if max_evals is None else checks.whole("max_evals", max_evals),
         target=None if target is None else checks.number("target", target),
         maximize=maximize,
+        warm_start=known,
+        record=checks.flag("record", given.get("record", False)),
+        deadline=math.inf if max_time in (None, math.inf) else began + checks.positive("max_time", max_time),
     )
 
 

@@ -106,9 +106,9 @@ def _reads(value: Any) -> list[Any]:
     return [*attributes, *([type(value).__call__] if callable(value) else []), type(value)]
 
 
-def _reachable(function: Any, depth: int = _DEPTH) -> Iterator[Any]:
+def _reachable(roots: tuple[Any, ...], depth: int = _DEPTH) -> Iterator[Any]:
     seen: dict[int, Any] = {}
-    level = [function]
+    level = list(roots)
     for _ in range(depth):
         following = []
         for value in level:
@@ -133,10 +133,10 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
-def fingerprint(function: Any) -> list[Any]:
-    """Compares equal as long as nothing that `function` can reach has changed."""
+def fingerprint(*roots: Any) -> list[Any]:
+    """Compares equal as long as nothing that a function and its arguments can reach has changed."""
     tokens: list[Any] = []
-    for value in _reachable(function):
+    for value in _reachable(roots):
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             tokens.append((value.shape, value.dtype.str, hashlib.blake2b(value.tobytes()).digest()))
         elif _is_plain(value):
@@ -148,10 +148,10 @@ def fingerprint(function: Any) -> list[Any]:
     return tokens
 
 
-def random_states(function: Any) -> list[str]:
-    """Changes when `function` draws from NumPy's or Python's random generators."""
+def random_states(*roots: Any) -> list[str]:
+    """Changes when the function draws from NumPy's or Python's random generators."""
     states: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
-    for value in _reachable(function):
+    for value in _reachable(roots):
         if isinstance(value, np.random.Generator):
             states.append(value.bit_generator.state)
         elif isinstance(value, np.random.RandomState):
@@ -161,10 +161,10 @@ def random_states(function: Any) -> list[str]:
     return list(dict.fromkeys(map(str, states)))
 
 
-def module_places(function: Any) -> list[Place]:
-    """What `function` reads from those of the user's modules that a worker would import for itself."""
+def module_places(*roots: Any) -> list[Place]:
+    """What a function and its arguments read from user modules, which a worker would import afresh."""
     found: dict[tuple[Any, ...], Place] = {}
-    for value in {id(each): each for each in _reachable(function, 4 * _DEPTH)}.values():
+    for value in {id(each): each for each in _reachable(roots, 4 * _DEPTH)}.values():
         if isinstance(value, types.FunctionType | type):
             for place, item in _class_attributes(value) if isinstance(value, type) else _globals_read(value):
                 code = isinstance(item, types.ModuleType) or (

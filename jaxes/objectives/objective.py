@@ -2,10 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from jax import Array
+from typing import Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,6 +11,8 @@ class Objective:
 
     function: Callable[..., Any]
     takes_key: bool = False
+    args: tuple[Any, ...] = ()
+    vectorized: bool = False  # Whether it takes points as rows.
 
     @classmethod
     def of(cls, given: Any) -> "Objective":
@@ -22,19 +21,24 @@ class Objective:
             raise TypeError(f"objective must be a function of one point, not {given!r}{mend}.")
         return given if isinstance(given, Objective) else cls(given)
 
-    def __call__(self, x: Any, key: Any) -> Any:
-        return self.function(x, key) if self.takes_key else self.function(x)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """What `noisy` returns can be called as the function itself."""
+        return self.function(*arguments, **keywords)
+
+    def at(self, x: Any, key: Any, data_set: Any = None) -> Any:
+        parts = [key] * self.takes_key + [data_set] * (data_set is not None)
+        return self.function(x, *parts, *self.args)
 
     def on_host(self, x: Any, key_data: Any) -> Any:
         """The key comes as NumPy data, or as None if the function takes none."""
         if not self.takes_key:
-            return self(x, None)
+            return self.at(x, None)
         from jaxes.numerics.random import from_words
 
-        return self(x, from_words(key_data))
+        return self.at(x, from_words(key_data))
 
 
-def noisy(function: "Callable[[Any, Array], Any]") -> "Callable[[Any, Array], Any]":
+def noisy(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark `function(x, key)` as an objective that wants a fresh JAX key for each evaluation."""
     return dataclasses.replace(Objective.of(function), takes_key=True)
 

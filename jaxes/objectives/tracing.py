@@ -1,6 +1,7 @@
 """The user's objective, traced once for all compiled loops."""
 
 import collections
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,13 @@ from jax import Array
 from jaxes.numerics import jaxprs, random
 from jaxes.numerics.compiling import KEPT
 from jaxes.objectives import closures, precision
+from jaxes.objectives.arguments import Arguments, ways_to_trace
 from jaxes.objectives.objective import Objective, UsersError
 from jaxes.problems.problem import Problem, afresh
-from jaxes.space.layout import Layout
+from jaxes.space.layout import Layout, dict_orders, in_order
 from jaxes.support import checks
 from jaxes.support.pytree import Pytree, static
-from jaxes.support.values import as_number, check_array
+from jaxes.support.values import as_number, check_array, check_batch
 
 
 def is_compiled(objective: Objective) -> bool:
@@ -25,18 +27,22 @@ def is_compiled(objective: Objective) -> bool:
 
 
 class Traced(Pytree):
-    """An objective for compiled loops.
+    """An objective for compiled loops. Its arrays are leaves, so that new values reuse the compiled code."""
 
-    A problem's arrays are leaves, so that another instance of it reuses the compiled code.
-    """
-
-    function: Callable[[Array, Array], list[Array]] | None = static()  # Of a flat point and a key.
-    problem: Problem | None
+    # Of a flat point, a key, and the leaves of the data set and of `args`.
+    function: Callable[..., list[Array]] | None = static()
+    problem: Problem | None = None
+    args: Any = ()
+    data_set: Any = None
     takes_key: bool = static(default=False)
+    vectorized: bool = static(default=False)
+
+    def on(self, data_set: Any) -> "Traced":
+        return dataclasses.replace(self, data_set=data_set)
 
     def _at(self, x: Array, key: Array) -> Array:
         if self.function is not None:
-            return self.function(x, key)[0]
+            return self.function(x, key, *jax.tree.leaves((self.data_set, self.args)))[0]
         assert self.problem is not None
         return self.problem(x)
 
@@ -53,6 +59,8 @@ class Traced(Pytree):
             values = jnp.full(len(x), jnp.nan, x.dtype)
             return jax.lax.fori_loop(0, count, lambda index, done: done.at[index].set(row(index)), values)
 
+        if self.vectorized:
+            return self._at(x, random.fold(key, first))
         if len(x) == 1:  # Without vmap, a `cond` in the objective runs one branch.
             return row(jnp.zeros((), int))[None]
         return every() if count is None else jax.lax.cond(count == len(x), every, some)
@@ -62,62 +70,116 @@ def row_keys(key: Array, count: int, first: Any = 0) -> Array:
     return jax.vmap(random.fold, (None, 0))(key, first + jnp.arange(count))
 
 
-_traces: collections.OrderedDict[Any, tuple[list[Any], Traced]] = collections.OrderedDict()
+class _NeedsValues(TypeError):
+    """The function was given a tracer where only a number or a NumPy array will do."""
 
 
-def trace(objective: Objective, layout: Layout, dtype: np.dtype, instead: str) -> Traced:
-    """Trace the objective, unless it has been and is unchanged. `instead` is the advice if that fails."""
-    function, takes_key = objective.function, objective.takes_key
+# What each trace read, and the function that replays it.
+_traces: collections.OrderedDict[Any, tuple[list[Any], Any]] = collections.OrderedDict()
+
+
+def trace(
+    objective: Objective,
+    layout: Layout,
+    dtype: np.dtype,
+    instead: str,
+    data_set: Any = None,
+    batch_size: int = 1,
+) -> Traced:
+    """Trace the objective, unless it has been and is unchanged.
+
+    `instead` is the advice if that fails, and `data_set` holds the shapes of one.
+    """
+    function = objective.function
     if isinstance(function, Problem):
-        if takes_key:
+        if objective.takes_key:
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
+        if objective.args or data_set is not None:
+            raise TypeError("a built-in problem takes no args or data; wrap it in a function of your own.")
         return Traced(function=None, problem=afresh(function))
 
+    x = jax.ShapeDtypeStruct((*[batch_size] * objective.vectorized, layout.size), dtype)
     # A bound method is a new object at each lookup, so its parts name it.
     identity = id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None))
-    name = identity, takes_key, layout, dtype
-    reads, traced = _traces.pop(name, (None, None))
-    if traced is None or reads != closures.fingerprint(function):
-        before = closures.random_states(function)
-        traced = Traced(
-            function=_record(objective, layout, dtype, instead), problem=None, takes_key=takes_key
-        )
-        if closures.random_states(function) != before:
+    shared = (
+        identity,
+        objective.takes_key,
+        layout,
+        x,
+        jax.tree.structure(data_set),
+        dict_orders(data_set),
+        *jax.tree.leaves(data_set),
+    )
+    ways = {
+        (*shared, way.tree, way.orders, way.places, *map(jax.typeof, way.traced)): way
+        for way in ways_to_trace(objective.args)
+    }
+    names = list(ways)
+    for name in names[next((i for i, name in enumerate(names) if name in _traces), 0) :]:
+        try:
+            replay = _kept(
+                name, objective, ways[name], lambda way: _record(objective, layout, x, data_set, way, instead)
+            )
+            break
+        except (TypeError, ValueError, IndexError) as error:
+            if name == names[-1] and isinstance(error, _NeedsValues):
+                raise TypeError(*error.args) from error.__cause__
+            if name == names[-1]:
+                raise
+    return Traced(
+        function=replay,
+        args=ways[name].traced,
+        takes_key=objective.takes_key,
+        vectorized=objective.vectorized,
+    )
+
+
+def _kept(name: Any, objective: Objective, way: Arguments, record: Callable[[Arguments], Any]) -> Any:
+    code = [objective.function, *way.fixed]
+    reads, replay = _traces.pop(name, (None, None))
+    if replay is None or reads != closures.fingerprint(*code):
+        before, replay = closures.random_states(*code), record(way)
+        if closures.random_states(*code) != before:
             checks.warn(
                 "objective drew NumPy or Python random numbers while it was traced, and every evaluation "
                 "will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...)."
             )
-        reads = closures.fingerprint(function)
-    _traces[name] = reads or [], traced
+        reads = closures.fingerprint(*code)
+    _traces[name] = reads or [], replay
     if len(_traces) > KEPT:
         _traces.popitem(last=False)
-    return traced
+    return replay
 
 
-def _record(objective: Objective, layout: Layout, dtype: np.dtype, instead: str) -> Any:
+def _record(objective: Objective, layout: Layout, x: Any, data_set: Any, way: Arguments, instead: str) -> Any:
     """Run the Python code once; every compiled loop replays what it did."""
+    returned, orders = list[np.dtype](), dict_orders(data_set)
 
-    def flat(x: Array, key: Array) -> Array:
+    def flat(x: Array, key: Array, data_set: Any, traced: list[Any]) -> Array:
         try:
-            value = objective(layout.unflatten(x), key)
+            value = dataclasses.replace(objective, args=way.with_traced(traced)).at(
+                layout.unflatten(x), key, in_order(data_set, orders)
+            )
         except (TypeError, ValueError, IndexError, KeyboardInterrupt):  # These may be JAX's.
             raise
         except BaseException as error:
             raise UsersError(error) from None
-        if not isinstance(value, Array):
+        if objective.vectorized:
+            check_batch(value := jnp.asarray(value), len(x))
+        elif not isinstance(value, Array):
             return jnp.asarray(as_number(value), x.dtype)
-        check_array(value)
+        else:
+            check_array(value)
         returned[:] = [value.dtype]
-        return value.reshape(()).astype(x.dtype)
+        return value.reshape(x.shape[:-1]).astype(x.dtype)
 
-    x, returned = jax.ShapeDtypeStruct((layout.size,), dtype), list[np.dtype]()
     key = jax.eval_shape(random.from_words, np.zeros(2, np.uint32))
     try:
-        replay = jaxprs.record(flat, x, key)
+        replay = jaxprs.record(flat, x, key, data_set, way.traced)
     except (TypeError, ValueError, IndexError) as error:
         cause = (str(error.__cause__ or error).splitlines() or [""])[0].rstrip(".")
         if _needs_values(error):
-            raise TypeError(f"objective cannot be traced by JAX ({cause}); {instead}") from error
+            raise _NeedsValues(f"objective cannot be traced by JAX ({cause}); {instead}") from error
         if isinstance(error, TypeError) and x.dtype == np.float64 and precision.is_clash(error):
             raise TypeError(f"objective mixes precisions: {precision.CLASH} JAX says: {error}") from error
         if any(layout.labels):

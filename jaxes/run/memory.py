@@ -67,7 +67,9 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
     if objective is not None:
         jaxprs.append(jitted(_evaluate, objective.function).trace(objective, candidates, run).jaxpr)
     size = _read(*map(weakref.ref, jaxprs))
-    return size._replace(state=max(size.state, sum(map(_bytes, jax.tree.leaves(run)))))
+    return size._replace(
+        state=max(size.state, sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set)))))
+    )
 
 
 def device_available(device: Any = None) -> int:

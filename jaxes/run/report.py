@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.result import Result
+from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
 from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
-from jaxes.space.region import Region
 
 _NAMES = np.array([reason.name.lower() for reason in Stop])
 
@@ -31,7 +31,7 @@ class Report:
     """Host arrays that collect the outcome of `count` runs."""
 
     def __init__(self, job: Job, count: int, metrics: list[str]) -> None:
-        self._job, self.metrics = job, metrics
+        self._job, self._metrics, self._variables = job, metrics, labelled_names(job.layout)
         dtype = job.sign.dtype
         self._x, self._mean = np.full((2, count, job.layout.size), np.nan, job.region.dtype)
         self._best = np.full(count, np.nan, dtype)
@@ -45,8 +45,8 @@ class Report:
         return job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
 
     @np.errstate(all="ignore")
-    def store(self, index: Any, summary: RunSummary, region: Region) -> None:
-        """Keep the summaries of the runs at `index`, which searched `region`."""
+    def store(self, index: Any, summary: RunSummary, scale: np.ndarray) -> None:
+        """Keep the summaries of the runs at `index`, whose first steps were `scale`."""
         has_point = (np.asarray(summary.nfev) > 0) | np.isfinite(summary.best)
         self._x[index], self._best[index] = np.where(has_point[..., None], summary.x, np.nan), summary.best
         if not isinstance(summary.mean, tuple):
@@ -54,12 +54,19 @@ class Report:
         self._counts[:, index] = summary.nfev, summary.failures, summary.evals_to_target, summary.stop
         values = history.filled(summary.history)
         values[..., 0] = self._raw(values[..., 0])
-        if "mean_fun" in self.metrics:
-            column = 1 + self.metrics.index("mean_fun")
+        if "mean_fun" in self._metrics:
+            column = 1 + self._metrics.index("mean_fun")
             values[..., column] = self._raw(values[..., column])
-        if "sigma" in self.metrics:
-            values[..., 1 + self.metrics.index("sigma")] *= np.mean(region.scale)
+        if "sigma" in self._metrics:
+            values[..., 1 + self._metrics.index("sigma")] *= np.mean(scale, axis=-1, keepdims=True)
         self._history[:, index] = np.moveaxis(values, -1, 0)
+
+    def fail(self, index: Any) -> None:
+        """These runs cannot begin."""
+        self._counts[3, index] = Stop.ALL_FAILED
+
+    def run_out_of_time(self) -> None:
+        self._counts[3, self._counts[3] == Stop.INTERRUPTED] = Stop.MAX_TIME
 
     @property
     def has_runs(self) -> bool:
@@ -68,12 +75,16 @@ class Report:
     def _raw(self, signed: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(signed), self._job.sign * signed, np.nan)
 
-    def result(self, shape: tuple[int, ...], target: Any, **description: Any) -> Result:
+    def result(
+        self, shape: tuple[int, ...], target: Any, data_sets: int | None = None, **description: Any
+    ) -> Result:
         job = self._job
         nfev, failures, hit, stop = self._counts
-        last = dict(zip(self.metrics, self._history[1:, :, -1], strict=True))
+        last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
         reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
-        failed = (failures == nfev) & ~np.isin(stop, (Stop.RUNNING, Stop.INTERRUPTED, Stop.TARGET))
+        failed = (failures == nfev) & ~np.isin(
+            stop, (Stop.RUNNING, Stop.INTERRUPTED, Stop.MAX_TIME, Stop.TARGET)
+        )
         stop = np.where(failed, Stop.ALL_FAILED, stop)
         earlier = (last.get("converged", 0) >= 1) & ~np.isin(stop, (Stop.DIVERGED, Stop.ALL_FAILED))
         # The last of several runs may end elsewhere, if an earlier one converged at x.
@@ -88,9 +99,9 @@ class Report:
 
         rows = 1 + int(np.searchsorted(job.marks, nfev.max()))
         marks = np.minimum(job.marks[:rows], nfev.max()).astype(np.int64)
-        columns = zip(["fun", *self.metrics], self._history, strict=True)
+        columns = zip(["fun", *self._metrics], self._history, strict=True)
         unmeasured = np.full(len(nfev), np.nan)
-        return Result(
+        result = Result(
             x=structured(self._x),
             mean=structured(self._mean),
             fun=shaped(self._raw(self._best)),
@@ -107,6 +118,7 @@ class Report:
             maximize=bool(job.sign < 0),
             **description,
         )
+        return with_axes(result, data_sets, self._variables if shape else None)
 
 
 def reporter(
@@ -118,7 +130,7 @@ def reporter(
 
     def result(summary: RunSummary) -> Result:
         report = Report(job, 1, metrics)
-        report.store(0, summary, job.region)
+        report.store(0, summary, job.region.scale)
         return report.result((), target, strategy=description, seeds=np.int64(seed), grid={})
 
     return result

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.space.constants import Constant, are_constant
 from jaxes.space.labels import Labels, is_labelled
 from jaxes.support import resources
 
@@ -63,6 +64,17 @@ def _dicts(tree: Any) -> Iterator[dict[Any, Any]]:
                 yield from _dicts(child)
 
 
+def dict_orders(tree: Any) -> tuple[tuple[Any, ...], ...]:
+    return tuple(map(tuple, _dicts(tree)))
+
+
+def in_order(tree: Any, orders: tuple[tuple[Any, ...], ...]) -> Any:
+    """JAX sorts the keys of dicts. This puts back the order that `dict_orders` found, in place."""
+    for node, order in zip(list(_dicts(tree)) if orders else (), orders, strict=True):
+        node.update({key: node.pop(key) for key in order})
+    return tree
+
+
 def _children(node: Any) -> dict[str, Any]:
     """Of any container, by how a user would index them."""
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
@@ -94,6 +106,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[Labels | None, ...]  # Of each leaf.
     orders: tuple[tuple[Any, ...], ...]  # Each dict's keys as the user wrote them; empty if all are sorted.
+    constants: tuple[Constant, ...] = ()  # The leaves of `tree` that are not variables.
 
     @classmethod
     def of(cls, name: str, point: Any) -> "Layout":
@@ -106,15 +119,20 @@ class Layout:
             raise TypeError(
                 f"{name} cannot be taken apart ({error}); give a dict keys of one type."
             ) from error
+        orders, usual = (dict_orders(each) for each in (point, tree.unflatten(range(len(pairs)))))
+        fixed = are_constant(point, _is_array)
+        constants = tuple(Constant(place, leaf) for place, (_, leaf) in enumerate(pairs) if fixed[place])
+        pairs = [pair for pair, constant in zip(pairs, fixed, strict=True) if not constant]
         resources.require_variables(
             sum(math.prod(getattr(leaf, "shape", ())) for _, leaf in pairs), f"the size of {name}"
         )
         shapes = tuple(_as_floats(name + jax.tree_util.keystr(path), leaf).shape for path, leaf in pairs)
-        orders, usual = (
-            tuple(map(tuple, _dicts(each))) for each in (point, tree.unflatten(range(len(pairs))))
-        )
         layout = cls(
-            tree, shapes, tuple(Labels.of(leaf) for _, leaf in pairs), () if orders == usual else orders
+            tree,
+            shapes,
+            tuple(Labels.of(leaf) for _, leaf in pairs),
+            () if orders == usual else orders,
+            constants,
         )
         if layout.size == 0:
             raise ValueError(f"{name} is empty; it needs at least one variable.")
@@ -128,11 +146,11 @@ class Layout:
         """One float64 per variable. A scalar may stand for the whole point or for any of its leaves."""
         if is_scalar(value) or isinstance(value, str):
             return np.full(self.size, _as_floats(name, value))
-        skeleton = self.tree.unflatten(range(len(self.shapes)))
+        skeleton = self.tree.unflatten(range(self.tree.num_leaves))
         if isinstance(skeleton, dict) and is_labelled(value) and value.ndim == 1:
             value = value.to_dict()
         try:
-            leaves = self.tree.flatten_up_to(value)
+            leaves = self._variables(self.tree.flatten_up_to(value))
         except (ValueError, TypeError) as error:
             cause = _mismatch(name, value, skeleton) or f"x0 is {self.tree}; use the same containers"
             raise ValueError(f"{name} must be a scalar or be structured like x0: {cause}.") from error
@@ -155,23 +173,28 @@ class Layout:
             start = end
         return leaves
 
-    def assembled(self, leaves: Any) -> Any:
-        """JAX sorts the keys of dicts, and so does the flat vector. The user's order is put back."""
-        point = self.tree.unflatten(leaves)
-        for node, order in zip(list(_dicts(point)) if self.orders else (), self.orders, strict=True):
-            node.update({key: node.pop(key) for key in order})
-        return point
+    def _variables(self, leaves: list[Any]) -> list[Any]:
+        fixed = {constant.place for constant in self.constants}
+        return [leaf for place, leaf in enumerate(leaves) if place not in fixed]
+
+    def assembled(self, variables: list[Any], leading: tuple[int, ...] = ()) -> Any:
+        """A point from the leaves that are variables, each of which has the `leading` axes."""
+        leaves = list(variables)
+        for constant in self.constants:
+            leaves.insert(constant.place, constant.repeated(leading))
+        return in_order(self.tree.unflatten(leaves), self.orders)
 
     def unflatten(self, flat: Any) -> Any:
         """Structure the last axis of a NumPy or JAX array; leading axes stay on every leaf."""
-        return self.assembled(self._leaves(flat))
+        return self.assembled(self._leaves(flat), flat.shape[:-1])
 
     def as_given(self, flat: np.ndarray) -> Any:
         """The same for a user's Python code: with NumPy scalars, and with labels if it is a single point."""
-        return self.assembled(
+        leaves = [
             labels.attached(leaf) if labels and flat.ndim == 1 else leaf[()] if not leaf.ndim else leaf
             for leaf, labels in zip(self._leaves(flat), self.labels, strict=True)
-        )
+        ]
+        return self.assembled(leaves, flat.shape[:-1])
 
     def label(self, index: int) -> str:
         """How a user would index variable `index`, such as `['w'][0, 2]`."""
@@ -185,5 +208,7 @@ class Layout:
         raise IndexError(index)
 
     def paths(self) -> list[str]:
-        skeleton = self.tree.unflatten(range(len(self.shapes)))
-        return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(skeleton)]
+        skeleton = self.tree.unflatten(range(self.tree.num_leaves))
+        return self._variables(
+            [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(skeleton)]
+        )

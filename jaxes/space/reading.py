@@ -41,9 +41,26 @@ def read_space(
     dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
     points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
     layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
-    lower, upper = _read_bounds(layout, lower, upper)
+    lower, upper = read_bounds(layout, lower, upper)
     known = warm.best_first(layout, points, values, lower, upper)
-    x0 = layout.unflatten(known.x[0]) if x0 is None and known else x0
+    start = layout.flatten("x0", x0) if x0 is not None else known.x[0] if known else None
+    steps = None if sigma0 is None else layout.flatten("sigma0", sigma0)
+    return region_around(layout, start, steps, lower, upper, dtype, start_range, known, format_1), layout
+
+
+@np.errstate(all="ignore")
+def region_around(
+    layout: Layout,
+    x0: Any,
+    sigma0: Any,
+    lower: Any,
+    upper: Any,
+    dtype: np.dtype,
+    start_range: Any = None,
+    known: Any = None,
+    format_1: bool = False,
+) -> Region:
+    """`x0`, `sigma0` and the bounds are flat."""
     box_ends = lower, upper
     if x0 is None and sigma0 is None and not format_1:
         endless, side = np.minimum(-lower, upper) >= _ENDLESS, np.inf if start_range else 2.0
@@ -51,7 +68,7 @@ def read_space(
         box_ends = np.where(endless, -side, lower), np.where(endless, side, upper)
     low, high = _read_start(layout, x0, *box_ends, start_range, dtype)
     if sigma0 is not None:
-        scale = reach = _read_sigma0(layout, sigma0, lower < upper)
+        scale = reach = _checked_sigma0(layout, sigma0, lower < upper)
     else:
         start = None if x0 is None else low
         scale, reach = _default_steps(layout, start, *box_ends, start_range, dtype, format_1)
@@ -80,8 +97,7 @@ def read_space(
         folded = known.x[:, free] / scale if free.any() else np.zeros((len(known.x), 1))
         known = KnownPoints(np.clip(known.x.astype(dtype), *limits), known.fitness, folded.astype(dtype))
     scale, reach, resolution = columns[4:].astype(dtype)
-    region = Region(low, high, box if bounded else None, scale, reach, resolution, limits, source, known)
-    return region, layout
+    return Region(low, high, box if bounded else None, scale, reach, resolution, limits, source, known)
 
 
 def _refuse(layout: Layout, wrong: np.ndarray, describe: Callable[[str, int], str]) -> None:
@@ -107,7 +123,7 @@ def _find_layout(x0: Any, sigma0: Any, lower: Any, upper: Any, start_range: Any)
     return max(layouts, key=lambda layout: layout.size)
 
 
-def _read_bounds(layout: Layout, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_bounds(layout: Layout, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     low = layout.flatten("lower", -np.inf if lower is None else lower)
     high = layout.flatten("upper", np.inf if upper is None else upper)
     _refuse(layout, ~(low < np.inf), lambda at, i: f"lower{at} is {low[i]}; use -inf for no bound.")
@@ -127,7 +143,7 @@ def _read_start(
     layout: Layout, x0: Any, lower: np.ndarray, upper: np.ndarray, start_range: Any, dtype: np.dtype
 ) -> tuple[np.ndarray, np.ndarray]:
     if x0 is not None:
-        x = layout.flatten("x0", x0)
+        x = x0
         _refuse(
             layout,
             ~(np.abs(x) <= np.finfo(dtype).max),
@@ -170,8 +186,7 @@ def _read_range(layout: Layout, start_range: Any) -> tuple[np.ndarray, np.ndarra
     return low, high
 
 
-def _read_sigma0(layout: Layout, sigma0: Any, free: np.ndarray) -> np.ndarray:
-    scale = layout.flatten("sigma0", sigma0)
+def _checked_sigma0(layout: Layout, scale: np.ndarray, free: np.ndarray) -> np.ndarray:
     _refuse(
         layout,
         ~(np.isfinite(scale) & ((scale > 0) | (~free & (scale == 0)))),

@@ -11,14 +11,15 @@ from jaxes.space.region import KnownPoints
 from jaxes.support.values import as_number
 
 # More than any model keeps, at the sizes at which one is of use.
-_MOST = 2048
+MOST_POINTS = 2048
 
 
 def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
     """The points, and their values in float64."""
     if not (isinstance(warm_start, tuple | list) and len(warm_start) == 2 and all(map(_is_list, warm_start))):
         raise TypeError(
-            "warm_start must be a pair (points, values): a list of points like x0, and one of their values."
+            "warm_start must be a pair (points, values): a list of points like x0, and one of their values; "
+            "or the trials of an earlier result."
         )
     points, values = map(_items, warm_start)
     if len(points) != len(values):
@@ -61,7 +62,7 @@ def best_first(
                 "leave that point out, or widen lower and upper."
             )
     usable = np.flatnonzero(np.isfinite(values))
-    order = usable[np.argsort(values[usable], kind="stable")][:_MOST]
+    order = usable[np.argsort(values[usable], kind="stable")][:MOST_POINTS]
     return KnownPoints(np.array(rows)[order], values[order]) if order.size else None
 
 

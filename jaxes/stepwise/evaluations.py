@@ -1,21 +1,25 @@
-"""Three ways to evaluate a ledger's points. Each yields trials and their values until the run ends."""
+"""The ways to evaluate a ledger's points. Each yields evaluations until the run ends."""
 
 import logging
 import math
 import time
 from collections.abc import Generator
+from typing import Any
+
+import numpy as np
 
 from jaxes.core.reasons import Stop
 from jaxes.objectives.objective import Objective, call_users
 from jaxes.objectives.tracing import Traced
 from jaxes.stepwise.ledger import TrialLedger
+from jaxes.stepwise.log import Evaluation
 from jaxes.support.interrupts import Interrupts
-from jaxes.support.values import as_number
+from jaxes.support.values import as_number, check_batch
 from jaxes.workers.pool import Pool
 from jaxes.workers.remote import Failure
 
 _log = logging.getLogger("jaxes")
-Values = Generator[tuple[int, float], None, None]
+Values = Generator[Evaluation, None, None]
 _PATIENCE = 20
 
 
@@ -27,18 +31,33 @@ def in_turn(ledger: TrialLedger, objective: Objective, interrupts: Interrupts) -
     """The objective runs here, under the caller's own JAX settings."""
     while not interrupts.requested and (trial := ledger.take()) is not None:
         arguments = ledger.point(trial), ledger.key_data(trial) if objective.takes_key else None
-        if returned := interrupts.breakable(
-            lambda *given: [call_users(objective.on_host, *given)], *arguments
-        ):
-            yield trial, as_number(returned[0])
+        if returned := interrupts.breakable(_timed, objective, *arguments):
+            yield Evaluation(trial, as_number(returned[0]), returned[1])
 
 
-def compiled(ledger: TrialLedger, objective: Traced, size: int, interrupts: Interrupts) -> Values:
-    while not interrupts.requested:
-        trials = [trial for _ in range(size) if (trial := ledger.take()) is not None]
-        if not trials:
-            return
-        yield from zip(trials, ledger.evaluate(objective, trials), strict=True)
+def _timed(objective: Objective, x: Any, key_data: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return call_users(objective.on_host, x, key_data), time.perf_counter() - start
+
+
+def by_batches(ledger: TrialLedger, objective: Objective, interrupts: Interrupts) -> Values:
+    """A vectorized objective. Its trials share the time of the call equally."""
+    while not interrupts.requested and (trials := ledger.take_batch()):
+        arguments = ledger.points(trials), ledger.key_data(trials[0]) if objective.takes_key else None
+        if returned := interrupts.breakable(_timed, objective, *arguments):
+            check_batch(values := np.asarray(returned[0]), len(trials))
+            yield from _shared(trials, values, returned[1])
+
+
+def compiled(ledger: TrialLedger, objective: Traced, interrupts: Interrupts) -> Values:
+    while not interrupts.requested and (trials := ledger.take_batch()):
+        start, values = time.perf_counter(), ledger.evaluate(objective, trials)
+        yield from _shared(trials, values, time.perf_counter() - start)
+
+
+def _shared(trials: list[int], values: np.ndarray, duration: float) -> Values:
+    for trial, value in zip(trials, values.astype(float).tolist(), strict=True):
+        yield Evaluation(trial, value, duration / len(trials))
 
 
 class _Errors:
@@ -48,13 +67,13 @@ class _Errors:
     """
 
     def __init__(self, patience: int, succeeded: bool) -> None:
-        self.patience, self._succeeded = patience, succeeded
+        self._patience, self._succeeded = patience, succeeded
         self._early: set[int] = set()
         self._count = 0
         self._first: str | None = None
 
     def began(self, trial: int) -> None:
-        if len(self._early) < self.patience:
+        if len(self._early) < self._patience:
             self._early.add(trial)
 
     def ended(self, trial: int, outcome: float | Failure) -> float:
@@ -67,7 +86,7 @@ class _Errors:
                 "An evaluation failed. It and any later ones are counted in failures.\n%s", outcome.cause
             )
         self._count += trial in self._early
-        if self._count >= self.patience:
+        if self._count >= self._patience:
             self.require_success()
         return math.nan
 
@@ -93,15 +112,17 @@ def on_workers(ledger: TrialLedger, pool: Pool, takes_key: bool, interrupts: Int
                     errors.began(trial)
                     trial = None
             if ended := pool.finished():
-                if isinstance(ended[1], Failure) and _was_signalled(interrupts):
+                number, outcome, duration = ended
+                failure = outcome if isinstance(outcome, Failure) else Failure("")
+                if failure.cause and _was_signalled(interrupts):
                     continue
-                yield ended[0], errors.ended(*ended)
+                yield Evaluation(number, errors.ended(number, outcome), duration, *failure)
             elif interrupts.requested or (
                 not pool.evaluating and (pool.lost or (ledger.closed and trial is None))
             ):
                 break
             elif not (pool.has_room and ledger.has_more):
-                interrupts.breakable(pool.wait)
+                interrupts.breakable(pool.wait, interrupts.deadline if interrupts.progressed else math.inf)
     finally:
         pool.close()
     if not interrupts.requested:
@@ -115,6 +136,6 @@ def on_workers(ledger: TrialLedger, pool: Pool, takes_key: bool, interrupts: Int
 
 def _was_signalled(interrupts: Interrupts) -> bool:
     """A signal to the whole job may kill a worker just before it reaches us. That is no failure."""
-    if not interrupts.requested:
+    if not interrupts.signalled:
         time.sleep(0.02)
-    return interrupts.requested
+    return interrupts.signalled

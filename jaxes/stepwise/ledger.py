@@ -25,6 +25,7 @@ from jaxes.run import summary as summaries
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
+from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.storage import states
 
 # What has become of a candidate. The numbers are stored.
@@ -74,7 +75,8 @@ class _Batch:
 
 
 class TrialLedger:
-    def __init__(self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any) -> None:
+    def __init__(self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any, record: bool) -> None:
+        self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
         self._size = algorithm.batch_size(job.region.dim)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
@@ -154,6 +156,17 @@ class TrialLedger:
         flat = self._open[trial // self._size].x[trial % self._size].copy()
         return flat if self._flat else self.job.layout.as_given(flat)
 
+    def take_batch(self) -> list[int]:
+        """The trials that are left of one batch."""
+        first = self.take()
+        more = 0 if first is None else self._size - 1 - first % self._size
+        rest = [self.take() for _ in range(min(more, len(self._waiting)))]
+        return [trial for trial in (first, *rest) if trial is not None]
+
+    def points(self, trials: list[int]) -> Any:
+        """Those of one batch, as rows."""
+        return self.job.layout.as_given(self._open[trials[0] // self._size].x[np.array(trials) % self._size])
+
     def key_data(self, trial: int) -> np.ndarray:
         """The key of a noisy objective, as its data."""
         index, row = divmod(trial, self._size)
@@ -176,10 +189,12 @@ class TrialLedger:
                 rows
             ]
 
-    def give(self, trial: int, value: float | None) -> bool:
-        """Take a value back, or None if it is lost. Returns whether the algorithm made a step."""
-        index, row = divmod(trial, self._size)
+    def give(self, evaluation: Evaluation) -> bool:
+        """Take a trial back. Returns whether the algorithm made a step."""
+        (index, row), value = divmod(evaluation.trial, self._size), evaluation.value
         batch = self._open[index]
+        if self.log is not None:
+            self.log.add(batch.x[row], evaluation)
         with np.errstate(all="ignore"):  # It may not fit float32.
             batch.status[row], batch.values[row] = (_ABANDONED, np.nan) if value is None else (_BACK, value)
         batch.missing, self._out, self._spent = (

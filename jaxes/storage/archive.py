@@ -11,9 +11,10 @@ from typing import IO, Any
 import jax
 import numpy as np
 
+from jaxes.space.constants import is_key
 from jaxes.space.labels import Labels
 from jaxes.space.layout import Layout
-from jaxes.support.files import replacing
+from jaxes.support.files import File, writing
 
 # What is written. Every earlier version is read too.
 VERSION = 2
@@ -29,8 +30,8 @@ def _archive(file: IO[bytes], kind: str, content: dict[str, Any], compression: i
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
-    with replacing(path) as temporary, temporary.open("wb") as file:
+def write(path: File, kind: str, content: dict[str, Any]) -> None:
+    with writing(path) as file:
         _archive(file, kind, content, zipfile.ZIP_DEFLATED)
 
 
@@ -41,7 +42,13 @@ def to_bytes(kind: str, content: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
+def read(path: File, kind: str) -> dict[str, Any]:
+    if not isinstance(path, str | os.PathLike):
+        if isinstance(path, io.TextIOBase) or not hasattr(path, "read"):
+            raise TypeError(
+                f"path must be a path or a file that is open in binary mode ('rb'), not {path!r}."
+            )
+        return from_bytes(path.read(), getattr(path, "name", "the file"), kind)
     with open(path, "rb") as file:
         return _read(file, path, kind)
 
@@ -78,6 +85,8 @@ def _children(node: Any) -> dict[str, Any]:
 
 
 def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
+    if isinstance(node, jax.Array):  # A leaf of a model that was left alone.
+        node = np.asarray(jax.random.key_data(node) if is_key(node) else node)
     if isinstance(node, np.ndarray | np.generic):
         member = name if name not in arrays else f"{name}~{len(arrays)}"
         arrays[member] = node
@@ -129,7 +138,12 @@ def restructure(stored: Any, like: Any) -> Any:
         pairs = jax.tree.leaves_with_path(tree)
         return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in pairs}
 
-    have, want = by_path(stored), by_path(layout.tree.unflatten(range(len(layout.shapes))))
-    if have.keys() != want.keys():
+    have, want = by_path(stored), by_path(layout.tree.unflatten(range(layout.tree.num_leaves)))
+    fixed = {constant.place for constant in layout.constants}
+    paths = [path for path, place in want.items() if place not in fixed]
+    # What is left alone comes from `like`, and may have been stored in any form.
+    extra = [path for path in have.keys() - want.keys() if not path.startswith(tuple(want.keys() - paths))]
+    if extra or not have.keys() >= set(paths):
         raise ValueError(f"like has the fields {sorted(want)}, but the stored x has {sorted(have)}.")
-    return layout.assembled([have[path] for path in want])
+    leaves = [have[path] for path in paths]
+    return layout.assembled(leaves, np.shape(leaves[0])[: np.ndim(leaves[0]) - len(layout.shapes[0])])

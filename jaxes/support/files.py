@@ -1,11 +1,35 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import io
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
+
+File = str | os.PathLike[str] | IO[Any]
+
+
+@contextlib.contextmanager
+def writing(target: File) -> Iterator[IO[bytes]]:
+    """A path is replaced whole or not at all. An open file stays open."""
+    if isinstance(target, str | os.PathLike):
+        with replacing(target) as temporary, temporary.open("wb") as file:
+            yield file
+    elif isinstance(target, io.TextIOBase) or not hasattr(target, "write"):
+        raise TypeError(f"path must be a path or a file that is open in binary mode ('wb'), not {target!r}.")
+    else:
+        yield target
+
+
+def write_text(target: File, text: str) -> None:
+    if isinstance(target, io.TextIOBase) or hasattr(target, "encoding"):
+        target.write(text)  # type: ignore[union-attr]
+    else:
+        with writing(target) as file:
+            file.write(text.encode())
 
 
 @contextlib.contextmanager

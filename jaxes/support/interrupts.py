@@ -1,8 +1,10 @@
-"""Ctrl-C, SIGTERM and SIGHUP as a request to stop, which a run heeds where its state is whole."""
+"""Ctrl-C, SIGTERM, SIGHUP and a deadline as a request to stop, which a run heeds where its state is whole."""
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,15 +22,26 @@ def interrupt(number: int, _: Any) -> None:
 
 
 class Interrupts:
-    """Within `with`, the signals set `requested`. A second one is not held back.
+    """Within `with`, the signals set `signalled`. A second one is not held back.
 
     Unless the run is `saved`, only those are caught that would raise `KeyboardInterrupt`.
     """
 
-    def __init__(self, saved: bool) -> None:
-        self.requested, self._saved, self._breakable = False, saved, False
+    def __init__(self, saved: bool, deadline: float = math.inf) -> None:
+        """The `deadline`, by `time.monotonic`, counts once the run has `progressed` and so has a result."""
+        self.signalled, self._saved, self._breakable = False, saved, False
+        self.deadline, self.progressed = deadline, False
         self._handlers: dict[int, Any] = {}
         self.raised: KeyboardInterrupt | None = None
+
+    @property
+    def requested(self) -> bool:
+        return self.signalled or (self.progressed and time.monotonic() >= self.deadline)
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether it is the deadline that has left a run unfinished."""
+        return self.deadline < math.inf and not self.signalled
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
@@ -42,11 +55,11 @@ class Interrupts:
 
     def __exit__(self, *_: Any) -> None:
         for number, handler in self._handlers.items():
-            spent = self.requested and number == _HANGUP and handler is interrupt
+            spent = self.signalled and number == _HANGUP and handler is interrupt
             signal.signal(number, signal.SIG_IGN if spent else handler)
 
     def _handle(self, number: int, _: Any) -> None:
-        again, self.requested = self.requested and number != _HANGUP, True
+        again, self.signalled = self.signalled and number != _HANGUP, True
         if again or self._breakable:
             self._breakable = False
             raise KeyboardInterrupt
@@ -57,14 +70,14 @@ class Interrupts:
             self._breakable = True
             return work(*arguments)
         except KeyboardInterrupt as error:
-            self.requested, self.raised = True, error
+            self.signalled, self.raised = True, error
             return None
         finally:
             self._breakable = False
 
     def pass_on(self, result: Any) -> None:
         """Without a checkpoint the interruption goes on to the caller, and takes the result with it."""
-        if self.requested and not self._saved:
+        if self.signalled and not self._saved:
             raise carrying(self.raised or KeyboardInterrupt(), result)
 
 

@@ -32,3 +32,13 @@ def as_number(value: Any) -> float:
         return float(value)
     except OverflowError:  # An integer beyond the range of floats.
         return math.inf
+
+
+def check_batch(values: Any, count: int) -> None:
+    if values.shape != (count,):
+        raise ValueError(
+            f"with vectorized=True the objective must return shape {(count,)}, one value for each row, "
+            f"but it returned shape {values.shape}."
+        )
+    if not np.can_cast(values.dtype, np.longdouble):
+        raise TypeError(f"objective must return real numbers, not an array of dtype {values.dtype}.")

@@ -13,6 +13,10 @@ def choose(objective: Objective, workers: Any, executor: Any, timeout: Any) -> P
     """The pool that the arguments of `minimize` ask for, not yet open; None to evaluate in turn."""
     size = None if workers is None else checks.whole("workers", workers)
     timeout = None if timeout is None else checks.positive("timeout", timeout)
+    if objective.vectorized and not (size is None and timeout is None and executor is None):
+        raise ValueError(
+            "vectorized=True makes one call per generation, so workers, executor and timeout cannot apply."
+        )
     if executor is None:
         return None if size is None and timeout is None else ProcessPool(objective, size or 1, timeout)
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor  # A Dask client.

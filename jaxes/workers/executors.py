@@ -9,6 +9,7 @@ from typing import Any
 from jaxes.objectives.objective import Objective
 from jaxes.workers import remote
 from jaxes.workers.pool import Pool, Submission
+from jaxes.workers.shipping import Named
 
 
 class ExecutorPool(Pool):
@@ -19,12 +20,13 @@ class ExecutorPool(Pool):
 
     def __init__(self, objective: Objective, executor: Any, size: int, timeout: float | None) -> None:
         super().__init__(objective, size, timeout)
-        self._executor = executor
+        self._executor, self._sent = executor, 0
 
     def open(self) -> None:
         if self._timeout == math.inf:
             self._idle = [None] * self.size
             return
+        self._sent = self.size
         try:
             for _ in range(self.size):  # Starting and importing do not count against the timeout.
                 future = self._executor.submit(remote.prepare, self._portable, uuid.uuid4().hex)
@@ -36,8 +38,11 @@ class ExecutorPool(Pool):
         tells = isinstance(self._executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor)
         return tells and not (future.running() or future.done())
 
-    def _submit(self, worker: Any, *arguments: Any) -> futures.Future[Any]:
-        future: futures.Future[Any] = self._executor.submit(remote.evaluate, self._portable, *arguments)
+    def _submit(self, worker: Any, again: bool, *arguments: Any) -> futures.Future[Any]:
+        self._sent += 1
+        named = self._sent > self.size and self._portable.is_large and not again
+        objective = Named(self._portable) if named else self._portable
+        future: futures.Future[Any] = self._executor.submit(remote.evaluate, objective, *arguments)
         return future
 
     def _refused(self, worker: Any, error: Exception) -> None:

@@ -20,6 +20,8 @@ class Submission(NamedTuple):
     trial: int | None  # None while a worker starts, or is held by an evaluation that timed out.
     worker: Any
     deadline: float
+    arguments: tuple[Any, ...] = ()
+    submitted: float = math.nan
 
 
 class Pool(abc.ABC):
@@ -43,51 +45,63 @@ class Pool(abc.ABC):
 
     def submit(self, trial: int, point: Any, key_data: Any) -> bool:
         """Returns whether a worker took it."""
-        worker = self._idle.pop()
+        return self._send(self._idle.pop(), trial, (point, key_data), again=False)
+
+    def _send(self, worker: Any, trial: int, arguments: tuple[Any, ...], again: bool) -> bool:
         try:
-            future = self._submit(worker, trial, point, key_data, uuid.uuid4().hex)
+            future = self._submit(worker, again, trial, *arguments, uuid.uuid4().hex)
         except RuntimeError as error:  # It is broken, or shut down.
             self._refused(worker, error)
             return False
-        self._tasks[future] = Submission(trial, worker, time.monotonic() + self._timeout)
+        now = time.monotonic()
+        self._tasks[future] = Submission(trial, worker, now + self._timeout, arguments, now)
         return True
 
-    def wait(self) -> None:
+    def wait(self, deadline: float) -> None:
         """For a short while, or until something happens. It changes nothing, and may be interrupted."""
-        left = min((task.deadline for task in self._tasks.values()), default=math.inf) - time.monotonic()
+        left = min([deadline, *(task.deadline for task in self._tasks.values())]) - time.monotonic()
         futures.wait(
             self._tasks, min(max(left, 0), _POLL_SECONDS, self._timeout / 4), futures.FIRST_COMPLETED
         )
 
-    def finished(self) -> tuple[int, float | Failure] | None:
-        """One evaluation that has ended, if any has."""
+    def finished(self) -> tuple[int, float | Failure, float] | None:
+        """One evaluation that has ended, if any has: its trial, outcome and duration."""
         for future, task in list(self._tasks.items()):
             if task.trial is not None and self._is_queued(future):
                 self._tasks[future] = task._replace(deadline=time.monotonic() + 1.25 * self._timeout)
             elif future.done() or time.monotonic() >= task.deadline:
                 del self._tasks[future]
-                if task.trial is not None:
-                    return task.trial, self._outcome(future, task.worker)
-                self._came_free(future, task.worker)
+                if task.trial is None:
+                    self._came_free(future, task.worker)
+                elif (reply := self._reply(future, task)).unknown:
+                    self._send(task.worker, task.trial, task.arguments, again=True)
+                else:
+                    assert reply.outcome is not None
+                    return task.trial, reply.outcome, reply.duration
         return None
 
-    def _outcome(self, future: futures.Future[Any], worker: Any) -> float | Failure:
+    def _reply(self, future: futures.Future[Any], task: Submission) -> Reply:
+        worker, waited = task.worker, time.monotonic() - task.submitted
         if not future.done():
             self._timed_out(future, worker)
-            return Failure(f"It took longer than timeout = {self._timeout:g} s.")
+            return Reply(
+                Failure(f"It took longer than timeout = {self._timeout:g} s.", True), duration=waited
+            )
         try:
             reply: Reply = future.result()
         except (Exception, futures.CancelledError) as error:
             self._broke(worker)
-            return Failure(f"Its worker died or refused it: {type(error).__name__}: {error}")
-        self._idle.append(worker)
+            return Reply(
+                Failure(f"Its worker died or refused it: {type(error).__name__}: {error}"), duration=waited
+            )
+        if not reply.unknown:
+            self._idle.append(worker)
         self._drawn |= reply.drawn
         for note in (*reply.notes, *map(_stale_note, reply.stale)):
             if note not in self._warned:
                 self._warned.add(note)
                 checks.warn(note)
-        assert reply.outcome is not None
-        return reply.outcome
+        return reply
 
     def close(self) -> None:
         self._portable.advance(self._drawn)
@@ -97,7 +111,8 @@ class Pool(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def _submit(self, worker: Any, *arguments: Any) -> futures.Future[Any]: ...
+    def _submit(self, worker: Any, again: bool, *arguments: Any) -> futures.Future[Any]:
+        """`again` if the worker that got it first did not have the objective."""
 
     @abc.abstractmethod
     def _refused(self, worker: Any, error: Exception) -> None: ...

@@ -76,7 +76,7 @@ class ProcessPool(Pool):
         worker.shutdown(kill_workers=True)  # With all their descendants.
         self._start()
 
-    def _submit(self, worker: Any, *arguments: Any) -> futures.Future[Any]:
+    def _submit(self, worker: Any, again: bool, *arguments: Any) -> futures.Future[Any]:
         future: futures.Future[Any] = worker.submit(remote.evaluate, None, *arguments)
         return future
 

@@ -1,10 +1,12 @@
 """What runs on a worker. Importing it does not load JAX."""
 
 import contextlib
+import math
 import multiprocessing
 import os
 import pickle
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -15,15 +17,17 @@ from typing import Any, NamedTuple
 import psutil
 
 from jaxes.objectives.closures import Place
+from jaxes.objectives.objective import Objective
 from jaxes.support.values import as_number
 from jaxes.workers import module_data
-from jaxes.workers.shipping import LoadedObjective, PickledObjective, PortableObjective
+from jaxes.workers.shipping import LoadedObjective, Named, PickledObjective, PortableObjective
 
 
 class Failure(NamedTuple):
     """An evaluation that gave no value. As text it reaches us from any worker, whatever was raised."""
 
     cause: str
+    timed_out: bool = False
 
 
 class Reply(NamedTuple):
@@ -31,6 +35,8 @@ class Reply(NamedTuple):
     drawn: frozenset[int] = frozenset()  # For `PortableObjective.advance`.
     stale: tuple[Place, ...] = ()  # Module data that differs from the script's.
     notes: tuple[str, ...] = ()
+    duration: float = math.nan
+    unknown: bool = False  # Whether the worker lacks the objective that was only named.
 
 
 class SimulatorError(Exception):
@@ -41,7 +47,7 @@ def _attempt(work: Callable[[], Any]) -> Any:
     try:
         return work()
     except SimulatorError as error:
-        return Failure(str(error))
+        return Failure(str(error), isinstance(error.__cause__, subprocess.TimeoutExpired))
     except KeyboardInterrupt:
         raise
     except BaseException:
@@ -59,18 +65,28 @@ def _loaded(pickled: PickledObjective | None) -> LoadedObjective:
     return last
 
 
-def evaluate(
-    portable: PortableObjective | PickledObjective | None, trial: int, point: Any, key_data: Any, unique: str
-) -> Reply:
-    """None stands for the last objective. `unique` keeps Dask from merging two evaluations."""
-    if isinstance(portable, PortableObjective):
-        return Reply(_attempt(lambda: as_number(portable.objective.on_host(point, key_data))))
+def evaluate(portable: Any, trial: int, point: Any, key_data: Any, unique: str) -> Reply:
+    """`portable` is the objective, in any form; its name, if it has been sent before; or None for the last.
+
+    `unique` keeps Dask from merging two evaluations.
+    """
+
+    def timed(objective: Objective) -> Reply:
+        start, outcome = time.perf_counter(), _attempt(lambda: as_number(objective.on_host(point, key_data)))
+        return Reply(outcome, duration=time.perf_counter() - start)
+
+    if isinstance(portable, PortableObjective | Named):
+        return timed(portable.objective)
+    if isinstance(portable, str):
+        if not (hasattr(_kept, "last") and _kept.last.pickled.name == portable):
+            return Reply(None, unknown=True)
+        portable = None
     loaded, drawn = _attempt(lambda: _loaded(portable)), set[int]()
     if isinstance(loaded, Failure):
         return Reply(loaded)
     with loaded.evaluation(trial, drawn):
-        outcome = _attempt(lambda: as_number(loaded.objective.on_host(point, key_data)))
-    return Reply(outcome, frozenset(drawn), tuple(loaded.stale), tuple(loaded.notes))
+        reply = timed(loaded.objective)
+    return reply._replace(drawn=frozenset(drawn), stale=tuple(loaded.stale), notes=tuple(loaded.notes))
 
 
 def prepare(portable: PortableObjective | PickledObjective, unique: str = "") -> Reply:

@@ -21,6 +21,8 @@ from jaxes.objectives.objective import Objective
 from jaxes.workers import generators, module_data
 from jaxes.workers.generators import Finder
 
+_LARGE_BYTES = 2**16
+
 
 def _process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
@@ -55,7 +57,7 @@ class PortableObjective:
                 ) from error
             own = list(finder.generators)
             finder.dump((own, finder.keys[:], finder.definitions[:]))  # As references into the function.
-            places, digests = closures.module_places(self.objective.function), {}
+            places, digests = closures.module_places(self.objective.function, *self.objective.args), {}
             for place in places:
                 summary = module_data.summary(value := module_data.value_at(place))
                 own += summary.finder.generators
@@ -67,6 +69,11 @@ class PortableObjective:
             )
         return self._pickled
 
+    @property
+    def is_large(self) -> bool:
+        """As far as is known: it is pickled only once an executor asks for that."""
+        return self._pickled is not None and len(self._pickled.data) > _LARGE_BYTES
+
     def __reduce__(self) -> tuple[Any, ...]:
         return PickledObjective, tuple(self.pickled())
 
@@ -75,6 +82,16 @@ class PortableObjective:
         for group in groups:
             for generator in self._groups[group]:
                 generator.random()
+
+
+class Named:
+    """A large objective that workers should have by now. Only its name travels."""
+
+    def __init__(self, portable: PortableObjective) -> None:
+        self.objective, self._portable = portable.objective, portable
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (self._portable.pickled().name,)
 
 
 class LoadedObjective:

@@ -20,6 +20,7 @@ BENCHMARKS = [
     ("workers", "", "--only serial"),
     ("asynchronous", "", "lq-cmaes --seeds 2 --max-evals 100"),
     ("fits", "", "--each 1 --budget 60 --only jaxes,"),
+    ("data_sets", "", "--count 100 --looped 2"),
     ("network", "", "--seeds 2 --budget 100"),
     ("bbob", "default --budget 1000", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),
     ("bbob", "bipop-cmaes ipop-cmaes pycma-ipop", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),

@@ -131,3 +131,15 @@ def test_a_missing_package_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4jax", None)
     with pytest.raises(ImportError, match=r"pip install 'jaxes\[mpi\]'"):
         mpi.require("mpi4jax")
+
+
+def test_ranks_divide_data_sets_and_run_out_of_time_together(job):
+    program = """
+centers = np.arange(10.0).reshape(5, 2)
+options = dict(x0=lambda center: center + 1, data=centers, comm=comm)
+distance = lambda x, center: ((x - center) ** 2).sum()
+assert abs(jaxes.sweep(distance, **options).best().x - centers).max() < 1e-6
+assert set(jaxes.sweep(distance, max_time=1e-9, **options).stop.ravel()) == {"max_time"}
+"""
+    done = job(2, program=program)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,113 @@
+"""Tables of numbers, as spreadsheets and people save them."""
+
+import codecs
+import csv
+import io
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!", "null", "none", "-")
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+VALUE_HEADINGS = ("fun", "value")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def _text(path: Path) -> str:
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive; save it as CSV.")
+    encoding = next((name for mark, name in _ENCODINGS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return data.decode(encoding).rstrip("\x1a\0")
+    except UnicodeDecodeError:  # Numbers are the same in every code page.
+        return data.decode("latin-1")
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        text = "\n".join(line.strip() for line in text.expandtabs().splitlines())
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = [Row(reader.line_num, [cell.strip().strip("\ufeff\u200b") for cell in cells]) for cells in reader]
+    return [
+        row for row in rows if any(row.cells) and not re.match("#( |#|$)|sep=", row.cells[0], re.IGNORECASE)
+    ]
+
+
+def has_value_heading(row: Row) -> bool:
+    return len(row.cells) > 1 and any(cell.lower() in VALUE_HEADINGS for cell in row.cells)
+
+
+def read_rows(path: Path) -> list[Row]:
+    """Without blank lines and comments. The delimiter is the one that yields a header, or else columns."""
+    text = _text(path)
+    try:
+        ways = [_split(text, delimiter) for delimiter in "\t;|, "]
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table ({error}); save it as CSV.") from None
+    with_header = [rows for rows in ways[:-1] if any(map(has_value_heading, rows))]
+    with_columns = [rows for rows in ways if 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)]
+    if not (with_header or with_columns):
+        raise ValueError(
+            f"{path} holds no table; it needs a column for each variable, and one for the values."
+        )
+    return (with_header or with_columns)[0]
+
+
+def _tidied(cell: str) -> str:
+    cell = cell.lower().lstrip("'").replace("\N{MINUS SIGN}", "-")
+    cell = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell)
+    return re.sub(r"(?<=[\d.,])d(?=[+-]?\d)", "e", cell)
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_PLAIN.fullmatch(re.sub("[.,]", "", _tidied(cell))))
+
+
+def _may_group(cell: str, mark: str) -> bool:
+    other = re.escape(".,".replace(mark, ""))
+    return bool(re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+({other}\d*)?", cell))
+
+
+def read_numbers(path: Path, rows: list[Row]) -> list[list[float]]:
+    """A missing one is NaN. The cells themselves must show whether the decimal mark is a point or a comma."""
+    cells = [(row.line, _tidied(cell)) for row in rows for cell in row.cells if looks_numeric(cell)]
+    proof = {
+        mark: (line, cell)
+        for line, cell in reversed(cells)
+        for mark in ".,"
+        if mark in cell and not _may_group(cell, mark)
+    }
+    if len(proof) > 1:
+        shown = " and ".join(f"{cell} in line {line}" for line, cell in proof.values())
+        raise ValueError(f"{path} has two decimal marks, as in {shown}; use one of them throughout.")
+    if not proof and (doubtful := next(((line, cell) for line, cell in cells if "," in cell), None)):
+        raise ValueError(
+            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or thousands; "
+            "write the numbers with a decimal point, and without grouping."
+        )
+    grouping = "." if "," in proof else ","
+
+    def number(line: int, cell: str) -> float:
+        text = _tidied(cell)
+        text = (text.replace(grouping, "") if _may_group(text, grouping) else text).replace(",", ".")
+        if not (text in _MISSING or _PLAIN.fullmatch(text)):
+            raise ValueError(
+                f"{path}, line {line}: {cell!r} is not a number such as -1.5e-3; mend or delete that line."
+            )
+        return math.nan if text in _MISSING else float(text)
+
+    return [[number(row.line, cell) for cell in row.cells] for row in rows]

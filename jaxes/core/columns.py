@@ -1,0 +1,58 @@
+"""Points as the columns of a table."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxes.space.labels import Labels
+from jaxes.space.layout import Layout
+
+
+def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+    """A flat column for each variable of points that have `leading` axes, by names such as "weights.0".
+
+    A bare array's are "0", "1" and so on. `names` replaces them all.
+    """
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(x):
+        labels = Labels.of(leaf)
+        if not (labels or isinstance(leaf, np.ndarray | np.generic)):  # A model's function or setting.
+            continue
+        values, parts = np.asarray(leaf), [jax.tree_util.keystr((key,), simple=True) for key in path]
+        for index in np.ndindex(values.shape[leading:]):
+            place = [labels.axes[0][index[0]]] if labels else index
+            columns[".".join([*parts, *map(str, place)])] = values[..., *index].ravel()
+    if names is not None and len(names) == len(columns):
+        return dict(zip(names, columns.values(), strict=True))
+    written = list(x) if type(x) is dict else []  # JAX has sorted its keys.
+    order = {str(key): place for place, key in enumerate(written)}
+    return dict(
+        sorted(columns.items(), key=lambda item: order.get(item[0], order.get(item[0].split(".")[0], 0)))
+    )
+
+
+def labelled_names(layout: Layout) -> list[str] | None:
+    """Those of variables that have pandas labels, which an array of several points does not keep."""
+    if not any(layout.labels):
+        return None
+    columns = variable_columns(layout.as_given(np.arange(layout.size)), 0)
+    return sorted(columns, key=lambda name: columns[name][0])
+
+
+def heading(name: str, taken: Collection[str]) -> str:
+    """A variable's name, with "x." in front if it is only a number or if another column has it."""
+    return f"x.{name}".rstrip(".") if not name or name[0].isdigit() or name in taken else name
+
+
+def with_variables(fields: dict[str, Any], variables: dict[str, np.ndarray]) -> dict[str, Any]:
+    return fields | {heading(name, fields): values for name, values in variables.items()}
+
+
+def as_dataframe(columns: dict[str, Any]) -> Any:
+    try:
+        import pandas
+    except ModuleNotFoundError as error:
+        raise ImportError("to_dataframe needs pandas; run: pip install pandas") from error
+    return pandas.DataFrame(columns)

@@ -1,0 +1,80 @@
+"""The record of every evaluation, as it grows."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxes.core import columns
+from jaxes.core.trials import STATUSES, Trials, trials_of
+from jaxes.run.job import Job
+from jaxes.storage.checkpoint import Checkpoint
+
+# A checkpoint holds the record in parts of this many rows, and rewrites only the last.
+_ROWS_PER_PART = 64
+_PREFIX = "trials/"
+
+
+class Evaluation(NamedTuple):
+    trial: int
+    value: float | None  # None if it was abandoned.
+    duration: float = math.nan
+    error: str = ""
+    timed_out: bool = False
+
+    @property
+    def status(self) -> str:
+        if self.value is None:
+            return "abandoned"
+        if self.error:
+            return "timeout" if self.timed_out else "error"
+        return "ok" if math.isfinite(self.value) else "failed"
+
+
+class TrialLog:
+    def __init__(self, job: Job) -> None:
+        self._layout, self._count, self._saved = job.layout, 0, 0
+        self._names = columns.labelled_names(job.layout)
+        fields: Any = [("x", job.region.dtype, (job.layout.size,)), ("fun", float), ("duration", float)]
+        self._rows = np.zeros(16, [*fields, ("status", f"U{max(map(len, STATUSES))}"), ("error", object)])
+
+    def add(self, x: np.ndarray, evaluation: Evaluation) -> None:
+        value = math.nan if evaluation.value is None else evaluation.value
+        self._append((x, value, evaluation.duration, evaluation.status, evaluation.error))
+
+    def _append(self, row: tuple[Any, ...]) -> None:
+        if self._count == len(self._rows):
+            self._rows = np.concatenate([self._rows, np.zeros_like(self._rows)])
+        self._rows[self._count], self._count = row, self._count + 1
+
+    def trials(self) -> Trials:
+        """Views that cannot be written, so that a callback gets them at no cost."""
+        rows = self._rows[: self._count]
+        rows.flags.writeable = False
+        x = self._layout.as_given(rows["x"])
+        return trials_of(x, rows["fun"], rows["status"], rows["error"], rows["duration"], self._names)
+
+    def stored(self, first: int = 0, last: int | None = None) -> dict[str, Any]:
+        rows = self._rows[: self._count][first:last]
+        status = np.array([STATUSES.index(name) for name in rows["status"]], np.int8)
+        arrays = {name: np.array(rows[name]) for name in ("x", "fun", "duration")}
+        return arrays | {
+            "status": status,
+            "errors": {int(i): rows["error"][i] for i in np.flatnonzero(rows["error"])},
+        }
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        for row, numbers in enumerate(zip(stored["x"], stored["fun"], stored["duration"], strict=True)):
+            self._append((*numbers, STATUSES[stored["status"][row]], stored["errors"].get(row, "")))
+        self._saved = self._count
+
+    def unsaved_parts(self) -> dict[str, dict[str, Any]]:
+        starts, self._saved = (
+            range(self._saved // _ROWS_PER_PART * _ROWS_PER_PART, self._count, _ROWS_PER_PART),
+            self._count,
+        )
+        return {f"{_PREFIX}{first:012}": self.stored(first, first + _ROWS_PER_PART) for first in starts}
+
+    def restore_parts(self, checkpoint: Checkpoint) -> None:
+        for name in checkpoint.names(_PREFIX):
+            self.restore(checkpoint.read(name) or {})

@@ -1,0 +1,92 @@
+"""`--warm-start`, `--trials` and `--max-time`."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxes.cli import warm_start
+from jaxes.cli.app import main
+
+pytestmark = pytest.mark.xdist_group("cli")
+PLAIN = "width,depth,fun\n0.5,1200.25,3\n-1.5e-3,2,\n"
+
+
+def read(content, tmp_path, names=("width", "depth")):
+    (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return np.column_stack(warm_start.read(tmp_path / "table", names and list(names)))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
+        PLAIN.replace(",", "\t").encode("utf-16"),
+        PLAIN.replace("\n", "\r"),
+        "sep=;\nMessreihe März;;\n\nWidth ;DEPTH;Value;\n0,5;1.200,25;3;\n;;;\n-1,5E-03;2;#N/A;\n".encode(
+            "cp1252"
+        ),
+        ',fun,note,x.depth,x.width\n0,3,"a; b\nc","1,200.25",0.5\n1,nan,,2,\N{MINUS SIGN}0.0015\n',
+        "# From the solver\n  0.5   1200.25  3\n-1.5D-3  2  NaN\n",
+        "width,depth,cost\n0.5,1200.25,3\n-1.5e-3,2,NA\n",
+    ],
+)
+@pytest.mark.parametrize("names", [("width", "depth"), None])
+def test_a_table_is_read_as_it_was_saved(content, names, tmp_path):
+    if names is not None or "note" not in str(content):
+        np.testing.assert_array_equal(
+            read(content, tmp_path, names), [[0.5, 1200.25, 3], [-1.5e-3, 2, np.nan]]
+        )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("width;depth;fun\n1,200;2;3\n", "line 2: the comma in 1,200 may mark decimals or thousands"),
+        ("width;depth;fun\n0,5;2;3\n0.5;2;3\n", "two decimal marks"),
+        ("width,depth,fun\n0,5,2,3\n", "line 2: it has 4 cells"),
+        ("width,depth,fun\n1,2\n", "line 2: it has 2 cells"),
+        ("width,depth,fun\n1,,3\n", "line 2: depth has no finite number"),
+        ("width,depth,fun\n1,2 mm,3\n", "'2 mm' is not a number"),
+        ("width,height,fun\n1,2,3\n", "no column 'depth'"),
+        ("width,depth,mass,cost\n1,2,3,4\n", "which column holds the values"),
+        ("width,width,depth,fun\n1,2,3,4\n", "2 columns called 'width'"),
+        ("width,depth,fun\n", "no rows"),
+        (b"PK\x03\x04", "save it as CSV"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_refused_with_its_line(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(content, tmp_path)
+
+
+def run(*words):
+    with pytest.raises(SystemExit) as exited:
+        main(["minimize", *words, "--json", "out"])
+    assert not exited.value.code
+    return json.loads(Path("out").read_text())["results"][0]
+
+
+@pytest.mark.parametrize(
+    "objective", [["model.py:f", "--lower", "-1"], ["--command", "echo {a}", "--param", "a=1:2"]]
+)
+def test_the_trials_of_one_command_start_the_next(objective, command_line_folder):
+    Path("model.py").write_text("f = lambda x: x @ x")
+    first = run(
+        *objective,
+        "--x0",
+        "1.5",
+        *["--dim", "2"] * ("--lower" in objective),
+        "--max-evals",
+        "30",
+        "--trials",
+        "trials",
+    )
+    with open("trials", newline="") as file:
+        assert [row["status"] for row in csv.DictReader(file)] == ["ok"] * 30
+    second = run(*objective, "--warm-start", "trials", "--max-time", "1e-9")
+    assert second["stop"] == "max_time"
+    assert second["fun"] <= first["fun"]
