@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxes
 
-TIME = np.linspace(0, 4, 40)
+TIME = np.linspace(0, 6, 40)
 # The amplitude, the rate of decay, the angular frequency and the phase.
 LOWER, UPPER = np.array([0.1, 0.05, 1.0, -np.pi]), np.array([5.0, 2.0, 10.0, np.pi])
 
@@ -27,7 +27,7 @@ def misfit(parameters: Any, signal: Any, xp: Any = jnp) -> Any:
 def measurements(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The true parameters, and a row of readings for each."""
     generator = np.random.default_rng(seed)
-    truth = generator.uniform([1, 0.2, 2, -2], [4, 1, 9, 2], (count, 4))
+    truth = generator.uniform([1, 0.1, 2, -2], [4, 0.5, 9, 2], (count, 4))
     return truth, model(truth.T[..., None], np) + generator.normal(0, 0.1, (count, len(TIME)))
 
 

@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,7 +44,9 @@ def _split(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = [Row(reader.line_num, [cell.strip().strip("\ufeff\u200b") for cell in cells]) for cells in reader]
     return [
-        row for row in rows if any(row.cells) and not re.match("#( |#|$)|sep=", row.cells[0], re.IGNORECASE)
+        row
+        for row in rows
+        if any(row.cells) and not re.match("#( |#|$)|sep=|```", row.cells[0], re.IGNORECASE)
     ]
 
 
@@ -68,7 +71,8 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def _tidied(cell: str) -> str:
-    cell = cell.lower().lstrip("'").replace("\N{MINUS SIGN}", "-")
+    cell = unicodedata.normalize("NFKC", cell).lower().lstrip("'").replace("\N{MINUS SIGN}", "-")
+    cell = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)  # As accountants write negatives.
     cell = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell)
     return re.sub(r"(?<=[\d.,])d(?=[+-]?\d)", "e", cell)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxes.space.labels import Labels
-from jaxes.space.layout import Layout
+from jaxes.space.layout import Layout, column_name
 
 
 def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
@@ -20,10 +20,9 @@ def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -
         labels = Labels.of(leaf)
         if not (labels or isinstance(leaf, np.ndarray | np.generic)):  # A model's function or setting.
             continue
-        values, parts = np.asarray(leaf), [jax.tree_util.keystr((key,), simple=True) for key in path]
+        values = np.asarray(leaf)
         for index in np.ndindex(values.shape[leading:]):
-            place = [labels.axes[0][index[0]]] if labels else index
-            columns[".".join([*parts, *map(str, place)])] = values[..., *index].ravel()
+            columns[column_name(path, index, labels)] = values[..., *index].ravel()
     if names is not None and len(names) == len(columns):
         return dict(zip(names, columns.values(), strict=True))
     written = list(x) if type(x) is dict else []  # JAX has sorted its keys.
@@ -35,10 +34,7 @@ def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -
 
 def labelled_names(layout: Layout) -> list[str] | None:
     """Those of variables that have pandas labels, which an array of several points does not keep."""
-    if not any(layout.labels):
-        return None
-    columns = variable_columns(layout.as_given(np.arange(layout.size)), 0)
-    return sorted(columns, key=lambda name: columns[name][0])
+    return layout.names() if any(layout.labels) else None
 
 
 def heading(name: str, taken: Collection[str]) -> str:

@@ -57,7 +57,7 @@ def _from_table(table: Any, x0: Any) -> tuple[list[Any], np.ndarray]:
         x0 = np.zeros(len(names)) if bare else dict.fromkeys(names, 0.0)
     layout = Layout.of("x0", x0)
     flat = np.empty((len(table), layout.size))
-    for name, (place,) in columns.variable_columns(layout.as_given(np.arange(layout.size)), 0).items():
+    for place, name in enumerate(layout.names()):
         heading = f"x.{name}" if f"x.{name}" in table else columns.heading(name, FIELDS)
         if heading not in table:
             raise ValueError(f"warm_start has no column {heading!r}; it needs one for each variable of x0.")

@@ -156,7 +156,7 @@ class Optimizer:
         """Replace the file at `path` atomically, or write to an open one. Pending trials stay pending."""
         layout = self._ledger.job.layout
         content = {
-            "structure": layout.as_given(np.arange(layout.size)),
+            "structure": layout.as_given(np.arange(layout.size, dtype=float)),
             "vectors": self._vectors,
             "warm_start": self._known and (np.array(self._known[0]), self._known[1]),
             "settings": self._settings,

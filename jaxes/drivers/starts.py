@@ -29,7 +29,10 @@ def read_spaces(
         if data is None:
             raise TypeError("x0 can be a function only where there is data to call it on; give a point.")
         layout, guesses = _first_guesses(given["x0"], data, given)
-        given = given | {"x0": layout.as_given(guesses[np.isfinite(guesses).all(axis=1).argmax()])}
+        given = given | {
+            "x0_varies": True,
+            "x0": layout.as_given(guesses[np.isfinite(guesses).all(axis=1).argmax()]),
+        }
     calls = [given if sigma0 is None else given | {"sigma0": sigma0} for sigma0 in swept]
     tasks = [read_task(call, stored) for call in calls]
     return tasks[0], [

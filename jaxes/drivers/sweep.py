@@ -20,7 +20,7 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, partitioned
 from jaxes.drivers import identity, keywords
 from jaxes.drivers.starts import read_spaces
-from jaxes.drivers.task import job_of
+from jaxes.drivers.task import Unnamed, job_of
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.data import DataSets
 from jaxes.objectives.tracing import trace
@@ -37,7 +37,7 @@ class _Default(int):
     """Tells an argument that was left out from the same number, given."""
 
 
-_USUAL_SEEDS = _Default(100)
+_USUAL_SEEDS, _USUAL_STRATEGY = _Default(100), Unnamed("cmaes")
 
 
 @keywords.explained
@@ -49,7 +49,7 @@ def sweep(
     lower: Any = None,
     upper: Any = None,
     warm_start: Any = None,
-    strategy: str | Strategy = "cmaes",
+    strategy: str | Strategy = _USUAL_STRATEGY,
     max_evals: int | None = None,
     target: float | None = None,
     maximize: bool = False,
@@ -94,16 +94,20 @@ def sweep(
         data = None if data is None else DataSets(data)
         seed_list = read_seeds(1 if data and seeds is _USUAL_SEEDS else seeds)
         axes = read_grid(grid, strategy, simulate is not None)
+        if not data or axes.keys() - {"sigma0", "workers"}:  # It is a study of the strategy as it stands.
+            given["strategy"] = strategy
         checkpoints.check_path(checkpoint)
         where, cells = placement.read(devices, comm, split), read_cells(axes, strategy)
         if split and simulate is not None:
             raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
-        algorithms = [partitioned(cell.algorithm, where.partition) for cell in cells]
         shape = (*map(len, axes.values()), *([data.count] if data else []), len(seed_list))
         task, regions = read_spaces(
             given, axes.get("sigma0", [None]), data, where.stored_defaults(checkpoint)
         )
         assert task.objective is not None
+        if isinstance(given["strategy"], Unnamed):
+            cells = [cell._replace(algorithm=task.algorithm) for cell in cells]
+        algorithms = [partitioned(cell.algorithm, where.partition) for cell in cells]
         largest = max(algorithms, key=lambda algorithm: algorithm.points_held(task.region.dim))
         memory.require_room(strategy.name, largest, task.region, where.devices[0])
         job = job_of(task, algorithms, task.region.dtype)

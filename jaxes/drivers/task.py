@@ -30,7 +30,7 @@ _EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
 
 
 class Unnamed(str):
-    """The name of a default strategy, from a caller within jaxes whose user named none."""
+    """The name of a default strategy, where the user has named none."""
 
 
 class Task(NamedTuple):
@@ -102,7 +102,9 @@ def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
     )
     algorithm = algorithm_of(strategy)
     if defaults.from_x0 and x0 is not None and describe(strategy) in ("cmaes", "ipop-cmaes"):
-        algorithm = FromX0(named=strategy.name, x0=layout.flatten("x0", x0))
+        algorithm = FromX0(
+            named=strategy.name, x0=None if given.get("x0_varies") else layout.flatten("x0", x0)
+        )
     return Task(
         objective=objective,
         region=region,

@@ -75,6 +75,11 @@ def in_order(tree: Any, orders: tuple[tuple[Any, ...], ...]) -> Any:
     return tree
 
 
+def column_name(path: Any, index: tuple[int, ...], labels: Labels | None) -> str:
+    place = [axis[i] for axis, i in zip(labels.axes, index, strict=True)] if labels else index
+    return ".".join([*(jax.tree_util.keystr((key,), simple=True) for key in path), *map(str, place)])
+
+
 def _children(node: Any) -> dict[str, Any]:
     """Of any container, by how a user would index them."""
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
@@ -206,6 +211,16 @@ class Layout:
                 return path + (str(place) if shape else "")
             index -= math.prod(shape)
         raise IndexError(index)
+
+    def names(self) -> list[str]:
+        """Each variable's name as a column, such as "weights.0". A bare array's are "0", "1" and so on."""
+        skeleton = self.tree.unflatten(range(self.tree.num_leaves))
+        paths = self._variables([path for path, _ in jax.tree.leaves_with_path(skeleton)])
+        return [
+            column_name(path, index, labels)
+            for path, shape, labels in zip(paths, self.shapes, self.labels, strict=True)
+            for index in np.ndindex(shape)
+        ]
 
     def paths(self) -> list[str]:
         skeleton = self.tree.unflatten(range(self.tree.num_leaves))

@@ -85,7 +85,7 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
     name: ClassVar[str] = "default"
 
     named: str = static()
-    x0: Any  # In the user's units.
+    x0: Any  # In the user's units; None if each run has its own.
 
     @property
     def _restarts(self) -> bool:
@@ -96,6 +96,8 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
 
     def decode(self, state: FromX0State, region: Region, points: Array) -> Array:
         """The way to search coordinates and back would round x0."""
+        if self.x0 is None:
+            return region.decode(points)
         first = (jnp.arange(len(points)) == 0) & ~state.started
         return jnp.where(first[:, None], jnp.clip(self.x0, *region.limits)[None], region.decode(points))
 
@@ -150,8 +152,8 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         own = lazy.either((generations > 0) & (state.value < jnp.inf), back, own)
 
         ended = jnp.where(reason == Stop.DIVERGED, jnp.int32(Stop.RUNNING), reason)
+        state, drifts = self._watched(state, own, fitness)
         if self._restarts:
-            state, drifts = self._watched(state, own, fitness)
             ended = stopping.first_of((ended != Stop.RUNNING, ended), (drifts, Stop.STAGNATION))
         record = runs.attempt.best < runs.record - margin
         return state._replace(
@@ -181,7 +183,7 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
 
     def _next_run(self, key: Array, state: FromX0State, region: Region) -> FromX0State:
         runs, zero = state.inner, jnp.int32(0)
-        astray = (state.ended == Stop.UNSETTLED) & (runs.attempt.best < runs.record)
+        astray = ((state.ended == Stop.UNSETTLED) | state.lost) & (runs.attempt.best < runs.record)
         improved = state.probes.improved
         if self._restarts:  # On a rugged function, small gains are always near, and a restart gains more.
             improved, astray = state.probes.helpful.max() > _TELLING, astray & state.lost

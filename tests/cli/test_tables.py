@@ -31,6 +31,7 @@ def read(content, tmp_path, names=("width", "depth")):
         ),
         ',fun,note,x.depth,x.width\n0,3,"a; b\nc","1,200.25",0.5\n1,nan,,2,\N{MINUS SIGN}0.0015\n',
         "# From the solver\n  0.5   1200.25  3\n-1.5D-3  2  NaN\n",
+        "```\nwidth,depth,fun\n\uff10.\uff15,1 200.25,3\n(0.0015),2,\n```\n",
         "width,depth,cost\n0.5,1200.25,3\n-1.5e-3,2,NA\n",
     ],
 )

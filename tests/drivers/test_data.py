@@ -223,3 +223,11 @@ def test_a_table_has_a_column_for_each_named_variable():
 
     assert columns({"width": 1.0, "fun": 2.0, "a": [1.0]}) == ["width", "x.fun", "a.0"]
     assert columns(pandas.Series({"b": 1.0, "a": 2.0})) == ["b", "a"]
+
+
+def test_a_good_first_guess_is_not_lost():
+    def narrow(x, center):
+        return 1 - jnp.exp(-distance(x, center))
+
+    centers = 500 + 10 * CENTERS
+    assert jaxes.sweep(narrow, lambda center: center + 0.5, data=centers).fun.max() < 1e-9
