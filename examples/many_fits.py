@@ -1,6 +1,6 @@
-"""Fit a damped oscillation to each of 10,000 noisy signals, in one call.
+"""Fit an oscillation to each of 10,000 noisy signals, in one call.
 
-The misfit has a local minimum at nearly every wrong frequency, so a local method needs a good start.
+The misfit has local minima at several wrong frequencies, so a local method needs a good start.
 """
 
 from typing import Any
@@ -10,14 +10,14 @@ import numpy as np
 
 import jaxes
 
-TIME = np.linspace(0, 6, 40)
-# The amplitude, the rate of decay, the angular frequency and the phase.
-LOWER, UPPER = np.array([0.1, 0.05, 1.0, -np.pi]), np.array([5.0, 2.0, 10.0, np.pi])
+TIME = np.linspace(0, 4, 40)
+# The amplitude, the offset, the angular frequency and the phase.
+LOWER, UPPER = np.array([0.1, -2.0, 1.0, -np.pi]), np.array([5.0, 2.0, 10.0, np.pi])
 
 
 def model(parameters: Any, xp: Any = jnp) -> Any:
-    amplitude, decay, frequency, phase = parameters
-    return amplitude * xp.exp(-decay * TIME) * xp.cos(frequency * TIME + phase)
+    amplitude, offset, frequency, phase = parameters
+    return offset + amplitude * xp.cos(frequency * TIME + phase)
 
 
 def misfit(parameters: Any, signal: Any, xp: Any = jnp) -> Any:
@@ -27,12 +27,12 @@ def misfit(parameters: Any, signal: Any, xp: Any = jnp) -> Any:
 def measurements(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The true parameters, and a row of readings for each."""
     generator = np.random.default_rng(seed)
-    truth = generator.uniform([1, 0.1, 2, -2], [4, 0.5, 9, 2], (count, 4))
+    truth = generator.uniform([1, -1, 2, -2], [4, 1, 9, 2], (count, 4))
     return truth, model(truth.T[..., None], np) + generator.normal(0, 0.1, (count, len(TIME)))
 
 
 def fit(signals: np.ndarray) -> jaxes.Result:
-    return jaxes.sweep(misfit, lower=LOWER, upper=UPPER, data=signals, seeds=4, max_evals=500).best()
+    return jaxes.sweep(misfit, lower=LOWER, upper=UPPER, data=signals, seeds=4, max_evals=700).best()
 
 
 def main(count: int = 10_000) -> float:

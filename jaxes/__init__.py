@@ -15,10 +15,14 @@ if TYPE_CHECKING:
     from jaxes.interop.scipy import scipy_method
     from jaxes.objectives.objective import noisy
     from jaxes.space.space import Space
+    from jaxes.space.variables import Choice, Integer, Real
 
 __version__ = "0.1.0"
 __all__ = [
+    "Choice",
+    "Integer",
     "Optimizer",
+    "Real",
     "Result",
     "SimulatedCluster",
     "Space",
@@ -36,6 +40,9 @@ __all__ = [
 
 # Names are imported on first use, so that `jaxes --help` does not wait for JAX.
 _HOMES = {
+    "Choice": "space.variables",
+    "Integer": "space.variables",
+    "Real": "space.variables",
     "Optimizer": "drivers.optimizer",
     "Result": "core.result",
     "SimulatedCluster": "batched.cluster",

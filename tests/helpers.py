@@ -7,8 +7,10 @@ import numpy as np
 import psutil
 
 import jaxes
+from jaxes.core.options import with_arrays
 from jaxes.drivers.task import job_of, read_task
 from jaxes.strategies import get
+from jaxes.strategies.fitting import fitted
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -64,4 +66,5 @@ def task_and_job(objective, x0, dtype, **arguments):
     task = read_task(
         given | {"objective": objective, "x0": x0, "maximize": False, "dtype": dtype} | arguments
     )
-    return task, job_of(task, [task.algorithm], np.dtype(dtype))
+    algorithm = with_arrays(fitted(task.strategy, task.needs))
+    return task, job_of(task, [algorithm], np.dtype(dtype)), algorithm

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells
-from jaxes.core.result import OUTCOME, variables_of
+from jaxes.core.result import OUTCOME, measured_fields, variables_of
 from jaxes.support.files import File, write_text
 
 
@@ -56,7 +56,7 @@ def _columns(cell: Cell) -> dict[str, Any]:
         name: [value] * count for name, value in ({"strategy": cell.name} | cell.options).items()
     }
     columns |= {name: labels for name in ("data", "seed") if (labels := cell.labels(name)) is not None}
-    columns |= {name: cell.runs(getattr(result, name)) for name in OUTCOME}
+    columns |= {name: cell.runs(getattr(result, name)) for name in (*OUTCOME, *measured_fields(result))}
     variables = variables_of(result).items()
     return columns | {
         f"x.{name}".rstrip("."): cell.runs(values.reshape(np.shape(result.fun))) for name, values in variables

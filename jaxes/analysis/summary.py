@@ -74,7 +74,8 @@ def _row(cell: Cell, confidence: float) -> dict[str, Any]:
     result = cell.result
     success, nfev = cell.runs(result.success), cell.runs(result.nfev)
     rate = wilson_interval(int(success.sum()), success.size, confidence)
-    values = quantiles(cell.runs(result.fun), list(_QUANTILES.values()), result.maximize)
+    feasible = np.where(np.greater(result.violation, 0), np.nan, result.fun)
+    values = quantiles(cell.runs(feasible), list(_QUANTILES.values()), result.maximize)
     hits = cell.runs(result.evals_to_target)
     ert = (math.nan,) * 3 if result.target is None else _ert(hits, nfev, confidence, rate.high)
     reasons, counts = np.unique(cell.runs(result.stop), return_counts=True)

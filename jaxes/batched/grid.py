@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxes.batched.inputs import Starts
 from jaxes.core.options import options_of, with_arrays, with_options
-from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
+from jaxes.core.strategy import Algorithm, Strategy
 from jaxes.space.region import Region
 from jaxes.support import checks, resources
 
@@ -18,7 +18,7 @@ _BYTES_PER_CELL = 2000  # Its strategy, and the result of one run.
 
 
 class Cell(NamedTuple):
-    algorithm: Algorithm
+    strategy: Strategy
     region: int  # Which of the grid's values of sigma0 it has.
     workers: Any  # None unless the grid varies them.
 
@@ -86,19 +86,20 @@ def read_cells(grid: dict[str, list[Any]], strategy: Strategy) -> list[Cell]:
     for values in itertools.product(*axes.values()):
         options = dict(zip(axes, values, strict=True))
         region, workers = options.pop("sigma0", 0), options.pop("workers", None)
-        cells.append(Cell(algorithm_of(with_options(strategy, options)), region, workers))
+        cells.append(Cell(with_options(strategy, options), region, workers))
     return cells
 
 
 def groups(
     cells: list[Cell],
+    algorithms: list[Algorithm],
     regions: list[tuple[Region, Starts | None]],
     deploy: Callable[[Algorithm, Any], Algorithm],
 ) -> list[Group]:
     """`deploy` puts a cell's strategy on its workers."""
     found: dict[Any, Group] = {}
     for index, cell in enumerate(cells):
-        setting = with_arrays(deploy(cell.algorithm, cell.workers))
+        setting = with_arrays(deploy(algorithms[index], cell.workers))
         group = found.setdefault(
             (cell.region, jax.tree.structure(setting)), Group(*regions[cell.region], [], [])
         )

@@ -37,6 +37,8 @@ Budget = Annotated[
 ]
 MaxTime = Annotated[float | None, Option(help="Seconds of wall time, after which the best so far is given.")]
 WarmStart = Annotated[Path | None, Option(help="A table of points and their values, such as from --trials.")]
+Constraints = Annotated[int, Option(help="How many numbers follow the value; feasible if none is above 0.")]
+Noise = Annotated[bool, Option("--noise", help="Find the point that is best on average.")]
 Target = Annotated[float | None, Option(help="Stop a run once it finds a value this good.")]
 Maximize = Annotated[bool, Option("--maximize", help="Look for the largest value.")]
 Dtype = Annotated[str | None, Option(help="float64 or float32.")]
@@ -87,6 +89,8 @@ def sweep(
     max_evals: Budget = None,
     max_time: MaxTime = None,
     warm_start: WarmStart = None,
+    constraints: Constraints = 0,
+    noise: Noise = False,
     target: Target = None,
     maximize: Maximize = False,
     dtype: Dtype = None,
@@ -120,7 +124,7 @@ def minimize(
         str | None, Option(help="A program in place of the objective, as in 'solver --width {width}'.")
     ] = None,
     param: Annotated[
-        list[str] | None, Option(help="A variable of --command, as in width=0.5:2. May be repeated.")
+        list[str] | None, Option(help="Of --command: width=0.5:2, n=1:9:int, rate=1e-5:1:log or mesh=a,b.")
     ] = None,
     workers: Annotated[int | None, Option(help="How many evaluations run at once.")] = None,
     timeout: Annotated[float | None, Option(help="The seconds that one evaluation may take.")] = None,
@@ -137,6 +141,8 @@ def minimize(
     max_evals: Budget = None,
     max_time: MaxTime = None,
     warm_start: WarmStart = None,
+    constraints: Constraints = 0,
+    noise: Noise = False,
     target: Target = None,
     maximize: Maximize = False,
     dtype: Dtype = None,

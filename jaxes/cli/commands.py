@@ -19,10 +19,12 @@ import jaxes
 from jaxes.batched import mpi
 from jaxes.batched.grid import read_cells, read_grid
 from jaxes.cli import cache, objectives, output, parsing, warm_start
+from jaxes.cli.parameters import as_arguments
 from jaxes.cli.simulator import Simulator
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
+from jaxes.drivers.evaluated import FeasiblePoints
 from jaxes.drivers.task import read_dtype, read_strategy
 from jaxes.problems.registry import options_of as problem_options
 from jaxes.support import checks, resources
@@ -128,7 +130,7 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
         )
     dim = None if given["dim"] is None else checks.whole("--dim", given["dim"])
     dim = dim or next((len(value) for value in vectors.values() if isinstance(value, list)), None)
-    known = given["warm_start"] and warm_start.read(given["warm_start"], None)
+    known = given["warm_start"] and warm_start.read(given["warm_start"], None, {}, given["constraints"])
     dim = dim or (known and known[0].shape[1])
     objective = objectives.load(given["objective"], dim, x64)
     if isinstance(objective, jaxes.problems.Problem):
@@ -139,12 +141,12 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
     if not (boxed or known or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
         raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
     arguments = _per_variable(vectors, dim) | {
-        "warm_start": known and _fitting(known, dim, given["warm_start"])
+        "warm_start": known and FeasiblePoints(_fitting(known, dim, given["warm_start"]))
     }
     return objective, arguments, f"{given['objective']}, {dim}-D"
 
 
-def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
+def _program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
     if given["objective"]:
         raise ValueError(
             f"give --command or the objective {given['objective']!r}, not both; quote the command."
@@ -156,33 +158,46 @@ def _program(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[
     if not bounds:
         raise ValueError("--command needs variables; give each as in --param width=0.5:2.")
     timeout = None if given["timeout"] is None else checks.positive("--timeout", given["timeout"])
-    vectors["lower"], vectors["upper"] = map(list, zip(*bounds.values(), strict=True))
-    arguments: dict[str, Any] = {
-        name: None if values is None else dict(zip(bounds, values.tolist(), strict=True))
-        for name, values in _per_variable(vectors, len(bounds)).items()
-    }
+    arguments = as_arguments(bounds, given["x0"], given["sigma0"])
     if path := given["warm_start"]:
-        points, values = _fitting(warm_start.read(path, list(bounds)), len(bounds), path)
-        arguments["warm_start"] = [dict(zip(bounds, point, strict=True)) for point in points], values
-    return Simulator(given["command"], list(bounds), timeout), arguments, given["command"]
+        options = {name: own["options"] for name, own in bounds.items() if "options" in own}
+        points, values = _fitting(
+            warm_start.read(path, list(bounds), options, given["constraints"]), len(bounds), path
+        )
+        typed = [
+            {
+                name: options[name][int(number)] if name in options else number
+                for name, number in zip(bounds, point, strict=True)
+            }
+            for point in points
+        ]
+        arguments["warm_start"] = FeasiblePoints((typed, values))
+    return (
+        Simulator(given["command"], list(bounds), timeout, given["constraints"]),
+        arguments,
+        given["command"],
+    )
 
 
 def _prepare(given: dict[str, Any]) -> _Call:
     cache.enable()
+    given["constraints"] = checks.whole("--constraints", given["constraints"], 0)
     strategies = [
         jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])
-    ] or [read_strategy(None, None if "seeds" in given else given["max_evals"])]
+    ] or [read_strategy(None, None if "seeds" in given else given["max_evals"], given["noise"])]
     files = output.Files(*map(given.get, output.Files._fields))
     source = objectives.source_file(given["objective"])
     inputs = {source: "the objective", given["warm_start"]: "the file of --warm-start"}
     files.check(len(strategies), {path: name for path, name in inputs.items() if path})
     dtype = read_dtype(given["dtype"])
-    vectors = {name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")}
     if given.get("command") is None:
+        vectors = {
+            name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")
+        }
         objective, arguments, title = _function(given, vectors, dtype == np.float64)
     else:
-        objective, arguments, title = _program(given, vectors)
-    arguments |= {name: given[name] for name in ("target", "maximize", "progress")}
+        objective, arguments, title = _program(given)
+    arguments |= {name: given[name] for name in ("target", "maximize", "progress", "constraints", "noise")}
     budget, seconds = given["max_evals"], given["max_time"]
     arguments["max_time"] = None if seconds is None else checks.positive("--max-time", seconds)
     arguments |= {"dtype": dtype, "max_evals": budget and checks.whole("--max-evals", parsing.value(budget))}

@@ -12,7 +12,7 @@ import numpy as np
 import jaxes
 from jaxes.analysis.export import write_tables
 from jaxes.analysis.plots import save_figure
-from jaxes.core.result import Result
+from jaxes.core.result import Result, measured_fields
 from jaxes.core.trials import trial_columns
 from jaxes.support import checks
 from jaxes.support.files import replacing
@@ -113,7 +113,7 @@ def _plain(value: Any) -> Any:
 def outcome(result: Result) -> dict[str, Any]:
     """A single run, for JSON."""
     names = ("strategy", "x", "fun", "nfev", "success", "stop", "message", "failures", "evals_to_target")
-    return {name: getattr(result, name) for name in names}
+    return {name: getattr(result, name) for name in (*names, *measured_fields(result))}
 
 
 def describe_run(result: Result) -> str:
@@ -121,7 +121,8 @@ def describe_run(result: Result) -> str:
     point = [f"{name}={value}" for name, value in result.x.items()] if named else np.ravel(result.x)
     lines = {
         "strategy": result.strategy,
-        "best value": result.fun,
+        "best value": f"{result.fun}" + f" ± {result.fun_error:.2g}" * bool(np.isfinite(result.fun_error)),
+        **({"violation": result.violation} if result.violation else {}),
         "best point": ", ".join(map(str, point)),
         "evaluations": f"{result.nfev:,}" + f" ({result.failures:,} failed)" * bool(result.failures),
         "success": "yes" if result.success else "no",

@@ -19,8 +19,12 @@ def value(text: str) -> Any:
     return text
 
 
+def words(text: str) -> list[str]:
+    return re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip())
+
+
 def _items(text: str) -> list[Any]:
-    return [value(item) for item in re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip())]
+    return list(map(value, words(text)))
 
 
 def numbers(option: str, text: str | None) -> Any:
@@ -63,20 +67,28 @@ def grid(texts: list[str]) -> dict[str, list[Any]]:
     return {name: _items(text) for name, text in _assignments("--grid", texts, "popsize=10,20,40").items()}
 
 
-def parameters(texts: list[str]) -> dict[str, tuple[float, float]]:
-    """Each text is name=lower:upper."""
-    found = {}
+def parameters(texts: list[str]) -> dict[str, dict[str, Any]]:
+    """For each name, its "options"; or its "lower" and "upper" ends, and whether it is "int" and "log"."""
+    found: dict[str, dict[str, Any]] = {}
     for text in texts:
-        name, _, bounds = (part.strip() for part in text.partition("="))
-        ends = [value(end) for end in bounds.split(":")]
-        if (
-            not re.fullmatch(r"[A-Za-z_][\w-]*", name)
-            or [type(end) in (int, float) for end in ends] != [True] * 2
+        name, _, rest = (part.strip() for part in text.partition("="))
+        ends, marks = (
+            [value(end) for end in rest.split(":")[:2]],
+            {mark.strip().lower() for mark in rest.split(":")[2:]},
+        )
+        options = [option.strip() for option in rest.split(",")]
+        is_range = [type(end) in (int, float) for end in ends] == [True] * 2 and marks <= {"int", "log"}
+        if not re.fullmatch(r"[A-Za-z_][\w-]*", name) or not (
+            is_range or (":" not in rest and len(options) > 1 and all(options))
         ):
-            raise ValueError(f"--param takes name=lower:upper, as in width=0.5:2, not {text!r}.")
+            raise ValueError(
+                "--param takes name=lower:upper, with :int or :log after it if need be, or name=option,option; "
+                f"as in width=0.5:2, rate=1e-5:1:log or mesh=coarse,fine, not {text!r}."
+            )
         if name in found:
             raise ValueError(f"--param sets {name} twice; keep one.")
-        found[name] = float(ends[0]), float(ends[1])
+        range_ = {"lower": ends[0], "upper": ends[-1], "int": "int" in marks, "log": "log" in marks}
+        found[name] = range_ if is_range else {"options": options}
     return found
 
 

@@ -71,13 +71,27 @@ def last_lines(file: IO[bytes]) -> list[str]:
     return [line.strip() for line in lines if line.strip()]
 
 
-def read_value(output: IO[bytes]) -> float:
+def _number(word: str) -> float | None:
+    number = _NUMBER.fullmatch(word.replace("\N{MINUS SIGN}", "-"))
+    if number and (digits := number["digits"] or number["bare_digits"]):
+        return float(f"{digits}e{number['exponent'] or number['bare_exponent'] or 0}")
+    return float(number[0].partition("(")[0]) if number else None
+
+
+def read_values(output: IO[bytes], count: int) -> list[float]:
     lines = last_lines(output)
     if not lines:
         raise SimulatorError("It printed nothing; print the value on the last line of standard output.")
-    number = _NUMBER.fullmatch(lines[-1].replace("\N{MINUS SIGN}", "-"))
-    if not number:
-        raise SimulatorError(f"Its last line, {lines[-1][-200:]!r}, is not one number such as -1.5e-3.")
-    if digits := number["digits"] or number["bare_digits"]:
-        return float(f"{digits}e{number['exponent'] or number['bare_exponent'] or 0}")
-    return float(number[0].partition("(")[0])
+    numbers = list(map(_number, lines[-1].split()))
+    if len(numbers) != count or None in numbers:
+        wanted = (
+            "one number"
+            if count == 1
+            else f"the value and {count - 1} constraints, apart by spaces, each a number"
+        )
+        raise SimulatorError(f"Its last line, {lines[-1][-200:]!r}, is not {wanted} such as -1.5e-3.")
+    return [number for number in numbers if number is not None]
+
+
+def read_value(output: IO[bytes]) -> float:
+    return read_values(output, 1)[0]

@@ -11,9 +11,10 @@ import sys
 import threading
 from typing import Any
 
+import numpy as np
 import psutil
 
-from jaxes.cli.printed import Tail, last_lines, read_value
+from jaxes.cli.printed import Tail, last_lines, read_value, read_values
 from jaxes.objectives.objective import Described
 from jaxes.support.checks import suggest
 from jaxes.workers.remote import SimulatorError
@@ -34,7 +35,8 @@ def split(template: str) -> list[str]:
 class Simulator(Described):
     """Any thread may call it. Leaving `with` kills the programs that still run."""
 
-    def __init__(self, template: str, names: list[str], timeout: float | None) -> None:
+    def __init__(self, template: str, names: list[str], timeout: float | None, constraints: int = 0) -> None:
+        self._constraints = constraints
         try:
             self._words = split(template)
         except ValueError as error:
@@ -64,15 +66,21 @@ class Simulator(Described):
             for process in self._running:
                 _kill_group(process)
 
-    def __call__(self, x: dict[str, Any]) -> float:
+    def __call__(self, x: dict[str, Any]) -> Any:
         def fill(field: re.Match[str]) -> str:
-            return repr(float(x[field[1]])) if field[1] else field[0][0]
+            if not field[1]:
+                return field[0][0]
+            value = x[field[1]]
+            return str(value) if isinstance(value, str | np.integer) else repr(float(value))
 
         words = [_FIELD.sub(fill, word) for word in self._words]
         with Tail() as output, Tail() as errors:
             try:
                 self._run(words, output.descriptor, errors.descriptor)
-                return read_value(output.ended())
+                if not self._constraints:
+                    return read_value(output.ended())
+                value, *constraints = read_values(output.ended(), 1 + self._constraints)
+                return value, constraints
             except (SimulatorError, OSError) as error:
                 said = "".join(f"\n  {line[-200:]}" for line in last_lines(errors.ended())[-10:])
                 raise SimulatorError(f"{shlex.join(words)}\n{error}{said}") from error.__cause__

@@ -1,6 +1,7 @@
 """The file of `--warm-start`: a table of points and their values."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -63,8 +64,13 @@ def _columns(path: Path, headings: list[str], names: list[str] | None) -> list[i
     return [*(variables or rest), value]
 
 
-def read(path: Path, names: list[str] | None) -> tuple[np.ndarray, np.ndarray]:
-    """The points as rows, and their values. `names` are those of the variables, if they have any."""
+def read(
+    path: Path, names: list[str] | None, options: Mapping[str, list[str]], constraints: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points as rows, with the number of each option; and their values, or NaN where not feasible.
+
+    `names` are those of the variables, if they have any.
+    """
     if not path.exists() or path.is_dir():
         raise ValueError(f"--warm-start: there is no file {path}.")
     headings, rows = _header(tables.read_rows(path))
@@ -72,15 +78,31 @@ def read(path: Path, names: list[str] | None) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"{path} has no rows of numbers; give at least one point and its value.")
     width = len(headings) or max(place + 1 for row in rows for place, cell in enumerate(row.cells) if cell)
     columns = _columns(path, headings, names) if headings else list(range(width))
+    if constraints:
+        if "violation" not in (keys := list(map(_key, headings))):
+            raise ValueError(
+                f"{path} does not say which points are feasible; add a column 'violation', with 0 for those."
+            )
+        columns.append(keys.index("violation"))
     for row in rows:
         if any(row.cells[width:]) or len(row.cells) <= max(columns):
             raise ValueError(
                 f"{path}, line {row.line}: it has {len(row.cells)} cells, and the table {width} columns; "
                 "mend that line. If the decimal mark is a comma, separate the cells by semicolons."
             )
+    for name, column in zip(names or (), columns, strict=False):
+        for line, cells in rows if name in options else ():
+            if (option := cells[column].removeprefix("'")) not in options[name]:
+                raise ValueError(
+                    f"{path}, line {line}: {name} is {option!r}; choose from {', '.join(options[name])}."
+                )
+            cells[column] = str(options[name].index(option))
     table = np.array(
         tables.read_numbers(path, [Row(line, [cells[i] for i in columns]) for line, cells in rows])
     )
+    if constraints:
+        table[table[:, -1] != 0, -2] = np.nan
+        table = table[:, :-1]
     for row, place in np.argwhere(~np.isfinite(table[:, :-1])):
         name = headings[columns[place]] if headings else f"column {place + 1}"
         raise ValueError(

@@ -4,13 +4,11 @@ A wrapper has the capabilities of the algorithm within it, but for `Splittable`.
 """
 
 import abc
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxes.space.region import Region
-
-Capability = TypeVar("Capability")
 
 
 class Wraps(abc.ABC):
@@ -29,12 +27,16 @@ def _provider(algorithm: Any, capability: Any, state: Any = None) -> tuple[Any, 
     return algorithm, state
 
 
+def has(algorithm: Any, capability: Any) -> bool:
+    return _provider(algorithm, capability)[0] is not None
+
+
 class Asynchronous:
     """Any number of candidates may be outstanding, and be told in any order."""
 
 
 def is_asynchronous(algorithm: Any) -> bool:
-    return _provider(algorithm, Asynchronous)[0] is not None
+    return has(algorithm, Asynchronous)
 
 
 class Positional:
@@ -42,7 +44,7 @@ class Positional:
 
 
 def is_positional(algorithm: Any) -> bool:
-    return _provider(algorithm, Positional)[0] is not None
+    return has(algorithm, Positional)
 
 
 class Splittable(Positional, abc.ABC):
@@ -129,6 +131,9 @@ class ManagesRuns(abc.ABC):
         """False after a restart, until the new run beats those before it. Till then their mean stands."""
         return True
 
+    def restarts(self, state: Any) -> Any:
+        return 0
+
     def verdict(self, state: Any) -> Array | None:
         """The `Stop` by which it ends the run; None if it leaves that to the driver."""
         return None
@@ -144,6 +149,11 @@ def leads(algorithm: Any, state: Any) -> Any:
     return True if provider is None else provider.leads(own)
 
 
+def restarts(algorithm: Any, state: Any) -> Any:
+    provider, own = _provider(algorithm, ManagesRuns, state)
+    return 0 if provider is None else provider.restarts(own)
+
+
 def verdict(algorithm: Any, state: Any) -> Array | None:
     provider, own = _provider(algorithm, ManagesRuns, state)
     return None if provider is None else provider.verdict(own)
@@ -155,7 +165,34 @@ class Decodes(abc.ABC):
     @abc.abstractmethod
     def decode(self, state: Any, region: Region, points: Array) -> Array: ...
 
+    def decode_center(self, state: Any, region: Region, center: Array) -> Array:
+        return region.decode(center[None])[0]
+
 
 def decode(algorithm: Any, state: Any, region: Region, points: Array) -> Array:
     provider, own = _provider(algorithm, Decodes, state)
     return region.decode(points) if provider is None else provider.decode(own, region, points)
+
+
+def decode_center(algorithm: Any, state: Any, region: Region, center: Array) -> Array:
+    provider, own = _provider(algorithm, Decodes, state)
+    return region.decode(center[None])[0] if provider is None else provider.decode_center(own, region, center)
+
+
+class Recommendation(NamedTuple):
+    x: Array  # In the user's units.
+    value: Array
+    error: Array
+    violation: Array
+
+
+class Recommends(abc.ABC):
+    """Its answer is not the best point evaluated."""
+
+    @abc.abstractmethod
+    def recommendation(self, state: Any) -> Recommendation: ...
+
+
+def recommendation(algorithm: Any, state: Any) -> Recommendation | None:
+    provider, own = _provider(algorithm, Recommends, state)
+    return None if provider is None else provider.recommendation(own)

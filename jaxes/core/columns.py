@@ -6,8 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.space.constants import are_constant
 from jaxes.space.labels import Labels
 from jaxes.space.layout import Layout, column_name
+
+
+def is_option(node: Any) -> bool:
+    """Whether a part of a single point is a `Choice`'s option, and so no container of variables."""
+    if node is None or type(node) in (list, tuple):
+        return not any(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(node))
+    return False
 
 
 def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
@@ -16,11 +24,15 @@ def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -
     A bare array's are "0", "1" and so on. `names` replaces them all.
     """
     columns = {}
-    for path, leaf in jax.tree.leaves_with_path(x):
-        labels = Labels.of(leaf)
-        if not (labels or isinstance(leaf, np.ndarray | np.generic)):  # A model's function or setting.
+    pairs, constant = jax.tree.leaves_with_path(x, is_leaf=is_option), are_constant(x, is_option)
+    for (path, leaf), fixed in zip(pairs, constant, strict=True):
+        if fixed or (leaf is None and leading):
             continue
-        values = np.asarray(leaf)
+        labels, values = Labels.of(leaf), np.empty((), object)
+        if labels or isinstance(leaf, np.ndarray | np.generic | int | float):
+            values = np.asarray(leaf)
+        else:
+            values[()] = leaf
         for index in np.ndindex(values.shape[leading:]):
             columns[column_name(path, index, labels)] = values[..., *index].ravel()
     if names is not None and len(names) == len(columns):

@@ -21,6 +21,8 @@ def sweep_facts(result: Any, axes: tuple[str, ...]) -> dict[str, str]:
     if (known := fun[np.isfinite(fun)]).size:
         best, worst = (known.max(), known.min()) if result.maximize else (known.min(), known.max())
         facts["fun"] = f"best {best:.6g}, median {np.median(known):.6g}, worst {worst:.6g}"
+    if infeasible := np.sum(np.greater(result.violation, 0)):
+        facts["beware"] = f"{infeasible:,} of {count:,} found no feasible point"
     if result.target is not None:
         facts["target"] = f"{np.sum(result.success):,} of {count:,} reached {result.target:g}"
     if count:
@@ -35,7 +37,7 @@ def sweep_facts(result: Any, axes: tuple[str, ...]) -> dict[str, str]:
 
 def run_facts(result: Any) -> dict[str, str]:
     return {
-        "fun": f"{result.fun:.6g}",
+        "fun": f"{result.fun:.6g}" + f" ± {result.fun_error:.2g}" * bool(np.isfinite(result.fun_error)),
         "nfev": f"{result.nfev:,}" + f", of which {result.failures:,} failed" * bool(result.failures),
         "stop": f"{result.stop}: {result.message}",
     }

@@ -22,6 +22,7 @@ class Stop(enum.IntEnum):
     NO_WORKERS = enum.auto()
     UNSETTLED = enum.auto()
     MAX_TIME = enum.auto()
+    EXHAUSTED = enum.auto()
 
 
 MESSAGES = {
@@ -32,6 +33,7 @@ MESSAGES = {
     Stop.XTOL: "Converged: the steps have become negligible.",
     Stop.FTOL: "Converged: the fitness no longer changes.",
     Stop.NO_EFFECT: "Converged: steps along some axis are lost to rounding.",
+    Stop.EXHAUSTED: "Converged: every point has been evaluated.",
     Stop.CONDITION: "The covariance is too ill-conditioned to make progress.",
     Stop.FLAT: "The fitness never changed; try a larger sigma0.",
     Stop.STAGNATION: "Made no progress for a long time.",
@@ -44,7 +46,7 @@ MESSAGES = {
 }
 
 # Without a target, these count as success.
-CONVERGED = (Stop.XTOL, Stop.FTOL, Stop.NO_EFFECT)
+CONVERGED = (Stop.XTOL, Stop.FTOL, Stop.NO_EFFECT, Stop.EXHAUSTED)
 
 
 def message(stop: str, success: bool) -> str:
@@ -60,6 +62,9 @@ def message(stop: str, success: bool) -> str:
             return f"Converged. {after} within max_evals."
         return f"Converged. {after}. {MESSAGES[reason]}" if reason else f"Converged. {after} so far."
     return MESSAGES[reason]
+
+
+INFEASIBLE = "No feasible point was found; x is the one that violates the constraints least."
 
 
 def unfinished(out_of_time: bool) -> Stop:

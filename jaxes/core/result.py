@@ -4,20 +4,20 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxes.core import columns, display, reasons
 from jaxes.core import trials as recorded
 from jaxes.core.axes import Axes
-from jaxes.space.constants import is_key
-from jaxes.space.layout import dict_orders, in_order
 from jaxes.storage import archive
 from jaxes.support.files import File
+from jaxes.support.trees import rows_of
 
 _KIND = "result"
 # Those with one number or name for each run.
 OUTCOME = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
+# The same, but files from before constraints and noise lack them.
+MEASURED = {"violation": 0.0, "fun_error": math.nan}
 _STORED = ("x", "mean", *OUTCOME, "history", "strategy", "seeds", "grid", "target", "maximize")
 
 
@@ -28,7 +28,7 @@ class Result:
     Indexing it selects runs, as indexing `fun` would.
     """
 
-    x: Any  # The best point evaluated, structured like x0.
+    x: Any  # The best feasible point evaluated, structured like x0; with noise, the one recommended.
     fun: Any  # Its value, in the user's sign; NaN if every evaluation failed.
     mean: Any  # The last centre of the search, like x but never evaluated; NaN if the strategy has none.
     nfev: Any
@@ -39,6 +39,8 @@ class Result:
     time: Any  # On a simulated cluster, the time at which the run ended; else NaN.
     utilization: Any  # The share of that time which its workers spent evaluating.
     history: dict[str, np.ndarray]  # "nfev", with the best "fun" and the step size "sigma" by then.
+    violation: Any = 0.0  # By how much x misses its worst constraint; 0 if it is feasible.
+    fun_error: Any = math.nan  # With `noise=True`, the standard error of `fun`.
     trials: recorded.Trials | None = None  # With `record=True`, every evaluation.
 
     strategy: str
@@ -54,7 +56,12 @@ class Result:
         """`stop` and `success` in words."""
         names, which = np.unique(self.stop, return_inverse=True)
         sentences = np.array([[reasons.message(name, well) for well in (False, True)] for name in names])
-        return sentences.reshape(-1, 2)[which.reshape(np.shape(self.stop)), np.asarray(self.success, int)]
+        usual = sentences.reshape(-1, 2)[which.reshape(np.shape(self.stop)), np.asarray(self.success, int)]
+        return (
+            np.where(np.greater(self.violation, 0), reasons.INFEASIBLE, usual)[()]
+            if np.any(self.violation)
+            else usual
+        )
 
     def __getitem__(self, index: Any) -> "Result":
         if not np.ndim(self.fun):
@@ -77,20 +84,18 @@ class Result:
         if axes.names[-1:] not in (("seed",), ("run",)):
             return self
         fitness = np.nan_to_num(-self.fun if self.maximize else self.fun, nan=np.inf, posinf=np.inf)
-        runs = np.arange(math.prod(shape[:-1])).reshape(shape[:-1]) * shape[-1] + fitness.argmin(axis=-1)
+        runs = (
+            np.arange(math.prod(shape[:-1])).reshape(shape[:-1]) * shape[-1]
+            + np.lexsort((fitness, np.broadcast_to(self.violation, shape)))[..., 0]
+        )
         labels = {name: np.broadcast_to(values, shape).ravel()[runs] for name, values in axes.labels.items()}
         return self._of_runs(
             runs, seeds=labels["seed"], _axes=axes._replace(names=axes.names[:-1], labels=labels)
         )
 
     def _of_runs(self, runs: np.ndarray, **description: Any) -> "Result":
-        index = np.unravel_index(runs, np.shape(self.fun))
-
-        def chosen(leaf: Any) -> Any:
-            return leaf[index] if isinstance(leaf, np.ndarray) or is_key(leaf) else leaf
-
-        fields = {name: getattr(self, name) for name in ("x", "mean", "history", *OUTCOME)}
-        fields = in_order(jax.tree.map(chosen, fields), dict_orders(fields))
+        fields = {name: getattr(self, name) for name in ("x", "mean", "history", *OUTCOME, *MEASURED)}
+        fields = rows_of(fields, np.unravel_index(runs, np.shape(self.fun)))
         return dataclasses.replace(self, **fields, **description)
 
     def to_dataframe(self) -> Any:
@@ -103,7 +108,8 @@ class Result:
             lines = (f"  {name:<7}{text}" for name, text in facts.items())
             return "\n".join([f"Result({self.strategy}, shape={self.fun.shape})", *lines])
         return (
-            f"Result(fun={self.fun:.6g}, nfev={self.nfev}, success={self.success}, "
+            f"Result(fun={self.fun:.6g}, {''.join(f'{name}={getattr(self, name):.3g}, ' for name in measured_fields(self))}"
+            f"nfev={self.nfev}, success={self.success}, "
             f"stop='{self.stop}', x={self.x!r})"
         )
 
@@ -120,7 +126,7 @@ class Result:
 
     def save(self, path: File) -> None:
         """Write a NumPy .npz archive without pickle, to exactly `path` or to an open binary file."""
-        content = {name: getattr(self, name) for name in _STORED}
+        content = {name: getattr(self, name) for name in (*_STORED, *MEASURED)}
         if self.trials is not None:
             content["trials"] = recorded.encoded(self.trials)
         if self._axes is not None:
@@ -142,14 +148,20 @@ def variables_of(result: Result) -> dict[str, np.ndarray]:
     return columns.variable_columns(result.x, np.ndim(result.fun), axes_of(result).variables)
 
 
+def measured_fields(result: Result) -> list[str]:
+    """Those of `MEASURED` that say anything."""
+    return ["violation"] * bool(np.any(result.violation)) + ["fun_error"] * (
+        not np.isnan(result.fun_error).all()
+    )
+
+
 def _table(result: Result, fields: tuple[str, ...] | None = None) -> dict[str, Any]:
     """By default with every field that this kind of run has."""
     unused = {"evals_to_target": result.target is None} | dict.fromkeys(
         ("time", "utilization"), np.isnan(result.time).all()
     )
-    table = axes_of(result).labels | {
-        name: getattr(result, name) for name in fields or OUTCOME if not unused.get(name)
-    }
+    fields = (*(fields or OUTCOME), *measured_fields(result))
+    table = axes_of(result).labels | {name: getattr(result, name) for name in fields if not unused.get(name)}
     table = {name: np.broadcast_to(values, np.shape(result.fun)).ravel() for name, values in table.items()}
     return columns.with_variables(table, variables_of(result))
 
@@ -162,8 +174,11 @@ def load(path: File, *, like: Any = None) -> Result:
     """
     fields = archive.read(path, _KIND)
     trials, axes = fields.pop("trials", None), fields.pop("axes", None)
+    measured = {name: fields.pop(name, None) for name in MEASURED}
     if fields.keys() != set(_STORED):
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
+    for name, value in measured.items():
+        fields[name] = np.full_like(fields["fun"], MEASURED[name])[()] if value is None else value
     if like is not None:
         fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
         trials = trials and trials | {"x": archive.restructure(trials["x"], like)}

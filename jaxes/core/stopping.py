@@ -130,7 +130,11 @@ def judge_spread(spread: Spread, region: Region, target: Array) -> Array:
     size, deviation = jnp.abs(spread.center), spread.deviation
     limits = jnp.finfo(size.dtype)
     floor = jnp.maximum(jnp.where(jnp.isfinite(target), 0, region.resolution), limits.tiny / limits.eps)
-    negligible = jnp.all(deviation < jnp.maximum(size * (limits.eps / 4), floor))
+    small = deviation < jnp.maximum(size * (limits.eps / 4), floor)
+    negligible = jnp.all(small)
+    if region.has_integers:  # Theirs have a floor, so the real variables decide, if there are any.
+        resting = small | (deviation < 0.3 * region.unit_lengths(spread.center))
+        negligible = jnp.all(resting) & ~jnp.all(region.integer)
     bounded = jnp.all(size + deviation < limits.eps**-2 * region.reach)  # False for NaN too.
     return first_of((~bounded, Stop.DIVERGED), (negligible, Stop.XTOL))
 

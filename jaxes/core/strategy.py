@@ -15,7 +15,7 @@ from jaxes.core.capabilities import Splittable, Wraps
 from jaxes.numerics.partition import Partition
 from jaxes.numerics.ranking import demote_failures
 from jaxes.space.region import Region
-from jaxes.space.space import Space, check_precision, region_of
+from jaxes.space.space import Space, check_precision, has_choices, region_of
 from jaxes.support.pytree import Pytree
 from jaxes.support.stored_names import stored_as
 
@@ -60,6 +60,10 @@ class Strategy(Pytree):
         if not isinstance(space, Space):
             raise TypeError(f"space must be a jaxes.Space, not {type(space).__name__}; try jaxes.Space(x0).")
         check_precision(space)
+        if has_choices(space):
+            raise ValueError(
+                "a Choice of more than two options needs a driver; use minimize, sweep or Optimizer."
+            )
         space = jax.tree.map(jnp.asarray, space)
         return State(space, started(algorithm_of(self), key, region_of(space)))
 
@@ -177,9 +181,10 @@ def started(algorithm: Algorithm, key: Array, region: Region) -> Any:
 def asked(algorithm: Algorithm, key: Array, state: Any, region: Region) -> tuple[Candidates, Any]:
     algorithm = _in_dtype(algorithm, region)
     points, memo, state = algorithm.propose(key, state, region)
-    if not isinstance(algorithm, Splittable):
-        points = algorithm.partition.own(points, len(points))
-    return Candidates(capabilities.decode(algorithm, state, region, points), memo), state
+    x = capabilities.decode(algorithm, state, region, points)
+    return Candidates(
+        x if isinstance(algorithm, Splittable) else algorithm.partition.own(x, len(x)), memo
+    ), state
 
 
 def told(
@@ -192,13 +197,16 @@ def told(
             f"{len(candidates.x)} candidates."
         )
     if not isinstance(algorithm, Splittable):
-        fitness = algorithm.partition.whole(fitness, algorithm.batch_size(region.dim))
+        fitness, outcomes = algorithm.partition.whole(
+            (fitness, region.outcomes), algorithm.batch_size(region.dim)
+        )
+        region = region._replace(outcomes=outcomes)
     return _in_dtype(algorithm, region).update(key, state, region, candidates.memo, demote_failures(fitness))
 
 
 def decoded_center(algorithm: Algorithm, state: Any, region: Region) -> Array | None:
     center = capabilities.center(algorithm, state)
-    return None if center is None else region.decode(center[None])[0]
+    return None if center is None else capabilities.decode_center(algorithm, state, region, center)
 
 
 def require_whole_batch(algorithm: Algorithm, fitness: Array, region: Region) -> None:

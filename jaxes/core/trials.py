@@ -21,6 +21,8 @@ class Trials:
     error: np.ndarray  # The text of an error or time-out; else "".
     duration: np.ndarray  # In seconds; NaN if unknown.
 
+    violation: Any = None  # With constraints: the largest of each point; 0 if it is feasible.
+
     _names: list[str] | None = None
 
     def __len__(self) -> int:
@@ -37,6 +39,7 @@ class Trials:
 
 def trial_columns(trials: Trials) -> dict[str, Any]:
     fields = {name: getattr(trials, name) for name in FIELDS}
+    fields |= {} if trials.violation is None else {"violation": trials.violation}
     return columns.with_variables(fields, columns.variable_columns(trials.x, 1, trials._names))
 
 
@@ -49,14 +52,27 @@ def encoded(trials: Trials) -> dict[str, Any]:
         "errors": texts,
         "duration": trials.duration,
         "names": trials._names,
+        "violation": trials.violation,
     }
 
 
 def decoded(stored: dict[str, Any]) -> Trials:
     error = np.full(len(stored["fun"]), "", object)
     error[list(stored["errors"])] = list(stored["errors"].values())
-    return trials_of(stored["x"], stored["fun"], stored["status"], error, stored["duration"], stored["names"])
+    return trials_of(
+        stored["x"],
+        stored["fun"],
+        stored["status"],
+        error,
+        stored["duration"],
+        stored["names"],
+        stored["violation"],
+    )
 
 
-def trials_of(x: Any, fun: Any, status: Any, error: Any, duration: Any, names: list[str] | None) -> Trials:
-    return Trials(x=x, fun=fun, status=status, error=error, duration=duration, _names=names)
+def trials_of(
+    x: Any, fun: Any, status: Any, error: Any, duration: Any, names: list[str] | None, violation: Any
+) -> Trials:
+    return Trials(
+        x=x, fun=fun, status=status, error=error, duration=duration, violation=violation, _names=names
+    )

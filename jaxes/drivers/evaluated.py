@@ -7,42 +7,63 @@ import jax
 import numpy as np
 
 from jaxes.core import columns
-from jaxes.core.result import OUTCOME
+from jaxes.core.result import MEASURED, OUTCOME
 from jaxes.core.trials import FIELDS, Trials
-from jaxes.space.constants import is_key
+from jaxes.objectives.objective import Objective, call_users
 from jaxes.space.labels import is_labelled
-from jaxes.space.layout import Layout, dict_orders, in_order
+from jaxes.space.layout import Layout
 from jaxes.space.warm_start import MOST_POINTS, read_pair
+from jaxes.support.trees import rows_of
 
 # The columns that jaxes's own tables have beside the variables.
-OTHER_COLUMNS = (*FIELDS, *OUTCOME, "strategy", "seed", "data")
+OTHER_COLUMNS = (*FIELDS, *OUTCOME, *MEASURED, "strategy", "seed", "data")
 
 
-def read_warm_start(given: Any, x0: Any, maximize: bool) -> tuple[list[Any], np.ndarray]:
+class FeasiblePoints(tuple[Any, Any]):
+    """A pair (points, values) in which a point that is not feasible has no value."""
+
+
+def read_warm_start(
+    given: Any, x0: Any, maximize: bool, objective: Objective
+) -> tuple[list[Any], np.ndarray]:
+    """With constraints, the value of a point that is not feasible becomes NaN."""
+    points, values, violations = _read(given, x0, maximize)
+    if objective.constraints and not objective.vectorized:
+        layout = Layout.of("x0", points[0] if x0 is None and points else x0) if points else None
+        typed = [layout.as_given(layout.flatten("warm_start", point)) for point in points] if layout else []
+        violations = [call_users(objective.constraints_at, np, x, None, ()).max(initial=0) for x in typed]
+    elif violations is None and (objective.count or objective.constraints):
+        raise ValueError(
+            "warm_start does not say which of its points are feasible; pass the trials of a run with these "
+            "constraints, or a table with a column 'violation'."
+        )
+    return points, values if violations is None else np.where(np.equal(violations, 0), values, np.nan)
+
+
+def _read(given: Any, x0: Any, maximize: bool) -> tuple[list[Any], np.ndarray, Any]:
+    if isinstance(given, FeasiblePoints):
+        return *read_pair(given), np.zeros(len(given[1]))
     if isinstance(given, Trials):
+        violations = 0 if given.violation is None else given.violation
         best = np.argsort(
-            np.where(np.isfinite(given.fun), -given.fun if maximize else given.fun, np.inf), kind="stable"
+            np.where(
+                np.isfinite(given.fun) & (violations == 0), -given.fun if maximize else given.fun, np.inf
+            ),
+            kind="stable",
         )
         rows = np.sort(best[:MOST_POINTS])
-        return _points(given.x, rows), given.fun[rows]
+        return (
+            [rows_of(given.x, row) for row in rows],
+            given.fun[rows],
+            None if given.violation is None else given.violation[rows],
+        )
     if is_labelled(given) and given.ndim == 2:
-        return _from_table(given, x0)
+        return *_from_table(given, x0), given["violation"].to_numpy() if "violation" in given else None
     if isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[0], Mapping):
         lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(given[0])}
         if lengths == {np.shape(given[1])} != {()}:
-            given = _points(given[0], range(len(given[1]))), given[1]
-    return read_pair(given)
-
-
-def _points(stacked: Any, rows: Any) -> list[Any]:
-    def point(row: int) -> Any:
-        return jax.tree.map(
-            lambda leaf: leaf[row] if isinstance(leaf, np.ndarray | jax.Array) or is_key(leaf) else leaf,
-            stacked,
-        )
-
-    orders = dict_orders(stacked)
-    return [in_order(point(row), orders) for row in rows]
+            given = [rows_of(given[0], row) for row in range(len(given[1]))], given[1]
+    return *read_pair(given), None
 
 
 def _from_table(table: Any, x0: Any) -> tuple[list[Any], np.ndarray]:
@@ -56,10 +77,15 @@ def _from_table(table: Any, x0: Any) -> tuple[list[Any], np.ndarray]:
         bare = names == [f"x.{place}" for place in range(len(names))]
         x0 = np.zeros(len(names)) if bare else dict.fromkeys(names, 0.0)
     layout = Layout.of("x0", x0)
+    options = layout.options()
     flat = np.empty((len(table), layout.size))
     for place, name in enumerate(layout.names()):
         heading = f"x.{name}" if f"x.{name}" in table else columns.heading(name, FIELDS)
         if heading not in table:
             raise ValueError(f"warm_start has no column {heading!r}; it needs one for each variable of x0.")
-        flat[:, place] = table[heading]
+        flat[:, place] = (
+            table[heading]
+            if place not in options
+            else [options[place].index(heading, item) for item in table[heading]]
+        )
     return read_pair((list(map(layout.as_given, flat)), table["fun"]))

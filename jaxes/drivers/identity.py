@@ -36,7 +36,7 @@ def _text(value: Any) -> Any:
 
 def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict[str, Any]:
     """By the names under which a difference is reported."""
-    function, layout, region = task.objective and task.objective.function, task.layout, task.region
+    function, layout, region = task.objective.function, task.layout, task.region
     known = function.description if isinstance(function, Described) else "a function"
     return {
         "the driver": driver,
@@ -55,9 +55,21 @@ def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict
         "target": float(job.sign * job.target),
         "seeds": np.asarray(seeds, np.int64),
         # None is also what files have that are older than these arguments.
-        "args": arguments.digest(task.objective.args) if task.objective else None,
+        "args": arguments.digest(task.objective.args),
         "record": task.record or None,
-        "vectorized": (task.objective and task.objective.vectorized) or None,
+        "vectorized": task.objective.vectorized or None,
+        "the number of constraints": task.objective.count or None,
+        "the limits of the constraints": str(
+            _text([(each.lower, each.upper) for each in task.objective.constraints])
+        )
+        if task.objective.constraints
+        else None,
+        "noise": task.needs.noise or None,
+        "the kinds of variable": str(
+            [_text(getattr(kind, "values", kind)) for kind in layout.kinds] + [_text(region.log)]
+        )
+        if layout.kinds
+        else None,
         **{name: str(_text(value)) for name, value in more.items()},
     }
 

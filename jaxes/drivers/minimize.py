@@ -58,11 +58,14 @@ def minimize(
     vectorized: bool = False,
     max_time: float | None = None,
     record: bool = False,
+    constraints: Any = None,
+    noise: bool = False,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
     Args:
         x0: The start: a list, an array or a pytree. The objective and `result.x` get its structure.
+            A leaf may declare a variable, as a `Real`, an `Integer` or a `Choice`.
             Without it, the run starts at a random point of the box or of the problem's range.
         sigma0: The initial step size, a scalar or like `x0`: about a quarter of the range to search.
             By default, a quarter of each variable's box or of its size in `x0`.
@@ -96,11 +99,13 @@ def minimize(
         vectorized: The objective takes a generation's points as rows, and returns a value for each.
         max_time: Seconds of wall time, after which the run ends with the best so far.
         record: Keep every evaluation in `result.trials`.
+        constraints: A function that is feasible where no entry is above 0; SciPy's `LinearConstraint` or
+            `NonlinearConstraint`; a list of these; or a count k, if the objective returns (value, k numbers).
+        noise: Recommend the point that is best on average, and estimate its value from fresh evaluations.
     """
     given = dict(locals())
     checkpoints.check_path(checkpoint)
     task = read_task(given, checkpoints.stored_defaults(checkpoint))
-    assert task.objective is not None
     seed, shown = checks.seed("seed", seed), bars.wanted(progress)
     pool = choosing.choose(task.objective, workers, executor, timeout)
     compiled = is_compiled(task.objective) and pool is None if jit is None else checks.flag("jit", jit)
@@ -109,7 +114,7 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     device = compiling.default_device() if compiled else compiling.stepping_device(pool is not None)
-    job, traced, size, result = prepare(task, seed, device, _INSTEAD if compiled else None)
+    job, algorithm, traced, size, result = prepare(task, seed, device, _INSTEAD if compiled else None)
     whole = compiled and callback is None and not task.record
     driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
     same = {} if checkpoint is None else identity.setup_of(driver, task, job, seed)
@@ -132,10 +137,17 @@ def minimize(
 
         if traced is not None and whole:
             outcome = in_chunks(
-                job, traced, task.algorithm, seed_words(seed), size.hazards, saved, interrupts, show, result
+                job, traced, algorithm, seed_words(seed), size.hazards, saved, interrupts, show, result
             )
         else:
-            ledger = TrialLedger(job, task.algorithm, seed_words(seed), device, task.record)
+            ledger = TrialLedger(
+                job,
+                algorithm,
+                seed_words(seed),
+                device,
+                task.record,
+                task.needs.noise or task.objective.takes_key,
+            )
             result = with_trials(result, ledger)
             if saved is not None:
                 resume(ledger, traced, saved)

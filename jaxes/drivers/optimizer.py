@@ -1,5 +1,6 @@
 """Ask and tell with NumPy values, for experiments and schedulers that jaxes does not run itself."""
 
+import dataclasses
 import math
 import numbers
 import time
@@ -11,11 +12,13 @@ from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
+from jaxes.drivers.evaluated import FeasiblePoints
 from jaxes.drivers.preparing import prepare, with_trials
 from jaxes.drivers.task import read_task
 from jaxes.numerics import compiling
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.precision import Float32Alarm
+from jaxes.space import variables
 from jaxes.space.layout import Layout
 from jaxes.stepwise.ledger import TrialLedger
 from jaxes.stepwise.log import Evaluation
@@ -25,7 +28,6 @@ from jaxes.strategies import saving
 from jaxes.strategies.registry import resolve_one
 from jaxes.support import checks
 from jaxes.support.files import File
-from jaxes.support.values import as_number
 
 _KIND = "optimizer"
 _VECTORS = ("x0", "sigma0", "lower", "upper")
@@ -62,14 +64,19 @@ class Optimizer:
         dtype: Any = None,
         seed: int = 0,
         record: bool = False,
+        constraints: Any = None,
+        noise: bool = False,
     ) -> None:
         given = dict(locals())
         task, seed = read_task(given, self._defaults), checks.seed("seed", seed)
         device, flatten = compiling.stepping_device(False), task.layout.flatten
-        job, _, _, report = prepare(task, seed, device)
+        job, algorithm, _, _, report = prepare(task, seed, device)
         self._strategy, self._defaults = task.strategy, task.defaults
         self._vectors = {name: flatten(name, given[name]) for name in _VECTORS if given[name] is not None}
-        self._known = None
+        self._objective, self._known = task.objective, None
+        self._declared = (
+            list(map(variables.encoded, task.layout.leaves_of(x0))) if task.layout.kinds else None
+        )
         if task.warm_start is not None:
             points, values = task.warm_start
             self._known = [flatten("warm_start", point) for point in points], values
@@ -80,9 +87,10 @@ class Optimizer:
             "dtype": str(task.region.dtype),
             "seed": seed,
             "record": task.record,
+            "noise": task.needs.noise,
         }
         self._alarm = Float32Alarm(task.region.dtype)
-        self._ledger = TrialLedger(job, task.algorithm, seed_words(seed), device, task.record)
+        self._ledger = TrialLedger(job, algorithm, seed_words(seed), device, task.record, task.needs.noise)
         self._report = with_trials(report, self._ledger)
         self._asked_at: dict[int, float] = {}  # By the wall clock, which outlasts the process.
 
@@ -99,14 +107,18 @@ class Optimizer:
         return None if identifier is None else Trial(identifier, self._ledger.point(identifier))
 
     def tell(self, trial: Trial | int, value: Any) -> None:
-        """Give the value of a trial, or of the trial with that id. NaN counts as a failure."""
+        """Give the value of a trial, or of the trial with that id. NaN counts as a failure.
+
+        If `constraints` is a count, `value` is a pair (value, constraints).
+        """
         identifier = self._pending_id(trial)
         try:
-            number = as_number(value)
+            told = dataclasses.replace(self._objective, function=lambda _: value)
+            number = told.on_host(self._ledger.point(identifier), None)
         except TypeError as error:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
         self._give(identifier, number)
-        self._alarm.check(number)
+        self._alarm.check(Evaluation(identifier, number).fun)
 
     def abandon(self, trial: Trial | int) -> None:
         """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
@@ -156,7 +168,9 @@ class Optimizer:
         """Replace the file at `path` atomically, or write to an open one. Pending trials stay pending."""
         layout = self._ledger.job.layout
         content = {
-            "structure": layout.as_given(np.arange(layout.size, dtype=float)),
+            "structure": layout.as_numbers(np.arange(layout.size, dtype=float)),
+            "declared": self._declared,
+            "constraints": (self._objective.count, bool(self._objective.constraints)),
             "vectors": self._vectors,
             "warm_start": self._known and (np.array(self._known[0]), self._known[1]),
             "settings": self._settings,
@@ -177,6 +191,7 @@ class Optimizer:
         max_evals: int | None = None,
         like: Any = None,
         strategy: Strategy | None = None,
+        constraints: Any = None,
     ) -> "Optimizer":
         """Read what `save` wrote.
 
@@ -184,6 +199,7 @@ class Optimizer:
             max_evals: A larger budget.
             like: A point like x0, if that has containers other than dicts, lists and tuples.
             strategy: The strategy again, if it holds code of yours, such as a model or an optax optimiser.
+            constraints: The constraints again, unless they were a count.
         """
         content = archive.read(path, _KIND)
         structure = content["structure"] if like is None else archive.restructure(content["structure"], like)
@@ -191,14 +207,32 @@ class Optimizer:
         if not np.array_equal(layout.flatten("like", structure), np.arange(layout.size)):
             raise ValueError(f"the points in {path} have containers of your own; pass like=x0.")
         vectors = {name: layout.as_given(flat) for name, flat in content["vectors"].items()}
+        if content.get("declared"):
+            likes = [None] * len(layout.shapes) if like is None else layout.leaves_of(like)
+            leaves = zip(content["declared"], layout.leaves_of(vectors["x0"]), likes, strict=True)
+            vectors["x0"] = layout.assembled(
+                [variables.decoded(own, alike) if own else leaf for own, leaf, alike in leaves]
+            )
+            layout = Layout.of("x0", vectors["x0"])
+        count, were_code = content.get("constraints", (0, False))
+        if were_code and constraints is None:
+            raise ValueError(
+                f"the constraints of {path} are code, which is not saved; pass them again as constraints."
+            )
         budget = {} if max_evals is None else {"max_evals": max_evals}
         if content["warm_start"] is not None:
             points, values = content["warm_start"]
-            vectors["warm_start"] = list(map(layout.as_given, points)), values
+            vectors["warm_start"] = FeasiblePoints((list(map(layout.as_given, points)), values))
         chosen = saving.decode(content["strategy"], strategy if strategy is None else resolve_one(strategy))
         optimizer = cls.__new__(cls)
         optimizer._defaults = Defaults.of_stored(content)
-        cls.__init__(optimizer, **vectors, strategy=chosen, **settings | budget)
+        cls.__init__(
+            optimizer,
+            **vectors,
+            strategy=chosen,
+            constraints=constraints if were_code else count,
+            **settings | budget,
+        )
         if optimizer._settings["max_evals"] < settings["max_evals"]:
             raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
         optimizer._ledger.restore(content["state"], content["values"])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxes.core.options import describe
 from jaxes.core.result import Result
+from jaxes.core.strategy import Algorithm
 from jaxes.drivers.task import Task, job_of, python_dtype
 from jaxes.objectives.tracing import Traced, trace
 from jaxes.run import memory
@@ -13,10 +14,12 @@ from jaxes.run.job import Job
 from jaxes.run.report import reporter
 from jaxes.run.summary import RunSummary
 from jaxes.stepwise.ledger import TrialLedger
+from jaxes.strategies.fitting import budgeted, fitted
 
 
 class Prepared(NamedTuple):
     job: Job
+    algorithm: Algorithm
     traced: Traced | None
     size: memory.Footprint
     report: Callable[[RunSummary], Result]
@@ -24,10 +27,11 @@ class Prepared(NamedTuple):
 
 def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> Prepared:
     """With `instead`, the objective is traced, and that is the advice if it cannot be."""
-    name, algorithm, traced = task.strategy.name, task.algorithm, None
+    name, algorithm, traced = task.strategy.name, fitted(task.strategy, task.needs), None
     memory.require_room(name, algorithm, task.region, device)
     job = job_of(task, [algorithm], python_dtype(device) if instead is None else task.region.dtype)
-    if instead is not None and task.objective is not None:
+    algorithm = budgeted(algorithm, job.max_evals, task.region.dim)
+    if instead is not None:
         with job.precision():
             traced = trace(
                 task.objective,
@@ -38,7 +42,9 @@ def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> P
                 algorithm.batch_size(task.region.dim),
             )
     size = memory.one_run(job, traced, algorithm, name, device)
-    return Prepared(job, traced, size, reporter(job, algorithm, describe(task.strategy), task.target, seed))
+    return Prepared(
+        job, algorithm, traced, size, reporter(job, algorithm, describe(task.strategy), task.target, seed)
+    )
 
 
 def with_trials(

@@ -24,7 +24,7 @@ def read_spaces(
         raise ValueError(
             "warm_start cannot go with data, since its values are not those of each data set; give x0."
         )
-    guesses = None
+    guesses, given = None, given | {"data_set": data and data.one(0)}
     if _is_function(given["x0"]):
         if data is None:
             raise TypeError("x0 can be a function only where there is data to call it on; give a point.")
@@ -58,6 +58,8 @@ def _first_guesses(
             error.add_note(f"It came from x0, on data set {index}.")
             raise UsersError(error) from None
         layout = layout or Layout.of("x0", x0)
+        if layout.kinds:
+            raise TypeError("a function x0 must give plain numbers; to declare variables, give x0 itself.")
         rows.append(layout.flatten(f"x0(data set {index})", x0))
     assert layout is not None
     guesses = np.array(rows)

@@ -20,13 +20,13 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, partitioned
 from jaxes.drivers import identity, keywords
 from jaxes.drivers.starts import read_spaces
-from jaxes.drivers.task import Unnamed, job_of
+from jaxes.drivers.task import Unnamed, job_of, read_strategy
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.data import DataSets
 from jaxes.objectives.tracing import trace
 from jaxes.run import memory
 from jaxes.storage import checkpoint as checkpoints
-from jaxes.strategies.registry import resolve_one
+from jaxes.strategies.fitting import budgeted, fitted
 from jaxes.support import progress as bars
 from jaxes.support.interrupts import Interrupts, carrying
 
@@ -65,6 +65,8 @@ def sweep(
     args: tuple[Any, ...] = (),
     data: Any = None,
     max_time: float | None = None,
+    constraints: Any = None,
+    noise: bool = False,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -83,6 +85,8 @@ def sweep(
         data: A pytree whose arrays have a leading axis of data sets. Each gets runs of its own, which call
             `objective(x, data_set, *args)`. `x0` may then be a function of one data set.
         max_time: Seconds of wall time, after which all runs end with their best so far.
+        constraints: As in `minimize`. A function gets the data set and `args` too.
+        noise: As in `minimize`.
 
     Returns:
         A result whose arrays have one leading axis for each entry of `grid`, then one for `data`, if
@@ -90,7 +94,7 @@ def sweep(
     """
     given, comm = locals() | {"began": time.monotonic()}, mpi.read_comm(comm)
     with mpi.together(comm):
-        strategy, shown = resolve_one(strategy), bars.wanted(progress)
+        strategy, shown = read_strategy(strategy, None, noise), bars.wanted(progress)
         data = None if data is None else DataSets(data)
         seed_list = read_seeds(1 if data and seeds is _USUAL_SEEDS else seeds)
         axes = read_grid(grid, strategy, simulate is not None)
@@ -104,17 +108,17 @@ def sweep(
         task, regions = read_spaces(
             given, axes.get("sigma0", [None]), data, where.stored_defaults(checkpoint)
         )
-        assert task.objective is not None
-        if isinstance(given["strategy"], Unnamed):
-            cells = [cell._replace(algorithm=task.algorithm) for cell in cells]
-        algorithms = [partitioned(cell.algorithm, where.partition) for cell in cells]
+        algorithms = [fitted(cell.strategy, task.needs) for cell in cells]
+        for algorithm in algorithms:
+            partitioned(algorithm, where.partition)  # It may refuse.
         largest = max(algorithms, key=lambda algorithm: algorithm.points_held(task.region.dim))
         memory.require_room(strategy.name, largest, task.region, where.devices[0])
         job = job_of(task, algorithms, task.region.dtype)
+        algorithms = [budgeted(algorithm, job.max_evals, task.region.dim) for algorithm in algorithms]
         with job.precision():
             data_set = data and data.shapes()
             traced = trace(task.objective, task.layout, task.region.dtype, _INSTEAD, data_set)
-            parts = groups(cells, regions, deployment(simulate, axes.get("workers"), job))
+            parts = groups(cells, algorithms, regions, deployment(simulate, axes.get("workers"), job))
             report = report_for(job, parts, math.prod(shape))
             sizes = [
                 memory.footprint(job._replace(region=part.region), traced.on(data_set), part.algorithms[0])

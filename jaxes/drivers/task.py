@@ -6,13 +6,15 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxes.core.options import describe, with_arrays
-from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
+from jaxes.core.strategy import Algorithm, Strategy
 from jaxes.drivers.evaluated import read_warm_start
 from jaxes.numerics.compiling import platform
-from jaxes.objectives.objective import Objective
+from jaxes.objectives.constraints import read_constraints
+from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.problems.problem import Problem
 from jaxes.run import history
 from jaxes.run.job import Job
@@ -21,7 +23,7 @@ from jaxes.space.bounds import round_down
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
 from jaxes.storage.defaults import Defaults
-from jaxes.strategies.from_x0 import FromX0
+from jaxes.strategies.fitting import Needs
 from jaxes.strategies.registry import resolve_one
 from jaxes.support import checks
 
@@ -36,11 +38,11 @@ class Unnamed(str):
 class Task(NamedTuple):
     """The user's problem, and how it is to be searched."""
 
-    objective: Objective | None  # None if the user evaluates.
+    objective: Objective
     region: Region
     layout: Layout
     strategy: Strategy  # As results and stored files name it.
-    algorithm: Algorithm  # What runs for it.
+    needs: Needs
     defaults: Defaults
     max_evals: int | None
     target: float | None
@@ -61,8 +63,10 @@ def python_dtype(device: Any) -> np.dtype:
     return np.dtype(np.float32 if device.platform == "tpu" else np.float64)
 
 
-def read_strategy(strategy: Any, max_evals: Any) -> Strategy:
+def read_strategy(strategy: Any, max_evals: Any, noise: Any = False) -> Strategy:
     """A budget is there to be spent, so by default a run that converges starts again."""
+    if checks.flag("noise", noise) and isinstance(strategy, Unnamed | None):
+        strategy = "lra-cmaes"
     if strategy is None:
         strategy = "cmaes" if max_evals is None else "ipop-cmaes"
     return resolve_one(strategy)
@@ -74,43 +78,67 @@ def _read_objective(given: Mapping[str, Any]) -> Objective:
             f"args must be a tuple, not {type(args).__name__}; for one argument, write args=(value,)."
         )
     vectorized = checks.flag("vectorized", given.get("vectorized", False))
-    return dataclasses.replace(Objective.of(given["objective"]), args=tuple(args), vectorized=vectorized)
+    constraints, count = read_constraints(given.get("constraints"))
+    objective = Objective.of(given.get("objective", float))  # Under `Optimizer`, the user evaluates.
+    return dataclasses.replace(
+        objective, args=tuple(args), vectorized=vectorized, constraints=constraints, count=count
+    )
+
+
+def _counted(objective: Objective, region: Region, layout: Layout, x0: Any, data_set: Any) -> Objective:
+    """The constraint functions are called once at the start, to see how many numbers they give."""
+    flat = region.per_variable((region.low / 2 + region.high / 2) * region.scale) if x0 is None else x0
+    flat = np.clip(np.where(np.isnan(flat), region.limits[0], flat), *region.limits).astype(region.dtype)
+    rows = flat[None] if objective.vectorized else flat
+    try:
+        with np.errstate(all="ignore"):
+            found = call_users(objective.constraints_at, np, layout.as_given(rows), data_set, rows.shape[:-1])
+    except UsersError as on_host:  # They may need JAX's arrays.
+        try:
+            found = jax.eval_shape(
+                lambda x: objective.constraints_at(jnp, layout.unflatten(x), data_set, x.shape[:-1]), rows
+            )
+        except Exception:
+            raise on_host from None
+    return dataclasses.replace(
+        objective, count=found.shape[-1], constraints=objective.constraints * bool(found.shape[-1])
+    )
 
 
 def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
     """`given` holds a driver's arguments by name. A run that is `stored` keeps the defaults that it had."""
     began, max_time = given.get("began") or time.monotonic(), given.get("max_time")
-    objective = _read_objective(given) if "objective" in given else None
+    objective, noise = _read_objective(given), given.get("noise", False)
     x0, max_evals, target, known = (given[name] for name in ("x0", "max_evals", "target", "warm_start"))
     strategy, maximize = (
-        read_strategy(given["strategy"], max_evals),
+        read_strategy(given["strategy"], max_evals, noise),
         checks.flag("maximize", given["maximize"]),
     )
     unnamed = isinstance(given["strategy"], Unnamed | None)
-    defaults = stored or Defaults(format_1=False, from_x0=unnamed and x0 is not None)
-    known = None if known is None else read_warm_start(known, x0, maximize)
-    function = objective and objective.function
+    defaults = stored or Defaults(False, unnamed and x0 is not None, unnamed and "seeds" not in given)
+    known = None if known is None else read_warm_start(known, x0, maximize, objective)
     region, layout = reading.read_space(
         x0,
         sigma0=given["sigma0"],
         lower=given["lower"],
         upper=given["upper"],
-        start_range=function.start_range if isinstance(function, Problem) else None,
+        start_range=objective.function.start_range if isinstance(objective.function, Problem) else None,
         warm_start=(known[0], -known[1]) if known and maximize else known,
         dtype=read_dtype(given["dtype"]),
         format_1=defaults.format_1,
     )
-    algorithm = algorithm_of(strategy)
-    if defaults.from_x0 and x0 is not None and describe(strategy) in ("cmaes", "ipop-cmaes"):
-        algorithm = FromX0(
-            named=strategy.name, x0=None if given.get("x0_varies") else layout.flatten("x0", x0)
-        )
+    x0 = None if x0 is None else layout.flatten("x0", x0)
+    if objective.constraints:
+        objective = _counted(objective, region, layout, x0, given.get("data_set"))
+    varies = given.get("x0_varies", False)
     return Task(
         objective=objective,
         region=region,
         layout=layout,
         strategy=strategy,
-        algorithm=with_arrays(algorithm),
+        needs=Needs(
+            region, layout, x0, objective.count, bool(noise), defaults.from_x0, defaults.descents, varies
+        ),
         defaults=defaults,
         max_evals=None if max_evals is None else checks.whole("max_evals", max_evals),
         target=None if target is None else checks.number("target", target),
@@ -143,5 +171,6 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         max_evals=np.asarray(max_evals, counter),
         sign=np.asarray(sign, fitness_dtype),
         target=round_down(min(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
+        constraints=np.zeros(task.objective.count, bool) if task.objective.count else None,
         marks=history.marks(max_evals, batch_size).astype(counter),
     )

@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.capabilities import (
-    HasCenter,
-)
+from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.strategy import Strategy, require_whole_batch
 from jaxes.numerics import keys, lazy, random

@@ -1,5 +1,6 @@
 """`minimize` as a method of `scipy.optimize.minimize`."""
 
+import dataclasses
 import inspect
 import math
 import os
@@ -14,9 +15,11 @@ from jaxes.core.strategy import algorithm_of
 from jaxes.drivers import keywords, task
 from jaxes.drivers.minimize import minimize
 from jaxes.drivers.task import Unnamed
+from jaxes.objectives.constraints import read_constraints
+from jaxes.space.variables import Integer
 from jaxes.support import checks
 
-_OWN = ("objective", "x0", "lower", "upper", "callback", "maximize")
+_OWN = ("objective", "x0", "lower", "upper", "callback", "maximize", "args", "constraints")
 _OPTIONS = [name for name in inspect.signature(minimize).parameters if name not in _OWN]
 _ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
 
@@ -44,6 +47,7 @@ def _as_scipy(result: Result, batch_size: int) -> OptimizeResult:
         message=str(result.message),
         stop=str(result.stop),
         failures=int(result.failures),
+        maxcv=float(result.violation),
     )
 
 
@@ -93,6 +97,52 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
+def _with_integers(
+    objective: Any,
+    x0: Any,
+    lower: Any,
+    upper: Any,
+    integrality: Any,
+    rules: Any,
+    report: Any,
+    options: dict[str, Any],
+) -> Result:
+    """SciPy's functions get one array of floats, so it is put together from two leaves."""
+    if np.size(integrality) not in (1, np.size(x0)):
+        raise ValueError(
+            f"integrality must have a flag for each of the {np.size(x0)} variables, not {integrality!r}."
+        )
+    whole = np.broadcast_to(np.asarray(integrality, bool), np.size(x0))
+    sides = ((lower, -np.inf), (upper, np.inf))
+    lower, upper = (np.broadcast_to(far if side is None else side, whole.shape) for side, far in sides)
+    low, high = np.ceil(lower[whole]), np.floor(upper[whole])
+    order = np.argsort(np.argsort(~whole, kind="stable"))
+
+    def parts(values: Any) -> Any:
+        return values if np.ndim(values) == 0 else [np.asarray(values)[whole], np.asarray(values)[~whole]]
+
+    def joined(x: Any) -> Any:
+        return x[0].__array_namespace__().concat([1.0 * x[0], x[1]], axis=-1)[..., order]
+
+    def plain(result: Result) -> Result:
+        return dataclasses.replace(result, x=joined(result.x))
+
+    return plain(
+        minimize(
+            lambda x: objective(joined(x)),
+            [Integer(low, high, start=np.clip(np.round(x0[whole]), low, high)), x0[~whole]],
+            lower=parts(lower),
+            upper=parts(upper),
+            constraints=[
+                dataclasses.replace(rule, function=lambda x, rule=rule: rule.function(joined(x)))
+                for rule in rules
+            ],
+            callback=report and (lambda so_far: report(plain(so_far))),
+            **options | {"sigma0": parts(options.get("sigma0"))},
+        )
+    )
+
+
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -105,17 +155,16 @@ def scipy_method(
 ) -> OptimizeResult:
     """For `scipy.optimize.minimize(fun, x0, method=jaxes.scipy_method, options={…})`.
 
-    The options are the arguments of `jaxes.minimize`, and SciPy's `maxfev`, `maxfun`, `maxiter`, `disp`
-    and `return_all`. Any other is ignored, with a warning.
+    The options are the arguments of `jaxes.minimize`, and SciPy's `maxfev`, `maxfun`, `maxiter`, `disp`,
+    `integrality` and `return_all`. Any other is ignored, with a warning.
     """
-    if constraints:
-        raise ValueError(
-            "jaxes takes no constraints but bounds; return NaN or add a penalty where they fail."
-        )
     visited = [np.array(x0)] if options.pop("return_all", False) else None
+    integrality = options.pop("integrality", None)
     options = _read_options(options)
     lower, upper = _sides(bounds, np.size(x0))
-    strategy = task.read_strategy(options.get("strategy"), options.get("max_evals"))
+    strategy = task.read_strategy(
+        options.get("strategy"), options.get("max_evals"), options.get("noise", False)
+    )
     options.setdefault("strategy", Unnamed(strategy.name))  # Unlike maxfev, maxiter is no budget to spend.
     free = np.size(x0) if bounds is None else np.sum(np.broadcast_to(lower != upper, np.size(x0)))
     batch_size = algorithm_of(strategy).batch_size(max(int(free), 1))
@@ -124,12 +173,12 @@ def scipy_method(
         options["max_evals"] = allowed if given is None else min(allowed, checks.whole("max_evals", given))
     if bounds is not None and np.all(lower <= upper):  # SciPy's own methods move a start into the box.
         x0 = np.clip(x0, lower, upper)
-    result = minimize(
-        (lambda x: fun(x, *args)) if args else fun,
-        x0,
-        lower=lower,
-        upper=upper,
-        callback=_reporting(callback, batch_size, visited),
-        **options,
-    )
+    objective, rules = (lambda x: fun(x, *args)) if args else fun, read_constraints(constraints)[0]
+    report = _reporting(callback, batch_size, visited)
+    if integrality is None or not np.any(integrality):
+        result = minimize(
+            objective, x0, lower=lower, upper=upper, constraints=rules, callback=report, **options
+        )
+    else:
+        result = _with_integers(objective, x0, lower, upper, integrality, rules, report, options)
     return OptimizeResult(_as_scipy(result, batch_size) | ({} if visited is None else {"allvecs": visited}))

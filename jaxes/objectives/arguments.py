@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxes.space.constants import is_key
 from jaxes.space.labels import is_labelled
-from jaxes.space.layout import dict_orders, in_order
+from jaxes.support.trees import dict_orders, in_order
 
 # A long list of Python numbers would be as many arguments of the compiled code.
 _MOST_NUMBERS = 256

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxes.space.labels import is_labelled
-from jaxes.space.layout import dict_orders, in_order
+from jaxes.support.trees import dict_orders, in_order
 
 _BYTES_AT_ONCE = 2**24
 _PAD = "pad them to one length, and add a mask of the real entries as another leaf"

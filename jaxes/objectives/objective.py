@@ -1,8 +1,14 @@
 """The user's function, and how it is called. Importing this does not load JAX, since workers need it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+
+from jaxes.objectives.constraints import Constraint, as_vector
+from jaxes.support.values import as_number, check_batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -13,6 +19,10 @@ class Objective:
     takes_key: bool = False
     args: tuple[Any, ...] = ()
     vectorized: bool = False  # Whether it takes points as rows.
+    constraints: tuple[Constraint, ...] = ()
+    count: int = (
+        0  # Of the numbers that those give or, without them, that the function returns beside its value.
+    )
 
     @classmethod
     def of(cls, given: Any) -> "Objective":
@@ -25,17 +35,49 @@ class Objective:
         """What `noisy` returns can be called as the function itself."""
         return self.function(*arguments, **keywords)
 
-    def at(self, x: Any, key: Any, data_set: Any = None) -> Any:
-        parts = [key] * self.takes_key + [data_set] * (data_set is not None)
-        return self.function(x, *parts, *self.args)
+    def parts(self) -> list[Any]:
+        """The user's own code and numbers, without `args`."""
+        return [self.function, *(part for each in self.constraints for part in each.parts())]
 
-    def on_host(self, x: Any, key_data: Any) -> Any:
-        """The key comes as NumPy data, or as None if the function takes none."""
-        if not self.takes_key:
-            return self.at(x, None)
-        from jaxes.numerics.random import from_words
+    def constraints_at(self, xp: Any, x: Any, data_set: Any, leading: tuple[int, ...]) -> Any:
+        rest = (*[data_set] * (data_set is not None), *self.args)
+        return xp.concatenate([each.excess(xp, x, rest, leading) for each in self.constraints], axis=-1)
 
-        return self.at(x, from_words(key_data))
+    def at(
+        self, x: Any, key: Any, data_set: Any = None, xp: Any = np, leading: tuple[int, ...] = ()
+    ) -> tuple[Any, Any]:
+        """What the function gives as its value, and the constraints or None. `leading` counts the rows of x."""
+        constraints = self.constraints_at(xp, x, data_set, leading) if self.constraints else None
+        value = self.function(x, *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args)
+        if self.count and not self.constraints:
+            if isinstance(value, float) and not math.isfinite(value):  # A failure needs no constraints.
+                return value, np.full(self.count, np.nan)
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError(
+                    f"with constraints={self.count}, objective must return a pair (value, constraints), not {value!r}."
+                )
+            value, constraints = value[0], as_vector(xp, value[1], leading)
+        if constraints is not None and constraints.shape[-1] != self.count:
+            raise ValueError(
+                f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; give the same number for each."
+            )
+        return value, constraints
+
+    def on_host(self, x: Any, key_data: Any, rows: int | None = None) -> Any:
+        """A number; with constraints, a vector that begins with it. With `rows`, one for each.
+
+        The key comes as NumPy data, or as None if the function takes none.
+        """
+        key = None
+        if self.takes_key:
+            from jaxes.numerics.random import from_words
+
+            key = from_words(key_data)
+        value, constraints = self.at(x, key, leading=() if rows is None else (rows,))
+        if rows is None:
+            return as_number(value) if constraints is None else np.append(as_number(value), constraints)
+        check_batch(value := np.asarray(value), rows)
+        return value if constraints is None else np.column_stack([value, constraints])
 
 
 def noisy(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,9 +16,10 @@ from jaxes.objectives import closures, precision
 from jaxes.objectives.arguments import Arguments, ways_to_trace
 from jaxes.objectives.objective import Objective, UsersError
 from jaxes.problems.problem import Problem, afresh
-from jaxes.space.layout import Layout, dict_orders, in_order
+from jaxes.space.layout import Layout
 from jaxes.support import checks
 from jaxes.support.pytree import Pytree, static
+from jaxes.support.trees import dict_orders, in_order
 from jaxes.support.values import as_number, check_array, check_batch
 
 
@@ -35,7 +36,8 @@ class Traced(Pytree):
     args: Any = ()
     data_set: Any = None
     takes_key: bool = static(default=False)
-    vectorized: bool = static(default=False)
+    batch_size: int | None = static(default=None)  # If it is vectorized.
+    outcome_shape: tuple[int, ...] = static(default=())
 
     def on(self, data_set: Any) -> "Traced":
         return dataclasses.replace(self, data_set=data_set)
@@ -56,10 +58,10 @@ class Traced(Pytree):
             return jax.vmap(self._at)(x, row_keys(key, len(x), first))
 
         def some() -> Array:
-            values = jnp.full(len(x), jnp.nan, x.dtype)
+            values = jnp.full((len(x), *self.outcome_shape), jnp.nan, x.dtype)
             return jax.lax.fori_loop(0, count, lambda index, done: done.at[index].set(row(index)), values)
 
-        if self.vectorized:
+        if self.batch_size:
             return self._at(x, random.fold(key, first))
         if len(x) == 1:  # Without vmap, a `cond` in the objective runs one branch.
             return row(jnp.zeros((), int))[None]
@@ -96,7 +98,8 @@ def trace(
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
         if objective.args or data_set is not None:
             raise TypeError("a built-in problem takes no args or data; wrap it in a function of your own.")
-        return Traced(function=None, problem=afresh(function))
+        if not objective.count:
+            return Traced(function=None, problem=afresh(function))
 
     x = jax.ShapeDtypeStruct((*[batch_size] * objective.vectorized, layout.size), dtype)
     # A bound method is a new object at each lookup, so its parts name it.
@@ -104,6 +107,7 @@ def trace(
     shared = (
         identity,
         objective.takes_key,
+        objective.count,
         layout,
         x,
         jax.tree.structure(data_set),
@@ -130,12 +134,13 @@ def trace(
         function=replay,
         args=ways[name].traced,
         takes_key=objective.takes_key,
-        vectorized=objective.vectorized,
+        batch_size=batch_size if objective.vectorized else None,
+        outcome_shape=(1 + objective.count,) * bool(objective.count),
     )
 
 
 def _kept(name: Any, objective: Objective, way: Arguments, record: Callable[[Arguments], Any]) -> Any:
-    code = [objective.function, *way.fixed]
+    code = [*objective.parts(), *way.fixed]
     reads, replay = _traces.pop(name, (None, None))
     if replay is None or reads != closures.fingerprint(*code):
         before, replay = closures.random_states(*code), record(way)
@@ -157,8 +162,8 @@ def _record(objective: Objective, layout: Layout, x: Any, data_set: Any, way: Ar
 
     def flat(x: Array, key: Array, data_set: Any, traced: list[Any]) -> Array:
         try:
-            value = dataclasses.replace(objective, args=way.with_traced(traced)).at(
-                layout.unflatten(x), key, in_order(data_set, orders)
+            value, constraints = dataclasses.replace(objective, args=way.with_traced(traced)).at(
+                layout.unflatten(x), key, in_order(data_set, orders), jnp, x.shape[:-1]
             )
         except (TypeError, ValueError, IndexError, KeyboardInterrupt):  # These may be JAX's.
             raise
@@ -166,12 +171,17 @@ def _record(objective: Objective, layout: Layout, x: Any, data_set: Any, way: Ar
             raise UsersError(error) from None
         if objective.vectorized:
             check_batch(value := jnp.asarray(value), len(x))
-        elif not isinstance(value, Array):
-            return jnp.asarray(as_number(value), x.dtype)
-        else:
+        elif isinstance(value, Array):
             check_array(value)
+        else:
+            value = jnp.asarray(as_number(value), x.dtype)
         returned[:] = [value.dtype]
-        return value.reshape(x.shape[:-1]).astype(x.dtype)
+        value = value.reshape(x.shape[:-1]).astype(x.dtype)
+        return (
+            value
+            if constraints is None
+            else jnp.concatenate([value[..., None], constraints.astype(x.dtype)], -1)
+        )
 
     key = jax.eval_shape(random.from_words, np.zeros(2, np.uint32))
     try:

@@ -20,6 +20,7 @@ from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import matmul, outer_sum, row_products, row_squares, total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
 from jaxes.numerics.rows import take
+from jaxes.operators import integers
 from jaxes.operators.step_size import expected_norm, keep_finite
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
@@ -112,7 +113,7 @@ def start(key: Array, region: Region, diagonal: bool = False) -> Gaussian:
     return Gaussian(region.sample(key), one, factor, zero, zero, zero, 0 * one)
 
 
-def _moved(
+def moved(
     c: Constants, state: Gaussian, z_mean: Array, y_mean: Array, adaptation: Any
 ) -> tuple[Gaussian, Array]:
     """All but the factor, and the share of the old covariance that (47) keeps."""
@@ -136,7 +137,7 @@ def _moved(
     return Gaussian(mean, sigma, state.factor, sigma_path, path, white_path, generation), decay
 
 
-def _tempered(weights: Array, z_squares: Array, dim: int) -> Array:
+def tempered(weights: Array, z_squares: Array, dim: int) -> Array:
     """(46)"""
     return jnp.where(weights < 0, weights * dim / jnp.maximum(z_squares, 1e-12), weights)
 
@@ -147,19 +148,33 @@ Total = Callable[[Callable[[Array, Array, Array], Any]], Any]
 
 def adapted(c: Constants, state: Gaussian, total: Total, adaptation: Any, region: Region) -> Gaussian:
     """The distribution after one generation."""
+    return within_limits(c, reshaped(c, state, total, adaptation, region), region)
+
+
+def _centered(old: Gaussian, new: Gaussian, total: Total, region: Region) -> Gaussian:
+    if not region.has_integers:
+        return new
+
+    def shift(z: Array, y: Array, weights: Array) -> Array:
+        return weighted_sum(jnp.maximum(weights, 0), integers.centering(old.mean, old.points(y), region))
+
+    return new._replace(mean=new.mean + total(shift))
+
+
+def reshaped(c: Constants, old: Gaussian, total: Total, adaptation: Any, region: Region) -> Gaussian:
 
     def means(z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         return weighted_sum(jnp.maximum(weights, 0), z), weighted_sum(jnp.maximum(weights, 0), y)  # (41)
 
     z_mean, y_mean = total(means)
-    state, decay = _moved(c, state, z_mean, y_mean, adaptation)
+    state, decay = moved(c, old, z_mean, y_mean, adaptation)
     white_path = state.white_path
 
     # (47): √M = diagonal·I + Σ root_i·z_i z_iᵀ, leaving out the products of different terms.
     def rank_mu(z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         """What that sum makes of the factor, and of the white path."""
         z_squares = row_squares(z)
-        roots = _root(c.rank_mu_rate * _tempered(weights, z_squares, region.dim), z_squares)
+        roots = _root(c.rank_mu_rate * tempered(weights, z_squares, region.dim), z_squares)
         return outer_sum(roots[:, None] * z, y), weighted_sum(roots * row_products(z, white_path), z)
 
     learned, pushed = total(rank_mu)
@@ -172,7 +187,7 @@ def adapted(c: Constants, state: Gaussian, total: Total, adaptation: Any, region
     own = diagonal + path_root * path_square
     stretch = own + jnp.sum(pushed * white_path) / jnp.maximum(path_square, 1e-12)
     white_path = (2 * white_path - (own * white_path + pushed) / stretch) / stretch
-    return _within_reach(state._replace(factor=factor, white_path=white_path), region)
+    return _centered(old, state._replace(factor=factor, white_path=white_path), total, region)
 
 
 def adapted_diagonal(
@@ -180,16 +195,17 @@ def adapted_diagonal(
 ) -> Gaussian:
     """The same for a diagonal factor, whose update is exact (Ros and Hansen, 2008)."""
     z_mean = weighted_sum(jnp.maximum(weights, 0), z)
-    state, decay = _moved(c, state, z_mean, z_mean * state.factor, adaptation)
+    old, (state, decay) = state, moved(c, state, z_mean, z_mean * state.factor, adaptation)
+    state = _centered(old, state, lambda term: term(z, old.steps(z), weights), region)
 
     def rank_mu(weights: Array, z: Array) -> Array:
         squares = jnp.square(z)
-        return weighted_sum(_tempered(weights, jnp.sum(squares, axis=1), region.dim), squares)
+        return weighted_sum(tempered(weights, jnp.sum(squares, axis=1), region.dim), squares)
 
     learned = total_of_rows(rank_mu, weights, z)
     stretch = jnp.sqrt(decay + c.rank_one_rate * jnp.square(state.white_path) + c.rank_mu_rate * learned)
     state = state._replace(factor=keep_finite(state.factor * stretch), white_path=state.white_path / stretch)
-    return _within_reach(state, region)
+    return within_limits(c, state, region)
 
 
 def _root(weight: Any, square: Array) -> Array:
@@ -197,10 +213,15 @@ def _root(weight: Any, square: Array) -> Array:
     return weight / (1 + jnp.sqrt(jnp.maximum(1 + weight * square, 0)))
 
 
-def _within_reach(state: Gaussian, region: Region) -> Gaussian:
-    """Keep each variable's deviation within what its bounds can use."""
-    if region.max_step is None:
+def within_limits(c: Constants, state: Gaussian, region: Region) -> Gaussian:
+    """Keep each variable's deviation within what its bounds can use, and an integer's above its floor."""
+    if region.max_step is None and not region.has_integers:
         return state
-    shrink = jnp.minimum(region.max_step / state.spread().deviation, 1)
+    deviation = state.spread().deviation
+    shrink = (
+        jnp.ones_like(deviation) if region.max_step is None else jnp.minimum(region.max_step / deviation, 1)
+    )
+    if region.has_integers:
+        shrink = jnp.maximum(shrink, integers.least_deviation(state.mean, c.mu_eff, region) / deviation)
     columns = shrink[None] if state.factor.ndim == 2 else shrink
     return state._replace(factor=state.factor * columns, path=state.path * shrink)

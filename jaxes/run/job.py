@@ -18,6 +18,12 @@ class Job(NamedTuple):
     sign: Any  # -1 to maximise. Its dtype is that of the fitness.
     target: Any  # Signed; -inf for none.
     marks: Any  # The evaluation counts of the history's rows.
+    constraints: Any = None  # With any, an array of as many zeros.
+
+    @property
+    def outcome_shape(self) -> tuple[int, ...]:
+        """Of what one evaluation gives."""
+        return () if self.constraints is None else (1 + len(self.constraints),)
 
     def precision(self) -> Any:
         """A context in which JAX computes as this job needs."""

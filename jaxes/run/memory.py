@@ -59,7 +59,8 @@ def _read(tell: weakref.ref[Any], *others: weakref.ref[Any]) -> Footprint:
 def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footprint:
     run = step.begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
     candidates = step.ask.eval_shape(job, algorithm, run)[0]
-    counted, values = (jax.ShapeDtypeStruct(candidates.x.shape[:1], kind) for kind in (bool, job.sign.dtype))
+    counted = jax.ShapeDtypeStruct(candidates.x.shape[:1], bool)
+    values = jax.ShapeDtypeStruct(counted.shape + job.outcome_shape, job.sign.dtype)
     jaxprs = [
         step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr,
         step.ask.trace(job, algorithm, run).jaxpr,

@@ -35,6 +35,7 @@ class Report:
         dtype = job.sign.dtype
         self._x, self._mean = np.full((2, count, job.layout.size), np.nan, job.region.dtype)
         self._best = np.full(count, np.nan, dtype)
+        self._violation, self._error = np.full((2, count), np.nan, dtype)
         self._counts = np.zeros((4, count), np.int64)
         self._counts[3] = Stop.INTERRUPTED  # What stays for a run that never began.
         self._history = np.full((1 + len(metrics), count, history.LENGTH), np.nan, dtype)
@@ -49,6 +50,10 @@ class Report:
         """Keep the summaries of the runs at `index`, whose first steps were `scale`."""
         has_point = (np.asarray(summary.nfev) > 0) | np.isfinite(summary.best)
         self._x[index], self._best[index] = np.where(has_point[..., None], summary.x, np.nan), summary.best
+        if summary.shortfall:
+            self._violation[index], self._best[index] = summary.shortfall
+        if not isinstance(summary.error, tuple):
+            self._error[index] = summary.error
         if not isinstance(summary.mean, tuple):
             self._mean[index] = summary.mean
         self._counts[:, index] = summary.nfev, summary.failures, summary.evals_to_target, summary.stop
@@ -89,7 +94,9 @@ class Report:
         earlier = (last.get("converged", 0) >= 1) & ~np.isin(stop, (Stop.DIVERGED, Stop.ALL_FAILED))
         # The last of several runs may end elsewhere, if an earlier one converged at x.
         stop = np.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)
-        converged = np.isin(stop, CONVERGED) | earlier
+        violation = np.zeros_like(self._best) if job.constraints is None else self._violation
+        violation = np.where(np.isfinite(self._best) | (job.constraints is None), violation, np.nan)
+        converged = (np.isin(stop, CONVERGED) | earlier) & (violation == 0)
 
         def shaped(values: np.ndarray) -> Any:
             return values.reshape(shape + values.shape[1:])[()]
@@ -105,6 +112,8 @@ class Report:
             x=structured(self._x),
             mean=structured(self._mean),
             fun=shaped(self._raw(self._best)),
+            fun_error=shaped(self._error),
+            violation=shaped(violation),
             nfev=shaped(nfev),
             success=shaped(converged if target is None else reached),
             stop=shaped(_NAMES[stop]),

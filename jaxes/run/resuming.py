@@ -15,12 +15,14 @@ from jaxes.run.summary import RunSummary
 
 
 def _value_at(objective: Traced, x: jax.Array) -> jax.Array:
-    return objective.rows(x[None], random.from_words(jnp.zeros(2, np.uint32)))[0]
+    return objective.rows(
+        jnp.tile(x, (objective.batch_size or 1, 1)), random.from_words(jnp.zeros(2, np.uint32))
+    ).ravel()[0]
 
 
 def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunSummary) -> None:
     """Code cannot be compared, so the objective is evaluated once, at a stored run's best point."""
-    if objective.takes_key or not np.isfinite(summary.best):
+    if objective.takes_key or not isinstance(summary.error, tuple) or not np.isfinite(summary.best):
         return
     now, before = (
         float(jitted(_value_at, objective.function)(objective, summary.x)),

@@ -17,7 +17,8 @@ from jaxes.numerics.backend import materialized
 from jaxes.run import history
 from jaxes.run import summary as summaries
 from jaxes.run.job import Job
-from jaxes.run.summary import RunSummary
+from jaxes.run.summary import RunSummary, Shortfall
+from jaxes.space.region import Outcomes
 from jaxes.support.stored_names import stored_as
 
 _INIT, _ASK, _EVALUATE, _TELL = range(4)
@@ -63,7 +64,8 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     key_data = jnp.concatenate(random.bits(random.from_words(seed), 1))
     search = started(algorithm, _key(key_data, _INIT, 0), job.region)
     dtype, zero, known = job.sign.dtype, jnp.zeros((), int), job.region.known
-    best = jnp.asarray(jnp.inf if known is None else known.fitness[0], dtype)
+    noisy = capabilities.has(algorithm, capabilities.Recommends)
+    best = jnp.asarray(jnp.inf if known is None or noisy else known.fitness[0], dtype)
     summary = RunSummary(
         x=jnp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0],
         mean=_mean(job, algorithm, search),
@@ -73,6 +75,8 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
         evals_to_target=zero,
         stop=stopping.first_of((best <= job.target, Stop.TARGET)),
         history=history.start(_history_row(algorithm, search, best)),
+        shortfall=() if job.constraints is None else Shortfall(jnp.where(best < jnp.inf, 0, best), best),
+        error=jnp.full_like(best, jnp.nan) if noisy else (),
     )
     return Run(key_data, jnp.uint32(0), search, stopping.start_monitor(dtype), summary)
 
@@ -89,28 +93,47 @@ def ask(job: Job, algorithm: Algorithm, run: Run) -> tuple[Candidates, Array, Ru
 
 @jax.jit
 def tell(
-    job: Job, algorithm: Algorithm, run: Run, candidates: Candidates, counted: Array, values: Array
+    job: Job,
+    algorithm: Algorithm,
+    run: Run,
+    candidates: Candidates,
+    counted: Array,
+    values: Array,
+    repeated: Any = False,
 ) -> Run:
-    """Account for the raw `values` that are `counted`, and let the algorithm learn from them."""
-    fitness, region = summaries.fitness_of(jnp, job, counted, values), job.region._replace(target=job.target)
-    search = told(algorithm, _key(run.key_data, _TELL, run.step), run.search, region, candidates, fitness)
+    """Account for the raw `values` that are `counted`. The algorithm learns from these and the `repeated`."""
+    outcomes = summaries.outcomes_of(jnp, job, counted | repeated, values)
+    region = job.region._replace(target=job.target)
+    if job.constraints is not None:
+        floats = (part.astype(region.dtype) for part in outcomes[:3])
+        region = region._replace(outcomes=Outcomes(*floats, outcomes.usable))  # type: ignore[call-arg]
+    search = told(
+        algorithm, _key(run.key_data, _TELL, run.step), run.search, region, candidates, outcomes.fitness
+    )
 
-    batch = summaries.of_batch(jnp, job, candidates.x, counted, fitness)
+    batch, least = summaries.of_batch(jnp, job, candidates.x, counted, outcomes), outcomes.fitness.min()
     if algorithm.partition.parts > 1:
         batch = summaries.of_parts(job, algorithm.partition.stacked(batch))
-    summary, running = summaries.after(jnp, job, run.summary, batch), batch.nfev > 0
+        least = batch.best
+    summary, running = summaries.after(jnp, job, run.summary, batch), (batch.nfev > 0) | jnp.any(repeated)
+    if (recommendation := capabilities.recommendation(algorithm, search)) is not None:
+        summary = summaries.recommended(summary, recommendation, running)
     if (verdict := capabilities.verdict(algorithm, search)) is not None:
+        reached = running & (verdict == Stop.TARGET)
         summary = summary._replace(
-            stop=jnp.where(running & (summary.stop == Stop.RUNNING), verdict, summary.stop)
+            stop=jnp.where(reached | (running & (summary.stop == Stop.RUNNING)), verdict, summary.stop),
+            evals_to_target=jnp.where(reached, summary.nfev, summary.evals_to_target),
         )
     # A batch that the budget cuts short would only mislead the mean.
-    moves = (batch.nfev == algorithm.batch_size(region.dim)) & capabilities.leads(algorithm, search)
+    moves = (batch.nfev + jnp.sum(repeated) == algorithm.batch_size(region.dim)) & capabilities.leads(
+        algorithm, search
+    )
     mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
     row = _history_row(algorithm, search, summary.best)
     summary = summary._replace(
         mean=mean, history=history.record(summary.history, job.marks, summary.nfev, row, running)
     )
-    return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, batch.best), summary)
+    return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, least), summary)
 
 
 @jax.jit
@@ -118,17 +141,27 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
     """Apply the convergence criteria."""
     summary, dim = run.summary, job.region.dim
     length, patience = stopping.window_length(algorithm.generation_size(dim), dim), algorithm.patience(dim)
+    # Where all is discrete, a point that comes again may not have been counted.
+    tried = (
+        run.step.astype(summary.nfev.dtype) * algorithm.batch_size(dim)
+        if job.layout.is_discrete
+        else summary.nfev
+    )
     monitor, reason = stopping.judge(
         algorithm,
         run.search,
         job.region,
         run.monitor,
-        summary.nfev,
+        tried,
         summary.best,
         job.target,
         length,
         patience,
     )
+    if job.constraints is not None:  # The first feasible point may take long.
+        reason = jnp.where(
+            (reason == Stop.ALL_FAILED) & (summary.failures < summary.nfev), jnp.int32(Stop.RUNNING), reason
+        )
     fatal = stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
     spared = capabilities.persists(algorithm, run.search) & ~fatal
     stop = jnp.where((summary.stop == Stop.RUNNING) & ~spared, reason, summary.stop)

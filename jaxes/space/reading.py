@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxes.space import bounds, default_steps
 from jaxes.space import warm_start as warm
-from jaxes.space.layout import Layout, is_scalar
+from jaxes.space.kinds import Declared
+from jaxes.space.layout import Layout
 from jaxes.space.region import TOLERANCE, KnownPoints, Region
 from jaxes.support import checks
+from jaxes.support.trees import is_scalar
 
 # A first step beyond this comes from bounds that may stand for "none".
 _VAST = 1e4
@@ -42,9 +44,18 @@ def read_space(
     points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
     layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
     lower, upper = read_bounds(layout, lower, upper)
+    if (declared := Declared.of(layout, x0)) is not None:
+        lower, upper = declared.bounds(lower, upper)
+        _refuse(
+            layout,
+            lower > upper,
+            lambda at, i: f"lower and upper leave x{at} no value within its own range; widen them.",
+        )
     known = warm.best_first(layout, points, values, lower, upper)
     start = layout.flatten("x0", x0) if x0 is not None else known.x[0] if known else None
     steps = None if sigma0 is None else layout.flatten("sigma0", sigma0)
+    if declared is not None:
+        return _declared_region(layout, declared, start, steps, lower, upper, dtype, known), layout
     return region_around(layout, start, steps, lower, upper, dtype, start_range, known, format_1), layout
 
 
@@ -98,6 +109,71 @@ def region_around(
         known = KnownPoints(np.clip(known.x.astype(dtype), *limits), known.fitness, folded.astype(dtype))
     scale, reach, resolution = columns[4:].astype(dtype)
     return Region(low, high, box if bounded else None, scale, reach, resolution, limits, source, known)
+
+
+def _declared_region(
+    layout: Layout,
+    declared: Declared,
+    x0: Any,
+    sigma0: Any,
+    lower: Any,
+    upper: Any,
+    dtype: np.dtype,
+    known: Any,
+) -> Region:
+    """The region of the axes on which the variables are searched, with the way back from those."""
+    random = declared.declared & np.isnan(x0) & (known is None)
+    x0 = np.where(declared.declared & np.isnan(x0), lower if known is None else known.x[0], x0)
+    x0 = _read_start(layout, x0, lower, upper, None, dtype)[0]
+    _refuse(
+        layout,
+        declared.integer
+        & (np.abs(np.nan_to_num([lower, upper], posinf=0, neginf=0)).max(axis=0) * np.finfo(dtype).eps > 2),
+        lambda at, i: f"the whole numbers of x{at} are too large for {dtype}; use dtype='float64'.",
+    )
+    low, high = declared.ends_on_axis(lower, upper)
+    start = np.clip(np.where(random, low / 2 + high / 2, declared.on_axis(x0)), low, high)
+    if sigma0 is not None:
+        _checked_sigma0(layout, sigma0, lower < upper)
+    steps = declared.steps_on_axis(sigma0, start, low, high)
+    plain = np.isnan(steps)
+    usual = _default_steps(
+        layout, start, np.where(plain, low, start), np.where(plain, high, start), None, dtype, False
+    )
+    steps = np.where(plain, np.maximum(usual.first, declared.integer), steps)
+    on_axis = known and known._replace(x=declared.on_axis(known.x))
+    if known and sigma0 is None:
+        narrowed = warm.scale(on_axis, steps, high / 4 - low / 4, dtype)
+        steps = np.where(np.isnan(declared.sigma0) & ~declared.integer & (low < high), narrowed, steps)
+    region = region_around(layout, start, steps, low, high, dtype, None, on_axis)
+
+    limits, free = bounds.representable(lower, upper, dtype), low < high
+    region = region._replace(
+        limits=limits,
+        known=known
+        and KnownPoints(
+            np.clip(known.x.astype(dtype), *limits), known.fitness, region.known and region.known.folded
+        ),
+    )
+    if not free.any():
+        return region
+    log, integer, random, box = declared.log[free], declared.integer[free], random[free], region.box
+    first = (start[free] / region.scale).astype(dtype)
+    if box is not None:  # A wide margin would stretch the whole numbers at the ends.
+        unit = 1 / (region.scale * np.where(log, np.exp([low[free], high[free]]), 1))
+        margins = np.where(integer, np.minimum(box[2:], unit / 8), box[2:]).astype(dtype)
+        box = box._replace(lower_margin=margins[0], upper_margin=margins[1])
+        first = box.unfold(first)
+    return region._replace(
+        low=first if box is None else np.where(random, box.lower, first),
+        high=first if box is None else np.where(random, box.upper, first),
+        box=box,
+        reach=np.where(plain, np.clip(usual.reach / steps, 1, np.finfo(dtype).max ** 0.4), 1)[free].astype(
+            dtype
+        ),
+        log=log if log.any() else None,
+        integer=integer if integer.any() else None,
+    )
 
 
 def _refuse(layout: Layout, wrong: np.ndarray, describe: Callable[[str, int], str]) -> None:

@@ -24,6 +24,15 @@ class KnownPoints(NamedTuple):
     folded: Any = None  # What `Region.fold` would give for them.
 
 
+class Outcomes(NamedTuple):
+    """All that a batch has given, where there are constraints."""
+
+    fitness: Any  # +inf where infeasible.
+    values: Any  # To be minimised.
+    constraints: Any
+    usable: Any  # Whether the row counts, and all its numbers are finite.
+
+
 class Region(NamedTuple):
     """All that a strategy knows about the space, in search coordinates."""
 
@@ -36,7 +45,14 @@ class Region(NamedTuple):
     limits: tuple[Any, Any]  # The bounds in the user's units, for every variable.
     source: Any  # Where some variables are fixed: each variable's search coordinate. Else None.
     known: KnownPoints | None = None
-    target: Any = None  # A driver's, while it tells.
+    log: Any = None  # For each coordinate, if any is on a log scale; and
+    integer: Any = None  # likewise, if any is rounded.
+    target: Any = None  # A driver's, while it tells; and
+    outcomes: Any = None  # its `Outcomes`.
+
+    @property
+    def has_integers(self) -> bool:
+        return self.integer is not None
 
     @property
     def max_step(self) -> Array | None:
@@ -77,9 +93,27 @@ class Region(NamedTuple):
         """Spread a last axis of search coordinates over all variables, fixed ones included."""
         return values if self.source is None else values[..., self.source]
 
+    def _in_units(self, folded: Array) -> Array:
+        x = folded * self.scale[None]
+        return x if self.log is None else jnp.where(self.log[None], jnp.exp(x), x)
+
+    def rounded(self, folded: Array) -> Array:
+        """Rows within the box, with each integer moved onto its whole number."""
+        whole = jnp.round(self._in_units(folded))
+        whole = (
+            whole if self.log is None else jnp.where(self.log[None], jnp.log(jnp.maximum(whole, 1)), whole)
+        )
+        return jnp.where(self.integer[None], whole / self.scale[None], folded)
+
+    def unit_lengths(self, point: Array) -> Array:
+        """The distance there from one whole number to the next; 0 for a real variable."""
+        size = 1 if self.log is None else jnp.where(self.log, self._in_units(self.fold(point[None]))[0], 1)
+        return jnp.where(self.integer, 1 / (self.scale * size), 0)
+
     def decode(self, points: Array) -> Array:
         """Map rows of search coordinates to finite points within the bounds, in the user's units."""
         points = jnp.where(jnp.isnan(points), self.low[None], points)
-        x = self.per_variable(self.fold(points) * self.scale[None])
+        x = self._in_units(self.fold(points))
+        x = self.per_variable(x if self.integer is None else jnp.where(self.integer[None], jnp.round(x), x))
         lower, upper = self.limits[0][None], self.limits[1][None]
         return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))

@@ -69,3 +69,7 @@ def check_precision(space: Space) -> None:
     dtype = space._region.dtype
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError("a float64 space needs 64-bit JAX; work inside `with jax.enable_x64():`.")
+
+
+def has_choices(space: Space) -> bool:
+    return bool(space._layout.categorical())

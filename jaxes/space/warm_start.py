@@ -49,7 +49,7 @@ def best_first(
     rows = []
     for number, point in enumerate(points):
         name = f"warm_start[0][{number}]"
-        if layout.size > 1 and Layout.of(name, point).size != layout.size:
+        if layout.size > 1 and not layout.kinds and Layout.of(name, point).size != layout.size:
             raise ValueError(
                 f"{name} is not a point of {layout.size} variables; give a list of points like x0."
             )

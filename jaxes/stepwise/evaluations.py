@@ -14,7 +14,6 @@ from jaxes.objectives.tracing import Traced
 from jaxes.stepwise.ledger import TrialLedger
 from jaxes.stepwise.log import Evaluation
 from jaxes.support.interrupts import Interrupts
-from jaxes.support.values import as_number, check_batch
 from jaxes.workers.pool import Pool
 from jaxes.workers.remote import Failure
 
@@ -32,21 +31,20 @@ def in_turn(ledger: TrialLedger, objective: Objective, interrupts: Interrupts) -
     while not interrupts.requested and (trial := ledger.take()) is not None:
         arguments = ledger.point(trial), ledger.key_data(trial) if objective.takes_key else None
         if returned := interrupts.breakable(_timed, objective, *arguments):
-            yield Evaluation(trial, as_number(returned[0]), returned[1])
+            yield Evaluation(trial, *returned)
 
 
-def _timed(objective: Objective, x: Any, key_data: Any) -> tuple[Any, float]:
+def _timed(objective: Objective, *arguments: Any) -> tuple[Any, float]:
     start = time.perf_counter()
-    return call_users(objective.on_host, x, key_data), time.perf_counter() - start
+    return call_users(objective.on_host, *arguments), time.perf_counter() - start
 
 
 def by_batches(ledger: TrialLedger, objective: Objective, interrupts: Interrupts) -> Values:
     """A vectorized objective. Its trials share the time of the call equally."""
     while not interrupts.requested and (trials := ledger.take_batch()):
         arguments = ledger.points(trials), ledger.key_data(trials[0]) if objective.takes_key else None
-        if returned := interrupts.breakable(_timed, objective, *arguments):
-            check_batch(values := np.asarray(returned[0]), len(trials))
-            yield from _shared(trials, values, returned[1])
+        if returned := interrupts.breakable(_timed, objective, *arguments, len(trials)):
+            yield from _shared(trials, *returned)
 
 
 def compiled(ledger: TrialLedger, objective: Traced, interrupts: Interrupts) -> Values:
@@ -56,7 +54,7 @@ def compiled(ledger: TrialLedger, objective: Traced, interrupts: Interrupts) -> 
 
 
 def _shared(trials: list[int], values: np.ndarray, duration: float) -> Values:
-    for trial, value in zip(trials, values.astype(float).tolist(), strict=True):
+    for trial, value in zip(trials, values.astype(float), strict=True):
         yield Evaluation(trial, value, duration / len(trials))
 
 

@@ -26,10 +26,11 @@ from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.log import Evaluation, TrialLog
+from jaxes.stepwise.repeats import KnownValues
 from jaxes.storage import states
 
 # What has become of a candidate. The numbers are stored.
-_WAITING, _OUT, _BACK, _ABANDONED = range(4)
+_WAITING, _OUT, _BACK, _ABANDONED, _REPEATED = range(5)
 
 
 def _begin(fixed: Packed, seed: Array) -> Packed:
@@ -42,12 +43,12 @@ def _ask(fixed: Packed, state: Packed, index: Array) -> tuple[Array, Packed, Pac
     return candidates.x, packed(candidates.memo), packed(run._replace(search=asked.search))
 
 
-def _tell(fixed: Packed, state: Packed, x: Array, memo: Packed, outcomes: Array) -> tuple[Packed, Array]:
-    """`outcomes` has a row of values, and one that says which of them count."""
+def _tell(
+    fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, status: Array
+) -> tuple[Packed, Array]:
     job, algorithm = fixed.unpacked()
-    run = step.tell(
-        job, algorithm, state.unpacked(), Candidates(x, memo.unpacked()), outcomes[1] > 0, outcomes[0]
-    )
+    candidates, repeated = Candidates(x, memo.unpacked()), [status == _REPEATED] * job.layout.is_discrete
+    run = step.tell(job, algorithm, state.unpacked(), candidates, status == _BACK, values, *repeated)
     due = run.step % step.review_period(job, algorithm) == 0
     run = lax.cond(due, lambda: step.review(job, algorithm, run), lambda: run)
     return packed(run), run.summary.stop
@@ -75,7 +76,10 @@ class _Batch:
 
 
 class TrialLedger:
-    def __init__(self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any, record: bool) -> None:
+    def __init__(
+        self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any, record: bool, noisy: bool
+    ) -> None:
+        self._known = KnownValues(job) if job.layout.is_discrete and not noisy else None
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
         self._size = algorithm.batch_size(job.region.dim)
@@ -104,8 +108,19 @@ class TrialLedger:
         self._halt = self._halt or reason
 
     @property
+    def _no_new_points(self) -> Stop:
+        known = self._known
+        return (
+            Stop.RUNNING
+            if known is None
+            else Stop.EXHAUSTED
+            if known.exhausted
+            else Stop(Stop.STAGNATION * known.stuck)
+        )
+
+    @property
     def closed(self) -> bool:
-        return bool(self._stop or self._halt) or self._spent >= self._budget
+        return bool(self._stop or self._halt or self._no_new_points) or self._spent >= self._budget
 
     @property
     def has_more(self) -> bool:
@@ -137,19 +152,40 @@ class TrialLedger:
 
     def take(self) -> int | None:
         """The next trial; None if the run has ended, or must wait for values."""
+        while self.has_more and not self._waiting:
+            self._open_batch()
         if not self.has_more:
             return None
-        if not self._waiting:
-            with jax.enable_x64(self._x64):
-                x, memo, self._state = self._ask(self._fixed, self._state, np.uint32(self._asked))
-            values = np.full(self._size, np.nan, self.job.sign.dtype)
-            self._open[self._asked] = _Batch(x, memo, np.full(self._size, _WAITING, np.int8), values)
-            self._waiting.extend(range(self._asked * self._size, (self._asked + 1) * self._size))
-            self._asked, self.changes = self._asked + 1, self.changes + 1
         trial = self._waiting.popleft()
         self._open[trial // self._size].status[trial % self._size] = _OUT
         self._spent, self._out = self._spent + 1, self._out + 1
         return trial
+
+    def _open_batch(self) -> None:
+        with jax.enable_x64(self._x64):
+            x, memo, self._state = self._ask(self._fixed, self._state, np.uint32(self._asked))
+        index, status = self._asked, np.full(self._size, _WAITING, np.int8)
+        if self._known is not None:
+            status[self._known.repeats(np.asarray(x))] = _REPEATED
+        values = np.full((self._size, *self.job.outcome_shape), np.nan, self.job.sign.dtype)
+        self._open[index] = _Batch(x, memo, status, values)
+        self._waiting.extend((index * self._size + np.flatnonzero(status == _WAITING)).tolist())
+        self._asked, self.changes = self._asked + 1, self.changes + 1
+        if not self._waiting:
+            self._close_batch(index)
+
+    def _close_batch(self, index: int) -> bool:
+        batch, self.changes = self._open.pop(index), self.changes + 1
+        if self._known is not None:
+            self._known.complete(batch.x, batch.values, batch.status == _BACK, batch.status == _REPEATED)
+        if (batch.status == _ABANDONED).all():
+            return False
+        with jax.enable_x64(self._x64):
+            self._state, stop = self._tell(
+                self._fixed, self._state, batch.points, batch.memo, batch.values, batch.status
+            )
+        self._stop = Stop(int(np.asarray(stop)))
+        return True
 
     def point(self, trial: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
@@ -202,18 +238,7 @@ class TrialLedger:
             self._out - 1,
             self._spent - (value is None),
         )
-        if batch.missing or self._stop:
-            return False
-        counted = batch.status == _BACK
-        del self._open[index]
-        self.changes += 1
-        if not counted.any():
-            return False
-        with jax.enable_x64(self._x64):
-            outcomes = np.array([batch.values, counted], batch.values.dtype)
-            self._state, stop = self._tell(self._fixed, self._state, batch.points, batch.memo, outcomes)
-        self._stop = Stop(int(np.asarray(stop)))
-        return True
+        return not (batch.missing or self._stop) and self._close_batch(index)
 
     def recall(self) -> None:
         """Whatever is out will not come back, and is to be handed out again."""
@@ -233,15 +258,19 @@ class TrialLedger:
         job, summary = self.job, self._told
         for batch in self._open.values():
             if (back := batch.status == _BACK).any():
-                fitness = summaries.fitness_of(np, job, back, batch.values)
+                outcomes = summaries.outcomes_of(np, job, back, batch.values)
                 summary = summaries.after(
-                    np, job, summary, summaries.of_batch(np, job, batch.x, back, fitness)
+                    np, job, summary, summaries.of_batch(np, job, batch.x, back, outcomes)
                 )
                 summary = summary._replace(
                     history=history.with_best(summary.history, job.marks, summary.nfev, summary.best)
                 )
         spent = Stop.MAX_EVALS * bool(summary.nfev >= self._budget)
-        stop = Stop.TARGET if summary.evals_to_target else spent or self._stop or self._halt
+        stop = (
+            Stop.TARGET
+            if summary.evals_to_target
+            else spent or self._stop or self._no_new_points or self._halt
+        )
         return summary._replace(stop=np.int32(stop))
 
     def state(self) -> dict[str, Any]:
@@ -250,7 +279,9 @@ class TrialLedger:
             states.by_name(Candidates(batch.points, batch.memo.on_host())) for batch in self._open.values()
         ]
         run = states.by_name(self._state.on_host())
-        return {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates}
+        return {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates} | (
+            {"known": self._known.stored()} if self._known else {}
+        )
 
     def values(self) -> dict[str, Any]:
         return {"batches": [(index, own.status, own.values) for index, own in self._open.items()]}
@@ -267,4 +298,6 @@ class TrialLedger:
             x, memo = states.filled(like, stored)
             self._open[index] = _Batch(x, packed(memo), *outcomes)
         self._asked = state["asked"]
+        if self._known is not None:
+            self._known.restore(state["known"])
         self._count()

@@ -17,10 +17,16 @@ _PREFIX = "trials/"
 
 class Evaluation(NamedTuple):
     trial: int
-    value: float | None  # None if it was abandoned.
+    value: Any  # A number, or that and the constraints; None if it was abandoned.
     duration: float = math.nan
     error: str = ""
     timed_out: bool = False
+
+    @property
+    def fun(self) -> float:
+        if isinstance(self.value, np.ndarray):
+            return float(self.value[0])
+        return math.nan if self.value is None else self.value
 
     @property
     def status(self) -> str:
@@ -28,19 +34,30 @@ class Evaluation(NamedTuple):
             return "abandoned"
         if self.error:
             return "timeout" if self.timed_out else "error"
-        return "ok" if math.isfinite(self.value) else "failed"
+        return "ok" if math.isfinite(self.fun) else "failed"
 
 
 class TrialLog:
     def __init__(self, job: Job) -> None:
         self._layout, self._count, self._saved = job.layout, 0, 0
+        self._constrained = job.constraints is not None
         self._names = columns.labelled_names(job.layout)
-        fields: Any = [("x", job.region.dtype, (job.layout.size,)), ("fun", float), ("duration", float)]
+        fields: Any = [
+            ("x", job.region.dtype, (job.layout.size,)),
+            ("fun", float),
+            ("violation", float),
+            ("duration", float),
+        ]
         self._rows = np.zeros(16, [*fields, ("status", f"U{max(map(len, STATUSES))}"), ("error", object)])
 
     def add(self, x: np.ndarray, evaluation: Evaluation) -> None:
-        value = math.nan if evaluation.value is None else evaluation.value
-        self._append((x, value, evaluation.duration, evaluation.status, evaluation.error))
+        known = isinstance(evaluation.value, np.ndarray)
+        violation = (
+            np.nan_to_num(evaluation.value[1:], nan=np.inf, posinf=np.inf).max(initial=0)
+            if known
+            else math.nan
+        )
+        self._append((x, evaluation.fun, violation, evaluation.duration, evaluation.status, evaluation.error))
 
     def _append(self, row: tuple[Any, ...]) -> None:
         if self._count == len(self._rows):
@@ -52,19 +69,29 @@ class TrialLog:
         rows = self._rows[: self._count]
         rows.flags.writeable = False
         x = self._layout.as_given(rows["x"])
-        return trials_of(x, rows["fun"], rows["status"], rows["error"], rows["duration"], self._names)
+        return trials_of(
+            x,
+            rows["fun"],
+            rows["status"],
+            rows["error"],
+            rows["duration"],
+            self._names,
+            rows["violation"] if self._constrained else None,
+        )
 
     def stored(self, first: int = 0, last: int | None = None) -> dict[str, Any]:
         rows = self._rows[: self._count][first:last]
         status = np.array([STATUSES.index(name) for name in rows["status"]], np.int8)
-        arrays = {name: np.array(rows[name]) for name in ("x", "fun", "duration")}
+        arrays = {name: np.array(rows[name]) for name in ("x", "fun", "violation", "duration")}
         return arrays | {
             "status": status,
             "errors": {int(i): rows["error"][i] for i in np.flatnonzero(rows["error"])},
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        for row, numbers in enumerate(zip(stored["x"], stored["fun"], stored["duration"], strict=True)):
+        for row, numbers in enumerate(
+            zip(stored["x"], stored["fun"], stored["violation"], stored["duration"], strict=True)
+        ):
             self._append((*numbers, STATUSES[stored["status"][row]], stored["errors"].get(row, "")))
         self._saved = self._count
 

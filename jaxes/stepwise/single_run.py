@@ -57,7 +57,7 @@ def by_points(
                     checkpoint.write({"values": ledger.values()} | state | trials)
                     saved = ledger.changes
                 if in_python:
-                    alarm.check(evaluation.value or 0)
+                    alarm.check(evaluation.fun)
                 if whole or (ledger.closed and ledger.settled):
                     stepped()
     except UsersError:

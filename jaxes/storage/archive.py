@@ -14,6 +14,7 @@ import numpy as np
 from jaxes.space.constants import is_key
 from jaxes.space.labels import Labels
 from jaxes.space.layout import Layout
+from jaxes.space.variables import Options
 from jaxes.support.files import File, writing
 
 # What is written. Every earlier version is read too.
@@ -87,6 +88,11 @@ def _children(node: Any) -> dict[str, Any]:
 def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     if isinstance(node, jax.Array):  # A leaf of a model that was left alone.
         node = np.asarray(jax.random.key_data(node) if is_key(node) else node)
+    if isinstance(node, np.ndarray) and node.dtype == object:  # The options that a choice has taken.
+        distinct = {id(item): item for item in node.flat}
+        places = dict(zip(distinct, range(len(distinct)), strict=True))
+        index = np.array([places[id(item)] for item in node.flat], int).reshape(node.shape)
+        return {"objects": [_encode(part, name, arrays) for part in (index, list(distinct.values()))]}
     if isinstance(node, np.ndarray | np.generic):
         member = name if name not in arrays else f"{name}~{len(arrays)}"
         arrays[member] = node
@@ -121,6 +127,9 @@ def _decode(node: Any, arrays: Any) -> Any:
         case "series":
             values, *labels = (_decode(part, arrays) for part in body)
             return Labels(*labels).attached(values) if importlib.util.find_spec("pandas") else values
+        case "objects":
+            index, options = (_decode(part, arrays) for part in body)
+            return Options(tuple(options)).objects[index]
         case "list":
             return [_decode(item, arrays) for item in body]
         case "tuple":
@@ -134,16 +143,19 @@ def restructure(stored: Any, like: Any) -> Any:
     """Put a stored pytree's arrays into the containers of `like`, matching them by name."""
     layout = Layout.of("like", like)
 
-    def by_path(tree: Any) -> dict[str, Any]:
-        pairs = jax.tree.leaves_with_path(tree)
-        return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in pairs}
+    def at(node: Any, path: Any) -> Any:
+        for key in path:
+            name = jax.tree_util.keystr((key,), simple=True)
+            node = _children(node)[name]
+        return node
 
-    have, want = by_path(stored), by_path(layout.tree.unflatten(range(layout.tree.num_leaves)))
-    fixed = {constant.place for constant in layout.constants}
-    paths = [path for path, place in want.items() if place not in fixed]
-    # What is left alone comes from `like`, and may have been stored in any form.
-    extra = [path for path in have.keys() - want.keys() if not path.startswith(tuple(want.keys() - paths))]
-    if extra or not have.keys() >= set(paths):
-        raise ValueError(f"like has the fields {sorted(want)}, but the stored x has {sorted(have)}.")
-    leaves = [have[path] for path in paths]
-    return layout.assembled(leaves, np.shape(leaves[0])[: np.ndim(leaves[0]) - len(layout.shapes[0])])
+    try:
+        leaves = [at(stored, path) for path in layout.key_paths()]
+        complete = layout.kinds or layout.constants or len(jax.tree.leaves(stored)) == len(leaves)
+    except KeyError:
+        complete = False
+    if not complete:
+        found = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(stored)]
+        raise ValueError(f"like has the fields {layout.paths()}, but the stored x has {found}.")
+    leading = np.shape(leaves[0])[: np.ndim(leaves[0]) - len(layout.shapes[0])] if layout.constants else ()
+    return layout.assembled(leaves, leading)

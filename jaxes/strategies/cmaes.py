@@ -5,10 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxes.core.capabilities import (
-    Correlated,
-    HasCenter,
-)
+from jaxes.core.capabilities import Correlated, HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread, require_whole_batch

@@ -15,10 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import stopping
-from jaxes.core.capabilities import (
-    Decodes,
-    ManagesRuns,
-)
+from jaxes.core.capabilities import Decodes, ManagesRuns
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Wrapper, require_whole_batch
 from jaxes.numerics import lazy

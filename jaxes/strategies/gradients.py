@@ -12,9 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxes.core.capabilities import (
-    HasCenter,
-)
+from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread, require_whole_batch

@@ -2,9 +2,7 @@
 
 from typing import Any, ClassVar
 
-from jaxes.core.capabilities import (
-    HasResidents,
-)
+from jaxes.core.capabilities import HasResidents
 from jaxes.core.options import store_options
 from jaxes.core.strategy import Algorithm, Spread
 from jaxes.operators import population

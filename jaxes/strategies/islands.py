@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import capabilities
-from jaxes.core.capabilities import (
-    ManagesRuns,
-    Splittable,
-)
+from jaxes.core.capabilities import ManagesRuns, Splittable
 from jaxes.core.options import options_of, store_options, with_options
 from jaxes.core.strategy import Algorithm, Spread, Strategy, algorithm_of, require_whole_batch
 from jaxes.numerics import lazy, random

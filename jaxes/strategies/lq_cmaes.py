@@ -19,9 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.capabilities import (
-    Asynchronous,
-)
+from jaxes.core.capabilities import Asynchronous
 from jaxes.core.options import store_options
 from jaxes.numerics import lazy, random
 from jaxes.numerics.rows import take

@@ -18,6 +18,7 @@ _STRATEGIES = {
     "bipop-cmaes": "ipop.BIPOP",
     "restarts": "restarts.Restarts",
     "lq-cmaes": "lq_cmaes.LQCMAES",
+    "lra-cmaes": "lra_cmaes.LRACMAES",
     "sep-cmaes": "cmaes.SepCMAES",
     "open-es": "gradients.OpenES",
     "pgpe": "gradients.PGPE",

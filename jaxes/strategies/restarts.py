@@ -12,9 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import stopping
-from jaxes.core.capabilities import (
-    ManagesRuns,
-)
+from jaxes.core.capabilities import ManagesRuns
 from jaxes.core.options import store_options
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Algorithm, Wrapper, algorithm_of
@@ -105,12 +103,14 @@ class Restarting(Wrapper, ManagesRuns):
         # What an earlier run proposed counts as a failure to this one, so that it is not drawn back.
         fitness = jnp.where(memo.restarts == state.restarts, fitness, jnp.inf)
         monitor, nfev, best = state.attempt
+        # With constraints, what the candidates are ranked by moves, and says nothing of progress.
+        least = (fitness if region.outcomes is None else region.outcomes.fitness).min()
         state = state._replace(
             inner=self.inner().update(key, state.inner, region, memo.inner, fitness),
             attempt=Attempt(
-                stopping.observe(monitor, fitness.min()),
+                stopping.observe(monitor, least),
                 nfev + fitness.size,
-                jnp.minimum(best, fitness.min()),
+                jnp.minimum(best, least),
             ),
             steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
         )
@@ -166,9 +166,14 @@ class Restarting(Wrapper, ManagesRuns):
         monitor, reason = stopping.judge(
             inner, state.inner, region, monitor, nfev, best, target, length, patience
         )
+        if region.outcomes is not None:  # The first feasible point may take long.
+            reason = jnp.where(reason == Stop.ALL_FAILED, jnp.int32(Stop.RUNNING), reason)
         given_up = outclassed | (nfev >= self._allowance(state))
         reason = stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
         return monitor, reason, margin, stopping.among(reason, CONVERGED) & ~unsettled
+
+    def restarts(self, state: RestartState) -> Array:
+        return state.restarts
 
     def leads(self, state: RestartState) -> Array:
         return state.attempt.best <= state.record

@@ -14,9 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.capabilities import (
-    Positional,
-)
+from jaxes.core.capabilities import Positional
 from jaxes.core.options import store_options
 from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.capabilities import (
-    Asynchronous,
-)
+from jaxes.core.capabilities import Asynchronous
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.numerics import random

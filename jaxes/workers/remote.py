@@ -18,7 +18,6 @@ import psutil
 
 from jaxes.objectives.closures import Place
 from jaxes.objectives.objective import Objective
-from jaxes.support.values import as_number
 from jaxes.workers import module_data
 from jaxes.workers.shipping import LoadedObjective, Named, PickledObjective, PortableObjective
 
@@ -72,7 +71,7 @@ def evaluate(portable: Any, trial: int, point: Any, key_data: Any, unique: str) 
     """
 
     def timed(objective: Objective) -> Reply:
-        start, outcome = time.perf_counter(), _attempt(lambda: as_number(objective.on_host(point, key_data)))
+        start, outcome = time.perf_counter(), _attempt(lambda: objective.on_host(point, key_data))
         return Reply(outcome, duration=time.perf_counter() - start)
 
     if isinstance(portable, PortableObjective | Named):

@@ -57,7 +57,7 @@ class PortableObjective:
                 ) from error
             own = list(finder.generators)
             finder.dump((own, finder.keys[:], finder.definitions[:]))  # As references into the function.
-            places, digests = closures.module_places(self.objective.function, *self.objective.args), {}
+            places, digests = closures.module_places(*self.objective.parts(), *self.objective.args), {}
             for place in places:
                 summary = module_data.summary(value := module_data.value_at(place))
                 own += summary.finder.generators

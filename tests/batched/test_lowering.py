@@ -14,11 +14,11 @@ from jaxes.run import step
 
 def lowered_sweep(objective, name, platforms, dtype):
     """The program that `sweep` runs, as StableHLO for `platforms`."""
-    task, job = task_and_job(objective, np.ones(3), dtype, lower=-3, strategy=name, target=0.0)
+    task, job, algorithm = task_and_job(objective, np.ones(3), dtype, lower=-3, strategy=name, target=0.0)
     seeds, flags, count = seed_words(range(4)), np.ones(4, bool), np.int32(1)
     with job.precision():
         traced = trace(task.objective, job.layout, job.region.dtype, "")
-        strategies = jax.tree.map(lambda value: np.full(4, value), task.algorithm)
+        strategies = jax.tree.map(lambda value: np.full(4, value), algorithm)
         runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, strategies, seeds)
         leaves, tree = jax.tree.flatten((job, traced, strategies, runs, seeds, flags, flags, count, count))
         flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))

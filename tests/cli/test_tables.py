@@ -16,7 +16,7 @@ PLAIN = "width,depth,fun\n0.5,1200.25,3\n-1.5e-3,2,\n"
 
 def read(content, tmp_path, names=("width", "depth")):
     (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return np.column_stack(warm_start.read(tmp_path / "table", names and list(names)))
+    return np.column_stack(warm_start.read(tmp_path / "table", names and list(names), {}, 0))
 
 
 @pytest.mark.parametrize(

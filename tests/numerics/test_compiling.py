@@ -57,14 +57,12 @@ def test_the_largest_sum_decides_how_sums_are_compiled(shape, long):
 
 def test_a_trace_is_read_once_and_again_when_the_objective_changes():
     def size(objective):
-        return memory.footprint(
-            job, trace(Objective(objective), job.layout, job.region.dtype, ""), task.algorithm
-        )
+        return memory.footprint(job, trace(Objective(objective), job.layout, job.region.dtype, ""), algorithm)
 
     def objective(x):
         return jnp.sum(jnp.outer(x, jnp.arange(width)))
 
-    (task, job), width = task_and_job(objective, np.zeros(2), np.float32, strategy="one-plus-one"), 10
+    (_, job, algorithm), width = task_and_job(objective, np.zeros(2), np.float32, strategy="one-plus-one"), 10
     small, reads = size(objective), memory._read.cache_info().misses
     assert (size(objective), memory._read.cache_info().misses) == (small, reads)
     width = 10**5

@@ -36,9 +36,9 @@ VERSIONS = pytest.mark.parametrize("version", range(1, VERSION + 1))
 
 
 def layout(name):
-    task, job = task_and_job(sum, X0, float, strategy=name)
+    _, job, algorithm = task_and_job(sum, X0, float, strategy=name)
     with job.precision():
-        run = step.begin.eval_shape(job, task.algorithm, np.zeros(2, np.uint32))
+        run = step.begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
     leaves = states._named(run if name == "cmaes" else run.search)
     return " ".join(
         f"{field}:{leaf.dtype}{list(leaf.shape)}".replace(" ", "") for field, leaf in leaves.items()

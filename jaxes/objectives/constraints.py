@@ -1,0 +1,121 @@
+"""The forms of `constraints`, as one vector that is feasible where no entry is above zero.
+
+Importing this does not load JAX. `xp` is NumPy, or `jax.numpy` under tracing.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+# An equality holds within this, times the size of its right side if that is above 1.
+TOLERANCE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower <= function(x) <= upper."""
+
+    function: Callable[..., Any]
+    lower: Any = -np.inf
+    upper: Any = 0.0
+    takes_rest: bool = True  # Whether it gets the data set and `args`, as SciPy's do not.
+
+    def parts(self) -> list[Any]:
+        own = isinstance(self.function, _Linear | _Bound)
+        return [
+            *(vars(self.function).values() if own else [self.function]),
+            self.lower,
+            self.upper,
+            self.takes_rest,
+        ]
+
+    def excess(self, xp: Any, x: Any, rest: tuple[Any, ...], leading: tuple[int, ...]) -> Any:
+        values = as_vector(xp, self.function(x, *rest * self.takes_rest), leading)
+        try:
+            lower, upper = (np.broadcast_to(side, values.shape[-1:]) for side in (self.lower, self.upper))
+        except ValueError:
+            shapes = f"{np.shape(self.lower)} and {np.shape(self.upper)}"
+            raise ValueError(
+                f"a constraint gives {values.shape[-1]} numbers, but its limits have the shapes {shapes}."
+            ) from None
+        room = np.where(lower == upper, TOLERANCE * np.maximum(np.abs(upper), 1), 0)
+        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        shape = (1,) * len(leading) + (-1,)
+        floor, ceiling = (lower - room)[below].reshape(shape), (upper + room)[above].reshape(shape)
+        return xp.concatenate([values[..., above] - ceiling, floor - values[..., below]], axis=-1)
+
+
+def as_vector(xp: Any, values: Any, leading: tuple[int, ...]) -> Any:
+    array = xp.asarray(values) if values is not None else np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        mend = (
+            "how far each is from holding, not whether it does" if array.dtype.kind == "b" else "real numbers"
+        )
+        raise TypeError(
+            f"constraints must give numbers that are at most 0 where they hold, not {values!r}; return {mend}."
+        )
+    if array.shape[: len(leading)] != leading:
+        raise ValueError(
+            f"with vectorized=True, constraints must give a row for each of the {leading[0]} points, not shape {array.shape}."
+        )
+    return array.reshape(*leading, -1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Linear:
+    matrix: np.ndarray
+
+    def __call__(self, x: Any) -> Any:
+        if getattr(x, "shape", ())[-1:] != self.matrix.shape[1:]:
+            raise ValueError(
+                f"a LinearConstraint has {self.matrix.shape[1]} columns, so x0 must be one array of that length."
+            )
+        return x @ self.matrix.T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Bound:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return self.function(x, *self.args)
+
+
+def _read_one(given: Any) -> Constraint:
+    if isinstance(given, Constraint):
+        return given
+    if (
+        isinstance(given, Mapping)
+        and str(given.get("type")).lower() in ("eq", "ineq")
+        and callable(given.get("fun"))
+    ):
+        upper = 0 if given["type"].lower() == "eq" else np.inf
+        return Constraint(_Bound(given["fun"], tuple(given.get("args", ()))), 0, upper, takes_rest=False)
+    if hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
+        if np.any(np.greater(given.lb, given.ub)):
+            raise ValueError("a constraint has lb above ub; swap them.")
+        if hasattr(given, "fun"):
+            return Constraint(given.fun, given.lb, given.ub, takes_rest=False)
+        matrix = np.atleast_2d(given.A.toarray() if hasattr(given.A, "toarray") else given.A)
+        return Constraint(_Linear(np.asarray(matrix, float)), given.lb, given.ub, takes_rest=False)
+    if not callable(given):
+        raise TypeError(
+            "constraints must be a function, one of SciPy's constraints, a list of these, or the count of those "
+            f"that the objective returns, not {given!r}."
+        )
+    return Constraint(given)
+
+
+def read_constraints(given: Any) -> tuple[tuple[Constraint, ...], int]:
+    """Those that are functions, and the count of those that the objective returns."""
+    if isinstance(given, numbers.Integral) and not isinstance(given, bool):
+        if int(given) < 0:
+            raise ValueError(f"constraints must be a count of at least 0, not {given}.")
+        return (), int(given)
+    return tuple(
+        map(_read_one, () if given is None else given if isinstance(given, list | tuple) else [given])
+    ), 0

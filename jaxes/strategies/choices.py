@@ -1,0 +1,131 @@
+"""Unordered choices beside CMA-ES: a categorical distribution for each, learned from the same ranking.
+
+This follows CatCMA (Hamano et al., 2024). The step along the natural gradient has a length that grows while
+successive steps agree (ASNG; Akimoto et al., 2019), and every option keeps a least probability.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxes.core import capabilities
+from jaxes.core.capabilities import Decodes, Positional
+from jaxes.core.strategy import Algorithm, Spread, Wrapper
+from jaxes.numerics import lazy, random
+from jaxes.numerics.ranking import ranks
+from jaxes.numerics.rows import take
+from jaxes.space.region import Region
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+
+# At the least probabilities, this share of the candidates has every likeliest option.
+_UNCHANGED = 0.73
+_SIGNAL_TO_NOISE = 1.5
+_DRAWS = 10  # A key stream that no strategy uses.
+
+
+@stored_as("probabilities path path_variance step")
+class Categorical(NamedTuple):
+    probabilities: Array  # Axes (option, choice), padded with zeros.
+    path: Array
+    path_variance: Array  # What the path's square would be if all steps were noise.
+    step: Array
+
+
+@stored_as("inner categorical drawn")
+class ChoicesState(NamedTuple):
+    inner: Any
+    categorical: Categorical
+    drawn: Array  # By the last ask.
+
+
+@stored_as("inner drawn")
+class ChoicesMemo(NamedTuple):
+    inner: Any
+    drawn: Array
+
+
+class WithChoices(Wrapper, Decodes, Positional):
+    base: Algorithm
+    places: tuple[int, ...] = static()  # Among all variables.
+    counts: tuple[int, ...] = static()  # Of options.
+    starts: Any  # The number of each first guess, or NaN.
+
+    def inner(self) -> Algorithm:
+        return self.base
+
+    @property
+    def _exists(self) -> np.ndarray:
+        return np.arange(max(self.counts))[:, None] < np.array(self.counts)[None]
+
+    def _uninformed(self, dtype: Any) -> Categorical:
+        even, zero = jnp.asarray(self._exists / np.array(self.counts)[None], dtype), jnp.zeros((), dtype)
+        return Categorical(even, 0 * even, zero, zero + 1)
+
+    def start(self, key: Array, region: Region) -> ChoicesState:
+        first = self._uninformed(region.dtype)
+        guessed = np.arange(max(self.counts))[:, None] == self.starts[None]
+        leaning = jnp.where(
+            jnp.isnan(self.starts)[None], first.probabilities, (first.probabilities + guessed) / 2
+        )
+        drawn = jnp.zeros((self.batch_size(region.dim), len(self.counts)), jnp.int32)
+        return ChoicesState(self.base.start(key, region), first._replace(probabilities=leaning), drawn)
+
+    def propose(self, key: Array, state: ChoicesState, region: Region) -> tuple[Array, Any, ChoicesState]:
+        points, memo, inner = self.base.propose(key, state.inner, region)
+        chance = random.uniform(random.fold(key, _DRAWS), state.drawn.shape, np.float32)
+        below = jnp.cumsum(state.categorical.probabilities, axis=0)[:-1]
+        drawn = jnp.minimum(
+            jnp.sum(chance[None] >= below[:, None], axis=0, dtype=jnp.int32),
+            np.array([self.counts], np.int32) - 1,
+        )
+        return points, ChoicesMemo(memo, drawn), ChoicesState(inner, state.categorical, drawn)
+
+    def decode(self, state: ChoicesState, region: Region, points: Array) -> Array:
+        x = capabilities.decode(self.base, state.inner, region, points)
+        return x.at[:, np.array(self.places)].set(state.drawn.astype(x.dtype))
+
+    def decode_center(self, state: ChoicesState, region: Region, center: Array) -> Array:
+        x = capabilities.decode_center(self.base, state.inner, region, center)
+        return x.at[np.array(self.places)].set(state.categorical.probabilities.argmax(axis=0).astype(x.dtype))
+
+    def update(
+        self, key: Array, state: ChoicesState, region: Region, memo: Any, fitness: Array
+    ) -> ChoicesState:
+        inner = self.base.update(key, state.inner, region, memo.inner, fitness)
+        learned = lazy.either(
+            fitness.min() < fitness.max(),
+            self._learned(state.categorical, memo.drawn, fitness),
+            state.categorical,
+        )
+        restarted = capabilities.restarts(self.base, inner) != capabilities.restarts(self.base, state.inner)
+        return ChoicesState(
+            inner, lazy.either(restarted, self._uninformed(region.dtype), learned), state.drawn
+        )
+
+    def _learned(self, old: Categorical, drawn: Array, fitness: Array) -> Categorical:
+        weights = np.maximum(np.log((len(fitness) + 1) / 2) - np.log(np.arange(1, len(fitness) + 1)), 0)
+        weights = take(jnp.asarray(weights / weights.sum(), fitness.dtype), ranks(fitness))
+        chosen = drawn[:, None] == np.arange(max(self.counts))[None, :, None]
+        gradient = jnp.sum(weights[:, None, None] * chosen, axis=0) - old.probabilities
+        # In these coordinates, the Fisher metric is the Euclidean one.
+        direction = gradient / jnp.sqrt(jnp.where(self._exists, old.probabilities, 1))
+        length = jnp.maximum(jnp.linalg.norm(direction), 1e-12)
+        rate = jnp.minimum(old.step / (sum(self.counts) - len(self.counts)) ** 0.5, 1)
+        path = (1 - rate) * old.path + jnp.sqrt(rate * (2 - rate)) * direction / length
+        variance = (1 - rate) ** 2 * old.path_variance + rate * (2 - rate)
+        step = old.step * jnp.exp(rate * (jnp.sum(path**2) / _SIGNAL_TO_NOISE - variance))
+
+        least = self._exists * (1 - _UNCHANGED ** (1 / len(self.counts))) / (np.array(self.counts)[None] - 1)
+        least = least.astype(fitness.dtype)
+        surplus = jnp.maximum(old.probabilities + old.step / length * gradient - least, 0)
+        probabilities = least + surplus * ((1 - least.sum(axis=0)) / surplus.sum(axis=0))[None]
+        return Categorical(probabilities, path, variance, jnp.minimum(step, 1))
+
+    def spread(self, state: ChoicesState) -> Spread:
+        return self.base.spread(state.inner)
+
+    def metrics(self, state: ChoicesState) -> dict[str, Array]:
+        return self.base.metrics(state.inner)
