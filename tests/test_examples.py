@@ -41,3 +41,7 @@ def test_the_notebook_runs_and_shows_tables_and_a_plot(tmp_path):
     assert "500 data sets × 2 seeds" in shown[0]["text/html"]
     assert ["text/html" in data for data in shown] == [True] * 4 + [False]
     assert "image/png" in shown[-1]
+
+
+def test_a_classifier_is_tuned_on_workers():
+    assert main_of("tune_classifier")(40) < 0.15

@@ -82,7 +82,7 @@ def parameters(texts: list[str]) -> dict[str, dict[str, Any]]:
             is_range or (":" not in rest and len(options) > 1 and all(options))
         ):
             raise ValueError(
-                "--param takes name=lower:upper, with :int or :log after it if need be, or name=option,option; "
+                "--param takes name=lower:upper, perhaps with :int or :log after it, or name=option,option; "
                 f"as in width=0.5:2, rate=1e-5:1:log or mesh=coarse,fine, not {text!r}."
             )
         if name in found:

@@ -107,9 +107,9 @@ class Result:
             facts = display.sweep_facts(self, axes_of(self).names)
             lines = (f"  {name:<7}{text}" for name, text in facts.items())
             return "\n".join([f"Result({self.strategy}, shape={self.fun.shape})", *lines])
+        more = "".join(f"{name}={getattr(self, name):.3g}, " for name in measured_fields(self))
         return (
-            f"Result(fun={self.fun:.6g}, {''.join(f'{name}={getattr(self, name):.3g}, ' for name in measured_fields(self))}"
-            f"nfev={self.nfev}, success={self.success}, "
+            f"Result(fun={self.fun:.6g}, {more}nfev={self.nfev}, success={self.success}, "
             f"stop='{self.stop}', x={self.x!r})"
         )
 

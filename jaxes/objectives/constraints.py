@@ -55,11 +55,12 @@ def as_vector(xp: Any, values: Any, leading: tuple[int, ...]) -> Any:
             "how far each is from holding, not whether it does" if array.dtype.kind == "b" else "real numbers"
         )
         raise TypeError(
-            f"constraints must give numbers that are at most 0 where they hold, not {values!r}; return {mend}."
+            f"constraints must give numbers, at most 0 where they hold, not {values!r}; return {mend}."
         )
     if array.shape[: len(leading)] != leading:
         raise ValueError(
-            f"with vectorized=True, constraints must give a row for each of the {leading[0]} points, not shape {array.shape}."
+            f"with vectorized=True, constraints must give a row for each of the {leading[0]} points, "
+            f"not shape {array.shape}."
         )
     return array.reshape(*leading, -1)
 
@@ -71,7 +72,7 @@ class _Linear:
     def __call__(self, x: Any) -> Any:
         if getattr(x, "shape", ())[-1:] != self.matrix.shape[1:]:
             raise ValueError(
-                f"a LinearConstraint has {self.matrix.shape[1]} columns, so x0 must be one array of that length."
+                f"a LinearConstraint has {self.matrix.shape[1]} columns, so x0 must be one array as long."
             )
         return x @ self.matrix.T
 
@@ -104,8 +105,8 @@ def _read_one(given: Any) -> Constraint:
         return Constraint(_Linear(np.asarray(matrix, float)), given.lb, given.ub, takes_rest=False)
     if not callable(given):
         raise TypeError(
-            "constraints must be a function, one of SciPy's constraints, a list of these, or the count of those "
-            f"that the objective returns, not {given!r}."
+            "constraints must be a function, one of SciPy's constraints, a list of these, or the count "
+            f"of those that the objective returns, not {given!r}."
         )
     return Constraint(given)
 

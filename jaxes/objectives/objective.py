@@ -46,7 +46,7 @@ class Objective:
     def at(
         self, x: Any, key: Any, data_set: Any = None, xp: Any = np, leading: tuple[int, ...] = ()
     ) -> tuple[Any, Any]:
-        """What the function gives as its value, and the constraints or None. `leading` counts the rows of x."""
+        """The function's value, and the constraints or None. `leading` counts the rows of x."""
         constraints = self.constraints_at(xp, x, data_set, leading) if self.constraints else None
         value = self.function(x, *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args)
         if self.count and not self.constraints:
@@ -54,12 +54,14 @@ class Objective:
                 return value, np.full(self.count, np.nan)
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError(
-                    f"with constraints={self.count}, objective must return a pair (value, constraints), not {value!r}."
+                    f"with constraints={self.count}, objective must return a pair (value, constraints), "
+                    f"not {value!r}."
                 )
             value, constraints = value[0], as_vector(xp, value[1], leading)
         if constraints is not None and constraints.shape[-1] != self.count:
             raise ValueError(
-                f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; give the same number for each."
+                f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; "
+                "give the same number for each."
             )
         return value, constraints
 

@@ -148,7 +148,7 @@ Total = Callable[[Callable[[Array, Array, Array], Any]], Any]
 
 def adapted(c: Constants, state: Gaussian, total: Total, adaptation: Any, region: Region) -> Gaussian:
     """The distribution after one generation."""
-    return within_limits(c, reshaped(c, state, total, adaptation, region), region)
+    return within_limits(reshaped(c, state, total, adaptation, region), region)
 
 
 def _centered(old: Gaussian, new: Gaussian, total: Total, region: Region) -> Gaussian:
@@ -158,7 +158,9 @@ def _centered(old: Gaussian, new: Gaussian, total: Total, region: Region) -> Gau
     def shift(z: Array, y: Array, weights: Array) -> Array:
         return weighted_sum(jnp.maximum(weights, 0), integers.centering(old.mean, old.points(y), region))
 
-    return new._replace(mean=new.mean + total(shift))
+    return new._replace(
+        mean=new.mean + total(shift) + integers.pull(old.mean, old.spread().deviation, region)
+    )
 
 
 def reshaped(c: Constants, old: Gaussian, total: Total, adaptation: Any, region: Region) -> Gaussian:
@@ -205,7 +207,7 @@ def adapted_diagonal(
     learned = total_of_rows(rank_mu, weights, z)
     stretch = jnp.sqrt(decay + c.rank_one_rate * jnp.square(state.white_path) + c.rank_mu_rate * learned)
     state = state._replace(factor=keep_finite(state.factor * stretch), white_path=state.white_path / stretch)
-    return within_limits(c, state, region)
+    return within_limits(state, region)
 
 
 def _root(weight: Any, square: Array) -> Array:
@@ -213,7 +215,7 @@ def _root(weight: Any, square: Array) -> Array:
     return weight / (1 + jnp.sqrt(jnp.maximum(1 + weight * square, 0)))
 
 
-def within_limits(c: Constants, state: Gaussian, region: Region) -> Gaussian:
+def within_limits(state: Gaussian, region: Region) -> Gaussian:
     """Keep each variable's deviation within what its bounds can use, and an integer's above its floor."""
     if region.max_step is None and not region.has_integers:
         return state
@@ -222,6 +224,6 @@ def within_limits(c: Constants, state: Gaussian, region: Region) -> Gaussian:
         jnp.ones_like(deviation) if region.max_step is None else jnp.minimum(region.max_step / deviation, 1)
     )
     if region.has_integers:
-        shrink = jnp.maximum(shrink, integers.least_deviation(state.mean, c.mu_eff, region) / deviation)
+        shrink = jnp.maximum(shrink, integers.least_deviation(state.mean, region) / deviation)
     columns = shrink[None] if state.factor.ndim == 2 else shrink
     return state._replace(factor=state.factor * columns, path=state.path * shrink)

@@ -3,21 +3,36 @@
 Rounding alone lets a deviation shrink until no candidate has another value, for good. So each has a floor.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxes.space.region import Region
 
-# In units of the distance to the next whole number.
-_HIGHEST_FLOOR = 0.2
+# At their floors, the integers leave this share of the candidates unchanged.
+_UNCHANGED = 0.9
+# A mean rests while its deviation is below this many floors. It then goes this share of the way to the middle
+# of its whole number in each generation.
+_RESTING, _PULL = 1.5, 0.7
 
 
-def least_deviation(mean: Array, mu_eff: Any, region: Region) -> Array:
+def least_deviation(mean: Array, region: Region) -> Array:
     """Zero for a real variable."""
-    return jnp.minimum(_HIGHEST_FLOOR, mu_eff / region.dim) * region.unit_lengths(mean)
+    changing = 1 - _UNCHANGED ** (1 / jnp.sum(region.integer, dtype=mean.dtype))
+    return 0.5 / ndtri(1 - changing / 2) * region.unit_lengths(mean)
+
+
+def pull(mean: Array, deviation: Array, region: Region) -> Array:
+    """Within a whole number nothing guides the mean, and near its edge half the candidates are wasted."""
+    folded, direction = region.fold(mean[None]), _direction(mean[None], region)
+    resting = deviation < _RESTING * least_deviation(mean, region)
+    return jnp.where(resting, _PULL * ((region.rounded(folded) - folded) * direction)[0], 0)
+
+
+def _direction(points: Array, region: Region) -> Array:
+    """Beyond a bound, the axis runs backwards."""
+    return jax.jvp(region.mirror, (points,), (jnp.ones_like(points),))[1]
 
 
 def centering(mean: Array, points: Array, region: Region) -> Array:
@@ -28,6 +43,4 @@ def centering(mean: Array, points: Array, region: Region) -> Array:
     both = jnp.concatenate([mean[None], points])
     folded = region.fold(both)
     whole = region.rounded(folded)
-    # Beyond a bound the axis runs backwards.
-    direction = jax.jvp(region.mirror, (both,), (jnp.ones_like(both),))[1]
-    return jnp.where(whole[1:] != whole[:1], ((whole - folded) * direction)[1:], 0)
+    return jnp.where(whole[1:] != whole[:1], ((whole - folded) * _direction(both, region))[1:], 0)

@@ -11,7 +11,7 @@ _MOST_STEPS, _GAP = 50, 1e-16
 
 
 def solve(curvature: Array, slope: Array, normals: Array, levels: Array, price: float) -> tuple[Array, Array]:
-    """The d that minimises d·curvature·d / 2 + slope·d + price · Σ max(0, levels + normals·d), and its multipliers.
+    """The d with the least d·curvature·d/2 + slope·d + price·Σ max(0, levels + normals·d); and multipliers.
 
     Violations have a price, so there is a solution even where the constraints contradict each other.
     """

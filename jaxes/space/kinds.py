@@ -1,7 +1,8 @@
 """Declared variables as flat arrays, and the map to the axis on which they are searched.
 
 That axis is the logarithm on a log scale. An integer owns the stretch that rounds to it, so its range is
-half a unit longer at each end. A choice between two options is searched as an integer, and any other has no axis.
+half a unit longer at each end. A choice between two options is searched as an integer, and any other
+has no axis.
 """
 
 from typing import Any, NamedTuple

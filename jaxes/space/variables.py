@@ -50,9 +50,7 @@ class Range:
             ),
         ):
             if np.any(wrong):
-                raise ValueError(
-                    f"{owner}({self.lower}, {self.upper}{f', start={self.start}' * (self.start is not None)}): {message}."
-                )
+                raise ValueError(f"{owner}({self.lower}, {self.upper}, start={self.start}): {message}.")
 
 
 class Real(Range):
@@ -146,7 +144,7 @@ class Options:
         return next((place for place in found if type(self.values[place]) is type(value)), found[0])
 
     def column(self) -> np.ndarray:
-        """For results: of numbers if the options are all numbers or arrays of one kind, and else of objects."""
+        """For results: numbers if the options are all numbers or arrays of one kind, and else objects."""
         alike = {(type(value), getattr(value, "shape", ())) for value in self.values}
         numeric = len(alike) == 1 and (
             isinstance(self.values[0], int | float) or hasattr(self.values[0], "__array__")
@@ -161,8 +159,8 @@ class Options:
             table = self.objects
         if table.dtype.kind not in "biufc":
             raise TypeError(
-                f"a compiled objective needs options that are numbers, or arrays of one shape, not {list(self.values)}; "
-                "choose among their numbers, or call minimize with jit=False."
+                f"a compiled objective needs options that are numbers, or arrays of one shape, not "
+                f"{list(self.values)}; choose among their numbers, or call minimize with jit=False."
             )
         return table
 

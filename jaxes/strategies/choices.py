@@ -21,7 +21,7 @@ from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
 # At the least probabilities, this share of the candidates has every likeliest option.
-_UNCHANGED = 0.73
+_UNCHANGED = 0.9
 _SIGNAL_TO_NOISE = 1.5
 _DRAWS = 10  # A key stream that no strategy uses.
 

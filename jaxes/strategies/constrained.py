@@ -10,20 +10,24 @@ from jaxes.core.strategy import Algorithm, Wrapper
 from jaxes.numerics import lazy
 from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
+from jaxes.strategies.choices import WithChoices
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
 # The search aims this many deviations inside each constraint, so that many candidates are feasible.
 _INSIDE = 0.5
-_MULTIPLIER_RATE, _PENALTY_RATE = 0.2, 0.5
+_MULTIPLIER_RATE = 0.2
+# Of a penalty's logarithm. One that falls as fast as it grows lets the multipliers swing for ever.
+_GROWTH, _DECAY = 0.5, 0.15
 
 
-@stored_as("multipliers penalties")
+@stored_as("multipliers penalties sizes")
 class Lagrangian(NamedTuple):
     """For each constraint. A penalty of 0 has not been set yet."""
 
     multipliers: Array
     penalties: Array
+    sizes: Array  # Typical ones in the first generation. Values far beyond them are compressed.
 
 
 @stored_as("inner lagrangian")
@@ -74,20 +78,29 @@ class AugmentedLagrangian(FeasibleFirst):
 
     def start(self, key: Array, region: Region) -> ConstrainedState:
         zeros = jnp.zeros(self.count, region.dtype)
-        return ConstrainedState(self.base.start(key, region), Lagrangian(zeros, zeros))
+        return ConstrainedState(self.base.start(key, region), Lagrangian(zeros, zeros, zeros))
 
     def update(self, key: Array, state: ConstrainedState, region: Region, memo: Any, fitness: Array) -> Any:
-        outcomes, (multipliers, penalties) = region.outcomes, state.lagrangian
+        outcomes, (multipliers, penalties, sizes) = region.outcomes, state.lagrangian
         shares = outcomes.usable / nonzero(jnp.sum(outcomes.usable, dtype=region.dtype))
 
         def moments(values: Array) -> tuple[Array, Array]:
-            """The mean and the mean deviation of each column."""
+            """Each column's mean and mean deviation; medians where discrete variables make outliers."""
+            if region.has_integers or isinstance(self.base, WithChoices):
+                values = jnp.where(outcomes.usable[:, None], values, jnp.nan)
+                median = jnp.nanmedian(values, axis=0)
+                return jnp.nan_to_num(median), jnp.nan_to_num(
+                    jnp.nanmedian(jnp.abs(values - median[None]), axis=0)
+                )
             values = jnp.where(outcomes.usable[:, None], values, 0)
             mean = jnp.sum(shares[:, None] * values, axis=0)
             return mean, jnp.sum(shares[:, None] * jnp.abs(values - mean[None]), axis=0)
 
-        level, width = moments(outcomes.constraints)
-        level, shifted = level + _INSIDE * width, outcomes.constraints + _INSIDE * width[None]
+        typical = jnp.exp(moments(jnp.log(nonzero(jnp.abs(outcomes.constraints))))[0])
+        sizes = jnp.where(penalties > 0, sizes, typical)
+        constraints = jnp.sign(outcomes.constraints) * jnp.log1p(jnp.abs(outcomes.constraints) / sizes[None])
+        level, width = moments(constraints)
+        level, shifted = level + _INSIDE * width, constraints + _INSIDE * width[None]
         # A constraint that all candidates violate alike has only its level to go by.
         unit = nonzero(jnp.where(width > 0, width, jnp.abs(level)))
         first = nonzero(moments(outcomes.values[:, None])[1]) / (unit * jnp.maximum(unit, jnp.abs(level)))
@@ -100,15 +113,16 @@ class AugmentedLagrangian(FeasibleFirst):
 
         # A penalty grows while it hardly shows in the ranking, or the search rests off its constraint.
         contrast, active = moments(ranked[:, None])[1], multipliers + penalties * level > 0
-        weak = (penalties * jnp.maximum(unit, jnp.abs(level)) ** 2 < contrast / region.dim) | (
+        weak = (penalties * jnp.maximum(unit, jnp.abs(level)) ** 2 < 1.3 * contrast / region.dim) | (
             jnp.abs(level) > 2 * unit
         )
-        change = jnp.where(active, jnp.where(weak, 1, -1), 0) * _PENALTY_RATE / region.dim**0.5
+        change = jnp.where(active, jnp.where(weak, _GROWTH, -_DECAY), 0) / region.dim**0.5
         learned = Lagrangian(
             jnp.maximum(multipliers + _MULTIPLIER_RATE * penalties * level, 0),
             jnp.minimum(penalties * jnp.exp(change.astype(region.dtype)), jnp.finfo(region.dtype).max ** 0.5),
+            sizes,
         )
         restarted = capabilities.restarts(self.base, inner) != capabilities.restarts(self.base, state.inner)
         return ConstrainedState(
-            inner, lazy.either(restarted, Lagrangian(0 * multipliers, 0 * multipliers), learned)
+            inner, lazy.either(restarted, Lagrangian(0 * multipliers, 0 * multipliers, sizes), learned)
         )

@@ -58,8 +58,8 @@ def fitted(strategy: Strategy, needs: Needs) -> Algorithm:
     if choices:
         if not (centered and isinstance(parts[-1], CMAFamily)):
             raise ValueError(
-                f"{name} cannot search a Choice of more than two options; leave strategy out, or name 'cmaes' or "
-                "one of its variants other than 'lq-cmaes'."
+                f"{name} cannot search a Choice of more than two options; leave strategy out, or name "
+                "'cmaes' or one of its variants other than 'lq-cmaes'."
             )
         if options_of(strategy).get("popsize", 0) is None and not options_of(strategy)["parents"]:
             algorithm = algorithm_of(

@@ -82,7 +82,7 @@ class LRACMAES(CMAES):
             mean=old.mean + mean_rate.rate * (new.mean - old.mean),
             sigma=keep_finite(old.sigma * jnp.sqrt(grown) * state.mean_rate.rate / mean_rate.rate),
         )
-        return LRAState(gaussian.within_limits(c, new, region), mean_rate, rate)
+        return LRAState(gaussian.within_limits(new, region), mean_rate, rate)
 
     def patience(self, dim: int) -> int:
         return 10 * super().patience(dim)

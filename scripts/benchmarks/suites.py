@@ -54,7 +54,12 @@ def constrained_by(name: str, counted: Counted, x0: Any, lower: Any, upper: Any,
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
         if name.startswith("jaxes"):
             strategy = None if name == "jaxes" else name.removeprefix("jaxes:")
-            arguments = {"lower": lower, "upper": upper, "max_evals": 10 * counted.budget, "seed": seed}
+            arguments: dict[str, Any] = {
+                "lower": lower,
+                "upper": upper,
+                "max_evals": 10 * counted.budget,
+                "seed": seed,
+            }
             jaxes.minimize(
                 lambda x: counted.forget() or counted(x),
                 x0,
@@ -74,13 +79,13 @@ def constrained_by(name: str, counted: Counted, x0: Any, lower: Any, upper: Any,
                 options=options,
             )
         for restart, start in enumerate(starts if name == "pycma" else ()):
-            options = {
+            settings: dict[str, Any] = {
                 "bounds": [lower, upper],
                 "CMA_stds": upper - lower,
                 "seed": seed + restart + 1,
                 "verbose": -9,
             }
-            cma.fmin_con2(lambda x: counted(x)[0], start, 0.25, lambda x: counted(x)[1], options=options)
+            cma.fmin_con2(lambda x: counted(x)[0], start, 0.25, lambda x: counted(x)[1], options=settings)
 
 
 def mixed_by(

@@ -91,3 +91,16 @@ def test_the_trials_of_one_command_start_the_next(objective, command_line_folder
     second = run(*objective, "--warm-start", "trials", "--max-time", "1e-9")
     assert second["stop"] == "max_time"
     assert second["fun"] <= first["fun"]
+
+
+def test_a_program_gets_every_kind_of_variable_and_prints_its_constraints(command_line_folder):
+    value = '({n} - 3)^2 + ("{mesh}" != "fine") + {rate}'
+    program = "awk 'BEGIN {{ print " + value + """, 0.01 - {rate}; exit "{n}" ~ /[.]/ }}'"""
+    words = ["--command", program, "--constraints", "1", "--param", "n=1:9:int", "--param", "rate=1e-4:1:log"]
+    words += ["--param", "mesh=coarse,fine,none"]
+    first = run(*words, "--max-evals", "400", "--trials", "trials")
+    assert (first["x"], first["failures"]) == (
+        {"n": 3, "rate": pytest.approx(0.011, abs=1e-3), "mesh": "fine"},
+        0,
+    )
+    assert run(*words, "--warm-start", "trials", "--max-evals", "1")["fun"] <= first["fun"]

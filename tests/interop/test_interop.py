@@ -67,8 +67,6 @@ def test_scipy_options_and_both_kinds_of_callback():
 
 @with_scipy
 def test_what_scipy_offers_and_jaxes_cannot_use_is_not_ignored():
-    with pytest.raises(ValueError, match="no constraints but bounds"):
-        by_scipy(constraints={"type": "eq", "fun": sum})
     with pytest.warns(scipy.optimize.OptimizeWarning, match="did you mean 'sigma0'"):
         assert by_scipy(options={"sigma": 1}).success
     with pytest.raises(ValueError, match="for each of the 2 variables"):

@@ -45,6 +45,35 @@ def layout(name):
     )
 
 
+def pinned_layouts():
+    """Each version's file has the strategies that were new in it."""
+    return {
+        name: text
+        for path in DATA.glob("states-v*.json")
+        for name, text in json.loads(path.read_text()).items()
+    }
+
+
+def with_every_feature(**options):
+    space = [jaxes.Integer(-9, 9), jaxes.Real(0.1, 9, log=True), jaxes.Choice([2, 1, 3])]
+    return jaxes.minimize(
+        sum, space, constraints=lambda x: 1 - x[1], noise=True, record=True, max_evals=300, **options
+    )
+
+
+def with_descents(**options):
+    return jaxes.minimize(lambda x: x @ x, X0, constraints=lambda x: 1 - x, max_evals=100, **options)
+
+
+FEATURES = {"features": with_every_feature, "descents": with_descents}
+
+
+@pytest.mark.parametrize("kind", FEATURES)
+def test_a_checkpoint_with_constraints_resumes(kind, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint-v2-{kind}.sqlite", tmp_path)
+    assert FEATURES[kind](checkpoint=path).fun == pytest.approx(FEATURES[kind]().fun, rel=1e-2)
+
+
 def uninterrupted(kind, version, **options):
     return CALLS[kind](**options, **FIRST_DEFAULTS.get(kind, {}) if version == 1 else {})
 
@@ -89,7 +118,7 @@ def test_a_stored_optimizer_resumes(version, tmp_path):
 
 @pytest.mark.parametrize("name", jaxes.strategies.names())
 def test_the_stored_state_of_each_strategy_is_unchanged(name):
-    assert layout(name) == json.loads((DATA / "states-v1.json").read_text())[name]
+    assert layout(name) == pinned_layouts()[name]
 
 
 if __name__ == "__main__":
@@ -104,6 +133,11 @@ if __name__ == "__main__":
             optimizer.tell(trial, trial.x @ trial.x)
         optimizer.ask()
         optimizer.save(path)
-    known = json.loads((DATA / "states-v1.json").read_text()) if (DATA / "states-v1.json").exists() else {}
-    layouts = {name: known.get(name) or layout(name) for name in jaxes.strategies.names()}
-    (DATA / "states-v1.json").write_text(json.dumps(layouts, indent=1) + "\n")
+    for kind, call in FEATURES.items():
+        if not (path := DATA / f"checkpoint-v{VERSION}-{kind}.sqlite").exists():
+            call(checkpoint=path, callback=lambda so_far: bool(so_far.nfev >= 10))
+    if new := {name: layout(name) for name in jaxes.strategies.names() if name not in pinned_layouts()}:
+        path = DATA / f"states-v{VERSION}.json"
+        path.write_text(
+            json.dumps((json.loads(path.read_text()) if path.exists() else {}) | new, indent=1) + "\n"
+        )

@@ -1,0 +1,157 @@
+import io
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import jaxes
+from jaxes.operators import quadratic_program
+
+pytestmark = pytest.mark.xdist_group("constraints")
+X0 = [3.0, -2.0]
+
+
+def sphere(x):
+    return x @ x
+
+
+def beyond_one(x):
+    return 1 - x
+
+
+@pytest.mark.parametrize(
+    ("constraints", "best"),
+    [
+        (beyond_one, [1, 1]),
+        ([lambda x: 1 - x[0], NonlinearConstraint(lambda x: x[1] ** 3, 8, np.inf)], [1, 2]),
+        (LinearConstraint([[1, 2]], 5, 5), [1, 2]),
+    ],
+)
+def test_the_result_is_the_best_feasible_point_evaluated(constraints, best):
+    result = jaxes.minimize(sphere, X0, constraints=constraints, record=True)
+    np.testing.assert_allclose(result.x, best, atol=1e-4)
+    trials = result.trials
+    assert (result.success, result.violation, result.fun) == (
+        True,
+        0,
+        trials.fun[trials.violation == 0].min(),
+    )
+    assert (trials.x[0].tolist(), result.failures) == (X0, 0)
+    assert result.nfev < 400  # An augmented Lagrangian alone takes thousands.
+
+
+def test_only_a_feasible_point_reaches_a_target_and_nan_is_infeasible():
+    result = jaxes.minimize(
+        sphere, [0.0, 0.0], constraints=lambda x: np.where(x >= 1, -1.0, np.nan), sigma0=2, target=3
+    )
+    assert (result.stop, result.x.min() >= 1) == ("target", True)
+
+
+def test_without_a_feasible_point_the_least_violating_is_given_and_the_message_says_so():
+    result = jaxes.minimize(sphere, X0, constraints=lambda x: 1 + (x - 2) ** 2, max_evals=1000, target=100)
+    assert (result.success, result.violation) == (False, pytest.approx(1, abs=1e-3))
+    assert result.fun == sphere(result.x)
+    assert "No feasible point" in result.message
+    result.save(file := io.BytesIO())
+    assert jaxes.load(io.BytesIO(file.getvalue())).to_dataframe()["violation"][0] == result.violation
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 1}, {"jit": True}, {"vectorized": True}])
+def test_a_simulator_gives_both_from_one_run_and_a_checkpoint_goes_on(options, tmp_path):
+    def simulator(x):
+        return (x**2).sum(axis=-1), 1 - x
+
+    for budget in (10, 200):
+        result = jaxes.minimize(
+            simulator, X0, constraints=2, max_evals=budget, checkpoint=tmp_path / "saved", **options
+        )
+    assert (result.violation, result.fun) == (0, pytest.approx(2))
+
+
+def test_an_optimizer_is_told_both_or_computes_the_constraints_itself():
+    for constraints, outcome in ((2, lambda x: (sphere(x), 1 - x)), (beyond_one, sphere)):
+        optimizer = jaxes.Optimizer(X0, constraints=constraints)
+        optimizer.tell(trial := optimizer.ask(), outcome(trial.x))
+        optimizer.save(file := io.BytesIO())
+        optimizer = jaxes.Optimizer.load(io.BytesIO(file.getvalue()), constraints=beyond_one)
+        while not optimizer.done:
+            optimizer.tell(trial := optimizer.ask(), outcome(trial.x))
+        assert optimizer.result.fun == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"strategy": "plus-es"}, {"dtype": "float32"}, {"devices": 2, "split": True}]
+)
+def test_a_sweep_gives_its_data_set_and_args_to_a_constraint(options):
+    def within(x, size, unit):
+        return unit * (x @ x - size**2)
+
+    sizes = np.array([1.0, 3.0])
+    runs = jaxes.sweep(
+        lambda x, size, unit: x.sum(),
+        X0,
+        data=sizes,
+        args=(1e6,),
+        constraints=within,
+        seeds=2,
+        max_evals=3000,
+        **options,
+    )
+    assert not runs.violation.any()
+    np.testing.assert_allclose(
+        runs.best().fun, -(2**0.5) * sizes, rtol=1e-2 if "strategy" in options else 1e-4
+    )
+
+
+def test_constraints_combine_with_integers_and_choices():
+    space = [jaxes.Real(-5, 5), jaxes.Integer(-5, 5), jaxes.Choice([3.0, 1.0, 2.0])]
+    runs = jaxes.sweep(
+        lambda x: x[0] ** 2 + x[1] ** 2 + x[2],
+        space,
+        constraints=lambda x: 1.8 - x[0] - x[1],
+        seeds=8,
+        max_evals=3000,
+    )
+    assert runs.best().fun == pytest.approx(2.64, abs=1e-4)
+
+
+def test_a_warm_start_leaves_out_what_is_not_feasible():
+    known = [[0.0, 0.0], [2.0, 2.0]], [0, 8]
+    assert jaxes.Optimizer(warm_start=known, constraints=beyond_one).result.fun == 8
+    with pytest.raises(ValueError, match="which of its points are feasible"):
+        jaxes.Optimizer(warm_start=known, constraints=2)
+
+
+def test_scipys_constraints_keep_scipys_signs():
+    constraints = [
+        {"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (1,)},
+        {"type": "eq", "fun": lambda x: x[1] + 2},
+    ]
+    result = scipy.optimize.minimize(sphere, X0, method=jaxes.scipy_method, constraints=constraints)
+    np.testing.assert_allclose(result.x, [1, -2], atol=1e-5)
+    assert (result.success, result.maxcv) == (True, 0)
+
+
+def test_the_quadratic_program_agrees_with_its_closed_form(x64):
+    normals = jnp.array([[1.0, 1.0], [2.0, 2.0], [-1.0, 0.0]])  # The second repeats the first.
+    step, _ = quadratic_program.solve(
+        jnp.diag(jnp.array([1.0, 3.0])), -jnp.array([4.0, 6.0]), normals, jnp.array([-2.0, -4.0, -9.0]), 1e5
+    )
+    np.testing.assert_allclose(step, [1, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"constraints": 2}, r"must return a pair \(value, constraints\)"),
+        ({"constraints": lambda x: x > 0}, "how far each is from holding"),
+        ({"constraints": "x > 0"}, "constraints must be a function"),
+        ({"constraints": LinearConstraint([[1, 2, 3]], 0, 1)}, "3 columns"),
+        ({"constraints": beyond_one, "strategy": "lq-cmaes"}, "lq-cmaes cannot take constraints"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxes.minimize(sphere, X0, **arguments)
