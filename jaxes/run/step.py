@@ -66,8 +66,10 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     dtype, zero, known = job.sign.dtype, jnp.zeros((), int), job.region.known
     noisy = capabilities.has(algorithm, capabilities.Recommends)
     best = jnp.asarray(jnp.inf if known is None or noisy else known.fitness[0], dtype)
+    x = jnp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0]
+    recommendation = capabilities.recommendation(algorithm, search)
     summary = RunSummary(
-        x=jnp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0],
+        x=x if recommendation is None else recommendation.x,
         mean=_mean(job, algorithm, search),
         best=best,
         nfev=zero,
@@ -140,7 +142,7 @@ def tell(
 def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
     """Apply the convergence criteria."""
     summary, dim = run.summary, job.region.dim
-    length, patience = stopping.window_length(algorithm.generation_size(dim), dim), algorithm.patience(dim)
+    length, patience = stopping.window_length(algorithm.generation_size(dim), dim + len(job.layout.categorical())), algorithm.patience(dim)
     # Where all is discrete, a point that comes again may not have been counted.
     tried = (
         run.step.astype(summary.nfev.dtype) * algorithm.batch_size(dim)

@@ -82,6 +82,7 @@ class TrialLedger:
         self._known = KnownValues(job) if job.layout.is_discrete and not noisy else None
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
+        self.recommends = capabilities.has(algorithm, capabilities.Recommends)
         self._size = algorithm.batch_size(job.region.dim)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.layout == Layout.of("x0", np.zeros(job.layout.size))

@@ -50,7 +50,8 @@ def by_points(
     try:
         with contextlib.closing(values):
             for evaluation in values:
-                whole, interrupts.progressed = ledger.give(evaluation), True
+                whole = ledger.give(evaluation)
+                interrupts.progressed |= whole or not ledger.recommends
                 if checkpoint is not None and (one_by_one or ledger.settled):
                     state = {} if saved == ledger.changes else {"run": ledger.state()}
                     trials = {} if ledger.log is None else ledger.log.unsaved_parts()

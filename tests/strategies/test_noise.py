@@ -68,3 +68,9 @@ def test_a_strategy_that_trusts_single_values_and_a_tiny_budget_are_refused():
             jaxes.Optimizer(X0, noise=True, strategy=name)
     with pytest.raises(ValueError, match="raise max_evals to 12"):
         jaxes.Optimizer(X0, noise=True, max_evals=5)
+
+
+def test_a_run_that_is_cut_short_gives_its_centre_and_claims_no_error():
+    result = jaxes.minimize(lambda x: x @ x, X0, noise=True, max_time=1e-9)
+    assert (result.nfev, np.isfinite(result.fun), np.isnan(result.fun_error)) == (6, True, True)
+    np.testing.assert_array_equal(result.x, result.mean)
