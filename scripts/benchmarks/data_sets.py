@@ -64,7 +64,7 @@ def main() -> None:
         print_row([name, f"{len(values):,}", f"{right:.1%}", f"{each:.2f}", f"{each / first:.1f}×"])
     print()
     print_row(["data sets", "seconds", "peak MB"], header=True)
-    for count in (given.count, 10 * given.count):
+    for count in (given.count // 2, 5 * given.count):
         found = in_fresh_process(__file__, count, given.seed)
         print_row([f"{count:,}", f"{found['seconds']:.1f}", f"{found['memory']:.0f}"])
 
