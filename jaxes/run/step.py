@@ -142,7 +142,10 @@ def tell(
 def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
     """Apply the convergence criteria."""
     summary, dim = run.summary, job.region.dim
-    length, patience = stopping.window_length(algorithm.generation_size(dim), dim + len(job.layout.categorical())), algorithm.patience(dim)
+    length, patience = (
+        stopping.window_length(algorithm.generation_size(dim), dim + len(job.layout.categorical())),
+        algorithm.patience(dim),
+    )
     # Where all is discrete, a point that comes again may not have been counted.
     tried = (
         run.step.astype(summary.nfev.dtype) * algorithm.batch_size(dim)

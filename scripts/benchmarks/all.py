@@ -29,7 +29,11 @@ BENCHMARKS = [
     ("features", "", "--seeds 2"),
     ("tuning", "", "--seeds 2 --budget 8"),
     ("network", "--seeds 20", "--seeds 2 --budget 100"),
-    ("bbob", "default --budget 1000 --instances 71-80", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),
+    (
+        "bbob",
+        "default --budget 1000 --instances 71-80",
+        "--budget 50 --dims 2 --functions 1,8 --instances 1-2",
+    ),
     ("bbob", "bipop-cmaes ipop-cmaes pycma-ipop", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),
     ("bbob", "lq-cmaes pycma-lq cmaes --budget 100", "--budget 10 --dims 2 --functions 1,8 --instances 1-2"),
 ]

@@ -30,7 +30,8 @@ def made(name, curves, target=None, marks=MARKS, **more):
         "history": {"nfev": np.broadcast_to(marks, curves.shape), "fun": curves},
         "seeds": np.arange(shape[-1]),
         "failures": np.zeros(shape, int),
-    } | dict.fromkeys(("time", "utilization"), np.full(shape, np.nan))
+        "violation": np.zeros(shape),
+    } | dict.fromkeys(("time", "utilization", "fun_error"), np.full(shape, np.nan))
     return dataclasses.replace(
         STORED, **fields | {"strategy": name, "target": target, "maximize": False, "grid": {}} | more
     )

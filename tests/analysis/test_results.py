@@ -117,7 +117,7 @@ def test_foreign_files_are_refused(header, message, tmp_path):
 def test_a_failed_save_leaves_the_old_file(runs, tmp_path):
     (tmp_path / "r").write_text("old")
     with pytest.raises(ValueError, match="pickle"):
-        dataclasses.replace(runs, x=np.array([{}])).save(tmp_path / "r")
+        dataclasses.replace(runs, x=np.zeros(1, [("held", object)])).save(tmp_path / "r")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 

@@ -7,6 +7,7 @@ from helpers import SIBLINGS, task_and_job
 
 import jaxes
 from jaxes.batched import loop
+from jaxes.batched.inputs import LaneInputs
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.tracing import trace
 from jaxes.run import step
@@ -18,9 +19,9 @@ def lowered_sweep(objective, name, platforms, dtype):
     seeds, flags, count = seed_words(range(4)), np.ones(4, bool), np.int32(1)
     with job.precision():
         traced = trace(task.objective, job.layout, job.region.dtype, "")
-        strategies = jax.tree.map(lambda value: np.full(4, value), algorithm)
-        runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, strategies, seeds)
-        leaves, tree = jax.tree.flatten((job, traced, strategies, runs, seeds, flags, flags, count, count))
+        inputs = LaneInputs(jax.tree.map(lambda value: np.full(4, value), algorithm))
+        runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, inputs.algorithm, seeds)
+        leaves, tree = jax.tree.flatten((job, traced, inputs, runs, seeds, flags, flags, count, count))
         flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
         return jax.export.export(flat, platforms=platforms)(*leaves).mlir_module()
 
