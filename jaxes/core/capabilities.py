@@ -1,6 +1,6 @@
 """What only some algorithms can do. Each class is a mixin, and the functions below it ask for it.
 
-A wrapper has the capabilities of the algorithm within it, but for `Splittable`.
+A wrapper has the capabilities of the algorithm within it, but for `Splittable`, `Ragged` and `Portable`.
 """
 
 import abc
@@ -37,6 +37,17 @@ class Asynchronous:
 
 def is_asynchronous(algorithm: Any) -> bool:
     return has(algorithm, Asynchronous)
+
+
+class Ragged(abc.ABC):
+    """Only the first rows of a batch are candidates. The others are told as failures."""
+
+    @abc.abstractmethod
+    def candidate_count(self, memo: Any) -> Array: ...
+
+
+class Portable:
+    """It is written with `xp`, so a run from Python needs nothing compiled."""
 
 
 class Positional:

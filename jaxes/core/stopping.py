@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.core import capabilities
@@ -47,15 +48,15 @@ class ConvergenceMonitor(NamedTuple):
 
 
 def start_monitor(dtype: Any) -> ConvergenceMonitor:
-    inf, zero, count = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.zeros((), int)
+    inf, zero, count = xp.full((), xp.inf, dtype), xp.zeros((), dtype), xp.zeros((), int)
     return ConvergenceMonitor(
-        Window(count, inf, inf, -inf, jnp.zeros((), bool)), Epoch(count, inf, inf, zero, zero)
+        Window(count, inf, inf, -inf, xp.zeros((), bool)), Epoch(count, inf, inf, zero, zero)
     )
 
 
 def observe(monitor: ConvergenceMonitor, step_best: Array) -> ConvergenceMonitor:
     window = monitor.window
-    low, high = jnp.minimum(window.low, step_best), jnp.maximum(window.high, step_best)
+    low, high = xp.minimum(window.low, step_best), xp.maximum(window.high, step_best)
     return monitor._replace(window=window._replace(low=low, high=high))
 
 
@@ -69,14 +70,14 @@ def usual_patience(batch_size: int, dim: int) -> int:
 
 def first_of(*criteria: tuple[Any, Any]) -> Array:
     """The reason of the first criterion that holds."""
-    stop = jnp.int32(Stop.RUNNING)
+    stop = xp.int32(Stop.RUNNING)
     for holds, reason in reversed(criteria):
-        stop = jnp.where(holds, jnp.int32(reason), stop)
+        stop = xp.where(holds, xp.int32(reason), stop)
     return stop
 
 
 def among(reason: Array, reasons: Iterable[Stop]) -> Array:
-    return jnp.any(reason == jnp.array(list(reasons), jnp.int32))
+    return xp.any(reason == xp.array(list(reasons), xp.int32))
 
 
 def judge(
@@ -100,23 +101,23 @@ def judge(
         return stop if conditional is None else judge_axes(spread, conditional)
 
     by_spread = judge_spread(spread, region, target)
-    reasons = (by_spread, by_fitness, when(stalled, by_axes, jnp.int32(Stop.RUNNING)))
+    reasons = (by_spread, by_fitness, when(stalled, by_axes, xp.int32(Stop.RUNNING)))
     reason = first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
-    return monitor, jnp.where(among(reason, CONVERGED) & unsettled, jnp.int32(Stop.UNSETTLED), reason)
+    return monitor, xp.where(among(reason, CONVERGED) & unsettled, xp.int32(Stop.UNSETTLED), reason)
 
 
 def rounding_error(monitor: ConvergenceMonitor, best: Array) -> Array:
     """A generous bound on that of the objective, near its best value."""
-    epoch, eps = monitor.epoch, jnp.finfo(best.dtype).eps
+    epoch, eps = monitor.epoch, xp.finfo(best.dtype).eps
     # Where the best value is near zero, only the run's earlier values tell.
-    earlier = jnp.stack([epoch.level_before, jnp.where(epoch.windows > 0, epoch.level, best)])
-    descent = jnp.where(jnp.isfinite(earlier), jnp.abs(earlier - best), 0).max()
-    return eps ** (2 / 3) * (jnp.where(jnp.isfinite(best), jnp.abs(best), 0) + descent)
+    earlier = xp.stack([epoch.level_before, xp.where(epoch.windows > 0, epoch.level, best)])
+    descent = xp.where(xp.isfinite(earlier), xp.abs(earlier - best), 0).max()
+    return eps ** (2 / 3) * (xp.where(xp.isfinite(best), xp.abs(best), 0) + descent)
 
 
 def margin(monitor: ConvergenceMonitor, best: Array) -> Array:
     """How far a value must lie from the latest ones, for neither noise nor rounding to explain it."""
-    noise = jnp.where(jnp.isfinite(monitor.window.high), monitor.window.high - monitor.window.low, 0)
+    noise = xp.where(xp.isfinite(monitor.window.high), monitor.window.high - monitor.window.low, 0)
     return 10 * noise + rounding_error(monitor, best)
 
 
@@ -127,24 +128,24 @@ def is_unsettled(monitor: ConvergenceMonitor, best: Array) -> Array:
 
 def judge_spread(spread: Spread, region: Region, target: Array) -> Array:
     """TolX and TolXUp. Lengths are in units of sigma0; with a target, only rounding limits them."""
-    size, deviation = jnp.abs(spread.center), spread.deviation
-    limits = jnp.finfo(size.dtype)
-    floor = jnp.maximum(jnp.where(jnp.isfinite(target), 0, region.resolution), limits.tiny / limits.eps)
-    small = deviation < jnp.maximum(size * (limits.eps / 4), floor)
-    negligible = jnp.all(small)
+    size, deviation = xp.abs(spread.center), spread.deviation
+    limits = xp.finfo(size.dtype)
+    floor = xp.maximum(xp.where(xp.isfinite(target), 0, region.resolution), limits.tiny / limits.eps)
+    small = deviation < xp.maximum(size * (limits.eps / 4), floor)
+    negligible = xp.all(small)
     if region.has_integers:  # Theirs have a floor, so the real variables decide, if there are any.
         resting = small | (deviation < 0.3 * region.unit_lengths(spread.center))
-        negligible = jnp.all(resting) & ~jnp.all(region.integer)
-    bounded = jnp.all(size + deviation < limits.eps**-2 * region.reach)  # False for NaN too.
+        negligible = xp.all(resting) & ~xp.all(region.integer)
+    bounded = xp.all(size + deviation < limits.eps**-2 * region.reach)  # False for NaN too.
     return first_of((~bounded, Stop.DIVERGED), (negligible, Stop.XTOL))
 
 
 def judge_axes(spread: Spread, conditional: Array) -> Array:
     """NoEffectCoord, NoEffectAxis and ConditionCov, from the pivots of the covariance."""
-    eps = jnp.finfo(conditional.dtype).eps
+    eps = xp.finfo(conditional.dtype).eps
     return first_of(
-        (jnp.any(conditional < jnp.abs(spread.center) * (eps / 4)), Stop.NO_EFFECT),
-        (jnp.any(conditional < spread.deviation * (16 * eps)), Stop.CONDITION),
+        (xp.any(conditional < xp.abs(spread.center) * (eps / 4)), Stop.NO_EFFECT),
+        (xp.any(conditional < spread.deviation * (16 * eps)), Stop.CONDITION),
     )
 
 
@@ -159,15 +160,15 @@ def judge_fitness(
     due = nfev - window.start >= length
     stalled = due & (best >= window.best_before)
 
-    eps = jnp.finfo(best.dtype).eps
+    eps = xp.finfo(best.dtype).eps
     # Once progress has ceased, what is left of the range may be the objective's own rounding error.
-    rounding = jnp.where(stalled, eps**0.75, 4 * eps).astype(best.dtype) * jnp.abs(window.low)
-    gap = jnp.where(jnp.isfinite(target), window.low - target, 0)
-    settled = due & (window.high - window.low <= jnp.maximum(rounding, _TOLERANCE * gap))
+    rounding = xp.where(stalled, eps**0.75, 4 * eps).astype(best.dtype) * xp.abs(window.low)
+    gap = xp.where(xp.isfinite(target), window.low - target, 0)
+    settled = due & (window.high - window.low <= xp.maximum(rounding, _TOLERANCE * gap))
     varied = window.varied | (window.high > best)
-    hopeless = jnp.isinf(best) & (nfev >= 10 * length)
+    hopeless = xp.isinf(best) & (nfev >= 10 * length)
 
-    patience = jnp.inf if patience is None else patience
+    patience = xp.inf if patience is None else patience
     epoch, stagnant = _advance_epoch(epoch, due, nfev, best, window.low, patience)
     stop = first_of(
         (hopeless, Stop.ALL_FAILED),
@@ -175,7 +176,7 @@ def judge_fitness(
         (settled, Stop.FLAT),
         (stagnant, Stop.STAGNATION),
     )
-    fresh = Window(nfev, best, jnp.full_like(best, jnp.inf), jnp.full_like(best, -jnp.inf), varied)
+    fresh = Window(nfev, best, xp.full_like(best, xp.inf), xp.full_like(best, -xp.inf), varied)
     return ConvergenceMonitor(either(due, fresh, window), epoch), stop, stalled
 
 
@@ -186,9 +187,9 @@ def _advance_epoch(
     windows = epoch.windows + 1
     level = epoch.level * (epoch.windows / windows) + low / windows
     # As a float, since a million variables make for more patience than 32 bits can count.
-    ended = nfev - epoch.start >= jnp.maximum(1.0 * patience, nfev // 5)
+    ended = nfev - epoch.start >= xp.maximum(1.0 * patience, nfev // 5)
     stagnant = due & ended & (best >= epoch.best_before) & (level >= epoch.level_before)
-    zero = jnp.zeros_like(level)
+    zero = xp.zeros_like(level)
     following = either(
         ended, Epoch(nfev, best, level, zero, zero), epoch._replace(level=level, windows=windows)
     )

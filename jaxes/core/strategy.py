@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.core import capabilities
@@ -64,7 +65,7 @@ class Strategy(Pytree):
             raise ValueError(
                 "a Choice of more than two options needs a driver; use minimize, sweep or Optimizer."
             )
-        space = jax.tree.map(jnp.asarray, space)
+        space = jax.tree.map(xp.asarray, space)
         return State(space, started(algorithm_of(self), key, region_of(space)))
 
     def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
@@ -168,10 +169,10 @@ def _in_dtype(algorithm: Algorithm, region: Region) -> Algorithm:
     """Numeric options in the run's dtype, so that they promote nothing."""
 
     def cast(leaf: Any) -> Any:
-        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, region.dtype) if floating else leaf
+        floating = xp.issubdtype(xp.result_type(leaf), xp.floating)
+        return xp.asarray(leaf, region.dtype) if floating else leaf
 
-    return jax.tree.map(cast, algorithm)
+    return algorithm if xp.is_numpy else jax.tree.map(cast, algorithm)
 
 
 def started(algorithm: Algorithm, key: Array, region: Region) -> Any:
@@ -190,7 +191,7 @@ def asked(algorithm: Algorithm, key: Array, state: Any, region: Region) -> tuple
 def told(
     algorithm: Algorithm, key: Array, state: Any, region: Region, candidates: Candidates, fitness: Any
 ) -> Any:
-    fitness = jnp.asarray(fitness, region.dtype)
+    fitness = xp.asarray(fitness, region.dtype)
     if fitness.shape != candidates.x.shape[:1]:
         raise ValueError(
             f"fitness has shape {fitness.shape}; give one number for each of the "

@@ -114,7 +114,7 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     device = compiling.default_device() if compiled else compiling.stepping_device(pool is not None)
-    job, algorithm, traced, size, result = prepare(task, seed, device, _INSTEAD if compiled else None)
+    job, algorithm, traced, hazards, device, result = prepare(task, seed, device, _INSTEAD if compiled else None)
     whole = compiled and callback is None and not task.record
     driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
     same = {} if checkpoint is None else identity.setup_of(driver, task, job, seed)
@@ -137,7 +137,7 @@ def minimize(
 
         if traced is not None and whole:
             outcome = in_chunks(
-                job, traced, algorithm, seed_words(seed), size.hazards, saved, interrupts, show, result
+                job, traced, algorithm, seed_words(seed), hazards, saved, interrupts, show, result
             )
         else:
             ledger = TrialLedger(

@@ -70,7 +70,7 @@ class Optimizer:
         given = dict(locals())
         task, seed = read_task(given, self._defaults), checks.seed("seed", seed)
         device, flatten = compiling.stepping_device(False), task.layout.flatten
-        job, algorithm, _, _, report = prepare(task, seed, device)
+        job, algorithm, _, _, device, report = prepare(task, seed, device)
         self._strategy, self._defaults = task.strategy, task.defaults
         self._vectors = {name: flatten(name, given[name]) for name in _VECTORS if given[name] is not None}
         self._objective, self._known = task.objective, None

@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+from jaxes.core.capabilities import Portable
+from jaxes.numerics.compiling import Hazards
 from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
@@ -21,7 +24,8 @@ class Prepared(NamedTuple):
     job: Job
     algorithm: Algorithm
     traced: Traced | None
-    size: memory.Footprint
+    hazards: Hazards
+    device: Any  # None if the steps are made in NumPy.
     report: Callable[[RunSummary], Result]
 
 
@@ -41,10 +45,10 @@ def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> P
                 None,
                 algorithm.batch_size(task.region.dim),
             )
-    size = memory.one_run(job, traced, algorithm, name, device)
-    return Prepared(
-        job, algorithm, traced, size, reporter(job, algorithm, describe(task.strategy), task.target, seed)
-    )
+    in_numpy = instead is None and isinstance(algorithm, Portable) and task.region.dtype == np.float64
+    hazards = Hazards() if in_numpy else memory.one_run(job, traced, algorithm, name, device).hazards
+    report = reporter(job, algorithm, describe(task.strategy), task.target, seed, in_numpy)
+    return Prepared(job, algorithm, traced, hazards, None if in_numpy else device, report)
 
 
 def with_trials(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.core.capabilities import Ragged
 from jaxes.core.strategy import Algorithm, Strategy
 from jaxes.drivers.evaluated import read_warm_start
 from jaxes.numerics.compiling import platform
@@ -164,7 +165,7 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         max_evals = 1
     sign = -1.0 if task.maximize else 1.0
     goal = -np.inf if task.target is None else sign * task.target
-    batch_size = max(algorithm.batch_size(dim) for algorithm in algorithms)
+    batch_size = max(1 if isinstance(each, Ragged) else each.batch_size(dim) for each in algorithms)
     return Job(
         region=task.region,
         layout=task.layout,

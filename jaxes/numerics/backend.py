@@ -7,10 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.numerics.arrays import xp
 
-@jax.jit
+
 def materialized(x: Array) -> Array:
     """`x`, computed once and stored. XLA would otherwise fuse its computation into every use."""
+    return x if xp.is_numpy else _behind_barrier(x)
+
+
+@jax.jit
+def _behind_barrier(x: Array) -> Array:
     if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
         return lax.optimization_barrier(x)
     # There XLA drops barriers before it fuses. A loop that never runs is as good a wall.

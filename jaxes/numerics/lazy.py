@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.numerics.arrays import xp
+
 Tree = TypeVar("Tree")
 
 
@@ -25,12 +27,29 @@ def _over_the_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool
 
 
 def either(condition: Array, first: Tree, second: Tree) -> Tree:
+    if xp.is_numpy:
+        return first if condition else second
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def when(due: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if it is due, else `value`."""
+    if xp.is_numpy:
+        return change(value) if due else value
     return lax.cond(greatest(due), lambda: either(due, change(value), value), lambda: value)
+
+
+def branch(condition: Array, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+    """For cheap work. Compiled, both are computed."""
+    return (first if condition else second)() if xp.is_numpy else either(condition, first(), second())
+
+
+def repeated(count: int, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    if not xp.is_numpy:
+        return lax.fori_loop(0, count, lambda _, value: change(value), value)
+    for _ in range(count):
+        value = change(value)
+    return value
 
 
 def total(term: Callable[[Array], Tree], count: Array) -> Tree:

@@ -1,13 +1,17 @@
 """Small dense linear algebra from products alone.
 
-No LAPACK call is made: batched decompositions are slow at these sizes, and deadlock JAX 0.10 when
+Compiled code makes no LAPACK call: batched decompositions are slow at these sizes, and deadlock JAX 0.10 when
 two threads run them at once.
 """
 
 from collections.abc import Callable
+from typing import Any
+from jaxes.numerics import lazy
 
 import jax
+import numpy as np
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array, lax
 
 from jaxes.numerics.backend import materialized
@@ -21,18 +25,20 @@ _LONG_ROW = 2**14
 
 
 def matmul(left: Array, right: Array) -> Array:
+    if xp.is_numpy:
+        return left @ right
     # Accelerators otherwise multiply float32 in 10 bits or fewer.
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    return xp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def nonzero(value: Array) -> Array:
     """A length that is safe to divide by."""
-    return jnp.where(value > 0, value, 1)
+    return xp.where(value > 0, value, 1)
 
 
 def weighted_sum(weights: Array, rows: Array) -> Array:
     """Σ weights[i] · rows[i], in the dtype of the weights."""
-    if len(rows) > _WRITE_OUT_UP_TO:
+    if xp.is_numpy or len(rows) > _WRITE_OUT_UP_TO:
         return matmul(weights.astype(rows.dtype), rows).astype(weights.dtype)
     return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
 
@@ -45,37 +51,39 @@ def total_of_rows(term: Callable[[Array, Array], Array], weights: Array, rows: A
     def add(so_far: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return so_far + term(pair[0][None], pair[1][None]), None
 
-    return lax.scan(add, jnp.zeros(rows.shape[1], weights.dtype), (weights, rows))[0]
+    return lax.scan(add, xp.zeros(rows.shape[1], weights.dtype), (weights, rows))[0]
 
 
 def outer_sum(left: Array, right: Array) -> Array:
     """Σ outer(left[i], right[i])."""
-    if len(left) > _WRITE_OUT_UP_TO:
+    if xp.is_numpy or len(left) > _WRITE_OUT_UP_TO:
         return matmul(left.T, right)
     terms = [left[i][:, None] * right[i][None, :] for i in range(len(left))]
     return sum(terms[1:], terms[0])
 
 
 def row_products(rows: Array, vector: Array) -> Array:
-    return jnp.sum(rows * vector[None], axis=1) if len(vector) <= _SHORT_ROW else matmul(rows, vector)
+    return xp.sum(rows * vector[None], axis=1) if len(vector) <= _SHORT_ROW else matmul(rows, vector)
 
 
 def row_squares(rows: Array) -> Array:
-    if rows.shape[1] <= _SHORT_ROW:
-        return jnp.sum(jnp.square(rows), axis=1)
+    if xp.is_numpy or rows.shape[1] <= _SHORT_ROW:
+        return xp.sum(xp.square(rows), axis=1)
     return jax.vmap(matmul)(rows, rows)
 
 
 def pivots(factor: Array) -> Array:
     """The diagonal of the Cholesky factor of factorᵀ·factor, by Gram-Schmidt on the columns."""
+    if xp.is_numpy:
+        return xp.abs(xp.diagonal(xp.linalg.qr(factor, "r")))
 
     def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
         column = columns[index]
-        length = jnp.linalg.norm(column)
+        length = xp.linalg.norm(column)
         unit = column / nonzero(length)
-        return columns - jnp.outer(matmul(columns, unit), unit), length
+        return columns - xp.outer(matmul(columns, unit), unit), length
 
-    return lax.scan(eliminate, factor.T, jnp.arange(len(factor)))[1]
+    return lax.scan(eliminate, factor.T, xp.arange(len(factor)))[1]
 
 
 def least_squares(features: Array, targets: Array) -> Array:
@@ -84,17 +92,17 @@ def least_squares(features: Array, targets: Array) -> Array:
     A feature that the earlier ones explain to within rounding gets no weight.
     """
     count, size = features.shape
-    cutoffs = jnp.linalg.norm(features, axis=1) * jnp.finfo(features.dtype).eps ** 0.75
+    cutoffs = xp.linalg.norm(features, axis=1) * xp.finfo(features.dtype).eps ** 0.75
     # Beside each row stands the mix of features that it has become; the last row is the residual.
-    mixes = jnp.eye(count + 1, count, dtype=features.dtype)
-    rows = jnp.concatenate([jnp.concatenate([features, targets[None]]), mixes], axis=1)
+    mixes = xp.eye(count + 1, count, dtype=features.dtype)
+    rows = xp.concatenate([xp.concatenate([features, targets[None]]), mixes], axis=1)
 
     def eliminate(index: Array, rows: Array) -> Array:
         row = rows[index]
         overlaps = row_products(rows[:, :size], row[:size])
         square = overlaps[index]
-        shares = jnp.where(square > jnp.square(cutoffs[index]), overlaps / square, 0)
-        return rows - jnp.outer(shares, row)
+        shares = xp.where(square > xp.square(cutoffs[index]), overlaps / square, 0)
+        return rows - xp.outer(shares, row)
 
     return -lax.fori_loop(0, count, eliminate, rows)[count, size:]
 
@@ -102,20 +110,23 @@ def least_squares(features: Array, targets: Array) -> Array:
 def whitening(points: Array) -> Array:
     """A matrix by which the columns of `points` become orthonormal; those that rounding hides become zero."""
     size, dim = points.shape
-    place = jnp.arange(dim)[:, None]
-    cutoffs = jnp.linalg.norm(points, axis=0) * jnp.finfo(points.dtype).eps ** 0.9
+    place = xp.arange(dim)[:, None]
+    cutoffs = xp.linalg.norm(points, axis=0) * xp.finfo(points.dtype).eps ** 0.9
+    if xp.is_numpy and (xp.abs(xp.diagonal(upper := xp.linalg.qr(points, "r"))) > cutoffs).all():
+        return xp.linalg.inv(upper)
 
-    def eliminate(index: Array, rows: Array) -> Array:
+    def eliminate(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        index, rows = carry
         row = rows[index]
-        length = jnp.linalg.norm(row[:size])
-        unit = jnp.where(length > cutoffs[index], row / length, 0)
-        overlaps = jnp.sum(rows[:, :size] * unit[None, :size], axis=1, keepdims=True)
-        return jnp.where(
-            place == index, unit[None], rows - jnp.where(place > index, overlaps, 0) * unit[None]
+        length = xp.linalg.norm(row[:size])
+        unit = xp.where(length > cutoffs[index], row / length, 0)
+        overlaps = xp.sum(rows[:, :size] * unit[None, :size], axis=1)[:, None]
+        return index + 1, xp.where(
+            place == index, unit[None], rows - xp.where(place > index, overlaps, 0) * unit[None]
         )
 
-    rows = jnp.concatenate([points.T, jnp.eye(dim, dtype=points.dtype)], axis=1)
-    return lax.fori_loop(0, dim, eliminate, rows)[:, size:].T
+    rows = xp.concatenate([points.T, xp.eye(dim, dtype=points.dtype)], axis=1)
+    return lazy.repeated(dim, eliminate, (0, rows))[1][:, size:].T
 
 
 def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
@@ -127,9 +138,34 @@ def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
 
     def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
         pivot, column = rows[index, index], materialized(rows[:, index])
-        row = materialized(jnp.where(pivot > 0, rows[index] / pivot, 0))
-        own = jnp.arange(size)[:, None] == index
-        return jnp.where(own, row[None], rows - column[:, None] * row[None]), pivot
+        row = materialized(xp.where(pivot > 0, rows[index] / pivot, 0))
+        own = xp.arange(size)[:, None] == index
+        return xp.where(own, row[None], rows - column[:, None] * row[None]), pivot
 
-    rows, pivots = lax.scan(eliminate, augmented, jnp.arange(size))
-    return rows[:, size], jnp.all(pivots > 0)
+    rows, pivots = lax.scan(eliminate, augmented, xp.arange(size))
+    return rows[:, size], xp.all(pivots > 0)
+
+
+def solve_definite(augmented: Array) -> Array:
+    """The same for an A that is positive definite, unless it is zero or not finite."""
+    if not xp.is_numpy:
+        return solve_symmetric(augmented)[0]
+    try:
+        return xp.linalg.solve(augmented[:, :-1], augmented[:, -1])
+    except np.linalg.LinAlgError:
+        return xp.zeros_like(augmented[:, -1])
+
+
+def damped_solutions(augmented: Array, dampings: Array) -> Array:
+    """For [A b], a row (A + d·I)⁻¹b for each damping d; zero where that matrix is not positive definite."""
+    size = len(augmented)
+    if xp.is_numpy:
+        values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(augmented).all(), augmented[:, :size], 0))
+        shifted = values[None] + dampings[:, None]
+        return xp.where(shifted[:, :1] > 0, (augmented[:, size] @ vectors / shifted) @ vectors.T, 0)
+
+    def damped(damping: Array) -> Array:
+        solution, definite = solve_symmetric(augmented + damping * xp.eye(size, size + 1, dtype=augmented.dtype))
+        return xp.where(definite, solution, 0)
+
+    return jax.vmap(damped)(dampings)

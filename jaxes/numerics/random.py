@@ -4,11 +4,12 @@ That holds exactly for the bits, and for normal draws up to float32 rounding.
 
 The generator is Threefry-2x32 with 20 rounds, as in `jax.random`. It is written out here because
 JAX runs it as a loop on CPU and keeps half of its output; as straight-line code it fuses into one
-vectorised kernel.
+vectorised kernel. On the host, a key is a pair of words.
 """
 
 import functools
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 
 _U32 = np.uint32
 _F32 = np.float32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LAX_OPERATIONS: Any = lax.add, lax.shift_left, lax.shift_right_logical, lax.bitwise_or, lax.bitwise_xor
+_NUMPY_OPERATIONS = np.add, np.left_shift, np.right_shift, np.bitwise_or, np.bitwise_xor
 
 
-def _words(key: Array) -> tuple[Array, Array]:
+def _words(key: Any) -> tuple[Array, Array]:
+    if xp.is_numpy:
+        return key[0], key[1]
     data = jax.random.key_data(key)
     if data.ndim != 1:
         raise ValueError(f"key must be a single key, not an array of {data.shape[:-1]}; use jax.vmap.")
@@ -39,7 +46,7 @@ def _scramble(word: Array) -> Array:
 
 
 def from_words(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return words if xp.is_numpy else jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def seed_words(seeds: Any) -> np.ndarray:
@@ -54,14 +61,20 @@ def fold(key: Array, index: int | Array) -> Array:
     Threefry gives unrelated streams for any two distinct keys, so derived keys need only be
     distinct. A short Feistel network sees to that at a fifth of the cost of `jax.random.fold_in`.
     """
+    if xp.is_numpy:
+        return xp.array(_feistel(key[0], key[1], _U32(index)))
     return _folded(*_words(key), jnp.asarray(index).astype(_U32))
+
+
+def _feistel(left: Any, right: Any, index: Any) -> tuple[Array, Array]:
+    left = left + (index + _U32(1)) * _U32(0x9E3779B9)
+    right = right ^ _scramble(left)
+    return left ^ _scramble(right), right
 
 
 @jax.jit
 def _folded(left: Array, right: Array, index: Array) -> Array:
-    left = left + (index + _U32(1)) * _U32(0x9E3779B9)
-    right = right ^ _scramble(left)
-    return from_words(jnp.stack([left ^ _scramble(right), right]))
+    return from_words(jnp.stack(_feistel(left, right, index)))
 
 
 def first_and_folded(key: Array, count: int) -> Array:
@@ -73,15 +86,15 @@ def first_and_folded(key: Array, count: int) -> Array:
 
 def _threefry(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
     # In lax, which traces several times as fast as the operators do.
+    add, up, down, either, differ = _NUMPY_OPERATIONS if xp.is_numpy else _LAX_OPERATIONS
     schedule = (first, second, first ^ second ^ _U32(0x1BD11BDA))
     left, right = counter + first, second
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
-            left = lax.add(left, right)
-            high, low = lax.shift_left(right, _U32(bits)), lax.shift_right_logical(right, _U32(32 - bits))
-            right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
-        left = lax.add(left, schedule[(group + 1) % 3])
-        right = lax.add(right, lax.add(schedule[(group + 2) % 3], _U32(group + 1)))
+            left = add(left, right)
+            right = differ(either(up(right, _U32(bits)), down(right, _U32(32 - bits))), left)
+        left = add(left, schedule[(group + 1) % 3])
+        right = add(right, add(schedule[(group + 2) % 3], _U32(group + 1)))
     return left, right
 
 
@@ -115,6 +128,8 @@ def _stream(finish: Callable[[Array, Array, int], Any], count: int) -> Any:
 
 
 def _draw(finish: Callable[[Array, Array, int], Any], key: Array, count: int, start: Any) -> Any:
+    if xp.is_numpy:
+        return finish(*_threefry(*_words(key), xp.arange(start, start + count, dtype=_U32)), 0)
     return _stream(finish, count)(*_words(key), jnp.asarray(start).astype(_U32))
 
 
@@ -144,7 +159,7 @@ def integers(key: Array, shape: tuple[int, ...], below: Any, start: Any = 0) -> 
 def _series(angle: Array, first_power: int) -> Array:
     """The Taylor series of cos (first power 0) or sin (1), exact to float32 on ±π/2."""
     square = angle * angle
-    total = jnp.zeros_like(angle)
+    total = xp.zeros_like(angle)
     for term in reversed(range(7 - first_power)):
         total = total * square + _F32((-1) ** term / math.factorial(2 * term + first_power))
     return total * angle if first_power else total
@@ -153,13 +168,15 @@ def _series(angle: Array, first_power: int) -> Array:
 def _box_muller(first: Array, second: Array, axis: int) -> Array:
     # Both words are read as signed: one gives the radius and a side, the other half a turn. Packed
     # into one array, they are computed once; XLA would otherwise rerun Threefry for each use.
-    packed = lax.complex(first.astype(jnp.int32).astype(_F32), second.astype(jnp.int32).astype(_F32))
-    packed = materialized(packed)
-    signed = packed.real + _F32(0.5)
-    radius = jnp.sqrt(_F32(-2) * jnp.log(jnp.abs(signed) * _F32(2.0**-31)))
-    radius = jnp.where(signed < 0, -radius, radius)
-    angle = packed.imag * _F32(math.pi * 2.0**-32)
-    return jnp.concatenate([radius * _series(angle, 0), radius * _series(angle, 1)], axis)
+    first, second = first.astype(np.int32).astype(_F32), second.astype(np.int32).astype(_F32)
+    if not xp.is_numpy:
+        packed = materialized(lax.complex(first, second))
+        first, second = packed.real, packed.imag
+    signed = first + _F32(0.5)
+    radius = xp.sqrt(_F32(-2) * xp.log(xp.abs(signed) * _F32(2.0**-31)))
+    radius = xp.where(signed < 0, -radius, radius)
+    angle = second * _F32(math.pi * 2.0**-32)
+    return xp.concatenate([radius * _series(angle, 0), radius * _series(angle, 1)], axis)
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Array:
@@ -171,3 +188,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Ar
     if size in (1, 2):  # XLA takes the logarithm of a lone number by another method, with other last bits.
         return _draw(_box_muller, key, 2, start)[: 2 * size : 2].astype(dtype).reshape(shape)
     return _draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype).reshape(shape)
+
+
+def normal_quantile(share: Array) -> Array:
+    return xp.float64(statistics.NormalDist().inv_cdf(float(share))) if xp.is_numpy else ndtri(share)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxes.numerics.arrays import xp
+
 _WRITE_OUT_UP_TO = 16
 
 
@@ -16,7 +18,7 @@ def take(tree: Any, index: Any) -> Any:
     def rows(leaf: Any) -> Any:
         return leaf[index] if isinstance(leaf, np.ndarray) else leaf.at[index].get(mode="promise_in_bounds")
 
-    return jax.tree.map(rows, tree)
+    return tree[index] if isinstance(tree, np.ndarray) else jax.tree.map(rows, tree)
 
 
 def put(tree: Any, index: Array, rows: Any) -> Any:
@@ -29,9 +31,23 @@ def with_row(array: Array, index: Array, row: Array) -> Array:
     return array.at[index].set(row, mode="promise_in_bounds")
 
 
+def scattered(array: Array, index: Any, rows: Array) -> Array:
+    """Write each row at its index. One past the end writes nothing."""
+    if not xp.is_numpy:
+        return array.at[index].set(rows, mode="drop")
+    written, within = xp.array(array), index < len(array)
+    written[index[within]] = rows[within]
+    return written
+
+
+def at_least(count: Any, array: Array) -> Array:
+    """The first `count` rows; all, where shapes must be fixed."""
+    return array[:count] if xp.is_numpy else array
+
+
 def joined(*trees: Any) -> Any:
     """The rows of all trees."""
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *trees)
 
 
 def row_minima(values: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
@@ -39,7 +40,7 @@ class Constants(NamedTuple):
     rank_mu_rate: Any
 
     def by_rank(self, fitness: Array) -> Array:
-        return take(jnp.asarray(self.weights, fitness.dtype), ranks(fitness))
+        return take(xp.asarray(self.weights, fitness.dtype), ranks(fitness))
 
 
 def usual_popsize(dim: int) -> int:
@@ -103,13 +104,13 @@ class Gaussian(NamedTuple):
         return self.mean[None] + self.sigma * y
 
     def spread(self) -> Spread:
-        scales = jnp.linalg.norm(self.factor, axis=0) if self.factor.ndim == 2 else self.factor
+        scales = xp.linalg.norm(self.factor, axis=0) if self.factor.ndim == 2 else self.factor
         return Spread(self.mean, self.sigma * scales)
 
 
 def start(key: Array, region: Region, diagonal: bool = False) -> Gaussian:
-    zero, one = jnp.zeros(region.dim, region.dtype), jnp.ones((), region.dtype)
-    factor = zero + 1 if diagonal else jnp.eye(region.dim, dtype=region.dtype)
+    zero, one = xp.zeros(region.dim, region.dtype), xp.ones((), region.dtype)
+    factor = zero + 1 if diagonal else xp.eye(region.dim, dtype=region.dtype)
     return Gaussian(region.sample(key), one, factor, zero, zero, zero, 0 * one)
 
 
@@ -122,11 +123,11 @@ def moved(
 
     rate = c.sigma_cumulation
     sigma_path = (1 - rate) * state.sigma_path + (rate * (2 - rate) * c.mu_eff) ** 0.5 * z_mean  # (43)
-    square = jnp.sum(jnp.square(sigma_path))
-    change = adaptation * rate / c.sigma_damping * (jnp.sqrt(square) / expected_norm(dim) - 1)
-    sigma = keep_finite(state.sigma * jnp.exp(jnp.minimum(change, 1)))  # (44)
+    square = xp.sum(xp.square(sigma_path))
+    change = adaptation * rate / c.sigma_damping * (xp.sqrt(square) / expected_norm(dim) - 1)
+    sigma = keep_finite(state.sigma * xp.exp(xp.minimum(change, 1)))  # (44)
     # h_σ: the path rests while the step size is still growing fast.
-    steady = square < (2 + 4 / (dim + 1)) * dim * (1 - jnp.exp(2 * jnp.log1p(-rate) * generation))
+    steady = square < (2 + 4 / (dim + 1)) * dim * (1 - xp.exp(2 * xp.log1p(-rate) * generation))
 
     rate = c.path_cumulation
     gain = steady.astype(mean.dtype) * (rate * (2 - rate) * c.mu_eff) ** 0.5
@@ -139,7 +140,7 @@ def moved(
 
 def tempered(weights: Array, z_squares: Array, dim: int) -> Array:
     """(46)"""
-    return jnp.where(weights < 0, weights * dim / jnp.maximum(z_squares, 1e-12), weights)
+    return xp.where(weights < 0, weights * dim / xp.maximum(z_squares, 1e-12), weights)
 
 
 # Sums a function of some rows of z, y and the weights over a whole generation.
@@ -156,7 +157,7 @@ def _centered(old: Gaussian, new: Gaussian, total: Total, region: Region) -> Gau
         return new
 
     def shift(z: Array, y: Array, weights: Array) -> Array:
-        return weighted_sum(jnp.maximum(weights, 0), integers.centering(old.mean, old.points(y), region))
+        return weighted_sum(xp.maximum(weights, 0), integers.centering(old.mean, old.points(y), region))
 
     return new._replace(
         mean=new.mean + total(shift) + integers.pull(old.mean, old.spread().deviation, region)
@@ -166,7 +167,7 @@ def _centered(old: Gaussian, new: Gaussian, total: Total, region: Region) -> Gau
 def reshaped(c: Constants, old: Gaussian, total: Total, adaptation: Any, region: Region) -> Gaussian:
 
     def means(z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-        return weighted_sum(jnp.maximum(weights, 0), z), weighted_sum(jnp.maximum(weights, 0), y)  # (41)
+        return weighted_sum(xp.maximum(weights, 0), z), weighted_sum(xp.maximum(weights, 0), y)  # (41)
 
     z_mean, y_mean = total(means)
     state, decay = moved(c, old, z_mean, y_mean, adaptation)
@@ -181,13 +182,13 @@ def reshaped(c: Constants, old: Gaussian, total: Total, adaptation: Any, region:
 
     learned, pushed = total(rank_mu)
     pushed = materialized(pushed)
-    diagonal, path_square = (1 + decay) / 2, jnp.sum(jnp.square(white_path))
+    diagonal, path_square = (1 + decay) / 2, xp.sum(xp.square(white_path))
     path_root = _root(c.rank_one_rate, path_square)
-    factor = diagonal * state.factor + learned + jnp.outer(path_root * white_path, state.path)
+    factor = diagonal * state.factor + learned + xp.outer(path_root * white_path, state.path)
 
     # The white path follows the factor: one Newton step towards √M⁻¹·white_path.
     own = diagonal + path_root * path_square
-    stretch = own + jnp.sum(pushed * white_path) / jnp.maximum(path_square, 1e-12)
+    stretch = own + xp.sum(pushed * white_path) / xp.maximum(path_square, 1e-12)
     white_path = (2 * white_path - (own * white_path + pushed) / stretch) / stretch
     return _centered(old, state._replace(factor=factor, white_path=white_path), total, region)
 
@@ -196,23 +197,23 @@ def adapted_diagonal(
     c: Constants, state: Gaussian, z: Array, weights: Array, adaptation: Any, region: Region
 ) -> Gaussian:
     """The same for a diagonal factor, whose update is exact (Ros and Hansen, 2008)."""
-    z_mean = weighted_sum(jnp.maximum(weights, 0), z)
+    z_mean = weighted_sum(xp.maximum(weights, 0), z)
     old, (state, decay) = state, moved(c, state, z_mean, z_mean * state.factor, adaptation)
     state = _centered(old, state, lambda term: term(z, old.steps(z), weights), region)
 
     def rank_mu(weights: Array, z: Array) -> Array:
-        squares = jnp.square(z)
-        return weighted_sum(tempered(weights, jnp.sum(squares, axis=1), region.dim), squares)
+        squares = xp.square(z)
+        return weighted_sum(tempered(weights, xp.sum(squares, axis=1), region.dim), squares)
 
     learned = total_of_rows(rank_mu, weights, z)
-    stretch = jnp.sqrt(decay + c.rank_one_rate * jnp.square(state.white_path) + c.rank_mu_rate * learned)
+    stretch = xp.sqrt(decay + c.rank_one_rate * xp.square(state.white_path) + c.rank_mu_rate * learned)
     state = state._replace(factor=keep_finite(state.factor * stretch), white_path=state.white_path / stretch)
     return within_limits(state, region)
 
 
 def _root(weight: Any, square: Array) -> Array:
     """The r for which (I + r·zzᵀ)² = I + weight·zzᵀ, where `square` is ‖z‖²."""
-    return weight / (1 + jnp.sqrt(jnp.maximum(1 + weight * square, 0)))
+    return weight / (1 + xp.sqrt(xp.maximum(1 + weight * square, 0)))
 
 
 def within_limits(state: Gaussian, region: Region) -> Gaussian:
@@ -221,9 +222,9 @@ def within_limits(state: Gaussian, region: Region) -> Gaussian:
         return state
     deviation = state.spread().deviation
     shrink = (
-        jnp.ones_like(deviation) if region.max_step is None else jnp.minimum(region.max_step / deviation, 1)
+        xp.ones_like(deviation) if region.max_step is None else xp.minimum(region.max_step / deviation, 1)
     )
     if region.has_integers:
-        shrink = jnp.maximum(shrink, integers.least_deviation(state.mean, region) / deviation)
+        shrink = xp.maximum(shrink, integers.least_deviation(state.mean, region) / deviation)
     columns = shrink[None] if state.factor.ndim == 2 else shrink
     return state._replace(factor=state.factor * columns, path=state.path * shrink)

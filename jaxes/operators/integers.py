@@ -5,8 +5,9 @@ Rounding alone lets a deviation shrink until no candidate has another value, for
 
 import jax
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
-from jax.scipy.special import ndtri
+from jaxes.numerics.random import normal_quantile
 
 from jaxes.space.region import Region
 
@@ -19,20 +20,20 @@ _RESTING, _PULL = 1.5, 0.7
 
 def least_deviation(mean: Array, region: Region) -> Array:
     """Zero for a real variable."""
-    changing = 1 - _UNCHANGED ** (1 / jnp.sum(region.integer, dtype=mean.dtype))
-    return 0.5 / ndtri(1 - changing / 2) * region.unit_lengths(mean)
+    changing = 1 - _UNCHANGED ** (1 / xp.sum(region.integer, dtype=mean.dtype))
+    return 0.5 / normal_quantile(1 - changing / 2) * region.unit_lengths(mean)
 
 
 def pull(mean: Array, deviation: Array, region: Region) -> Array:
     """Within a whole number nothing guides the mean, and near its edge half the candidates are wasted."""
     folded, direction = region.fold(mean[None]), _direction(mean[None], region)
     resting = deviation < _RESTING * least_deviation(mean, region)
-    return jnp.where(resting, _PULL * ((region.rounded(folded) - folded) * direction)[0], 0)
+    return xp.where(resting, _PULL * ((region.rounded(folded) - folded) * direction)[0], 0)
 
 
 def _direction(points: Array, region: Region) -> Array:
     """Beyond a bound, the axis runs backwards."""
-    return jax.jvp(region.mirror, (points,), (jnp.ones_like(points),))[1]
+    return xp.ones_like(points) if region.box is None else region.box.direction(points)
 
 
 def centering(mean: Array, points: Array, region: Region) -> Array:
@@ -40,7 +41,7 @@ def centering(mean: Array, points: Array, region: Region) -> Array:
 
     A candidate that has only just crossed to a better value then pulls the mean as a typical one would.
     """
-    both = jnp.concatenate([mean[None], points])
+    both = xp.concatenate([mean[None], points])
     folded = region.fold(both)
     whole = region.rounded(folded)
-    return jnp.where(whole[1:] != whole[:1], ((whole - folded) * _direction(both, region))[1:], 0)
+    return xp.where(whole[1:] != whole[:1], ((whole - folded) * _direction(both, region))[1:], 0)

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.space.region import Region
@@ -15,8 +16,8 @@ def expected_norm(dim: int) -> float:
 
 def keep_finite(sigma: Array) -> Array:
     """Hold a step size where it can recover, and its square is finite, however long a loop runs."""
-    limits = jnp.finfo(sigma.dtype)
-    return jnp.clip(sigma, limits.tiny, limits.max**0.4)
+    limits = xp.finfo(sigma.dtype)
+    return xp.clip(sigma, limits.tiny, limits.max**0.4)
 
 
 def limited(sigma: Array, region: Region, per_variable: bool) -> Array:
@@ -25,4 +26,4 @@ def limited(sigma: Array, region: Region, per_variable: bool) -> Array:
     if region.max_step is None:
         return sigma
     most = region.max_step if per_variable else region.max_step.max()
-    return jnp.minimum(sigma, jnp.broadcast_to(most, sigma.shape))
+    return xp.minimum(sigma, xp.broadcast_to(most, sigma.shape))

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
@@ -28,12 +29,19 @@ def marks(max_evals: int, batch_size: int) -> np.ndarray:
 
 
 def start(first: Array) -> History:
-    return History(jnp.broadcast_to(first, (LENGTH, first.size)), jnp.int32(0))
+    return History(xp.broadcast_to(first, (LENGTH, first.size)), xp.int32(0))
 
 
 def record(history: History, marks: Array, nfev: Array, values: Array, running: Array) -> History:
     row = history.row + (nfev > take(marks, history.row))
-    return History(history.values.at[jnp.where(running, row, LENGTH)].set(values, mode="drop"), row)
+    return History(history.values.at[xp.where(running, row, LENGTH)].set(values, mode="drop"), row)
+
+
+def record_across(history: History, marks: Array, nfev: Array, values: Array, running: Array) -> History:
+    """The same for a step that may pass several marks."""
+    reached = xp.arange(LENGTH) >= xp.sum(marks < nfev)
+    row = xp.where(running, xp.minimum(xp.sum(marks < nfev), LENGTH - 1), history.row).astype(xp.int32)
+    return History(xp.where((reached & running)[:, None], values[None], history.values), row)
 
 
 def filled(history: History) -> np.ndarray:

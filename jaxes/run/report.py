@@ -10,6 +10,7 @@ from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
+from jaxes.numerics.arrays import on_host
 from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
@@ -131,11 +132,16 @@ class Report:
 
 
 def reporter(
-    job: Job, algorithm: Algorithm, description: str, target: Any, seed: int
+    job: Job, algorithm: Algorithm, description: str, target: Any, seed: int, in_numpy: bool
 ) -> Callable[[RunSummary], Result]:
     """For a run on its own."""
-    with job.precision():
-        metrics = metric_names(job, algorithm)
+    if in_numpy:
+        search = step.begin_on_host(job, algorithm, np.zeros(2, np.uint32)).search
+        with on_host():
+            metrics = sorted(algorithm.metrics(search))
+    else:
+        with job.precision():
+            metrics = metric_names(job, algorithm)
 
     def result(summary: RunSummary) -> Result:
         report = Report(job, 1, metrics)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxes.numerics.arrays import on_host, xp
 from jax import Array
 
 from jaxes.core import capabilities, stopping
@@ -50,7 +51,7 @@ def evaluation_key(key_data: Array, step: Array) -> Array:
 
 def _history_row(algorithm: Algorithm, search: Any, best: Array) -> Array:
     metrics = algorithm.metrics(search)
-    return jnp.stack([best, *(metrics[name].astype(best.dtype) for name in sorted(metrics))])
+    return xp.array([best, *(metrics[name] for name in sorted(metrics))], best.dtype)
 
 
 def _mean(job: Job, algorithm: Algorithm, search: Any) -> Any:
@@ -58,15 +59,21 @@ def _mean(job: Job, algorithm: Algorithm, search: Any) -> Any:
     return () if mean is None else mean
 
 
+def candidate_count(job: Job, algorithm: Algorithm, candidates: Candidates) -> Any:
+    if isinstance(algorithm, capabilities.Ragged):
+        return algorithm.candidate_count(candidates.memo)
+    return algorithm.batch_size(job.region.dim)
+
+
 @jax.jit
 def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     """A new run, from a seed given as two 32-bit words."""
-    key_data = jnp.concatenate(random.bits(random.from_words(seed), 1))
+    key_data = xp.concatenate(random.bits(random.from_words(seed), 1))
     search = started(algorithm, _key(key_data, _INIT, 0), job.region)
-    dtype, zero, known = job.sign.dtype, jnp.zeros((), int), job.region.known
+    dtype, zero, known = job.sign.dtype, xp.zeros((), int), job.region.known
     noisy = capabilities.has(algorithm, capabilities.Recommends)
-    best = jnp.asarray(jnp.inf if known is None or noisy else known.fitness[0], dtype)
-    x = jnp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0]
+    best = xp.asarray(xp.inf if known is None or noisy else known.fitness[0], dtype)
+    x = xp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0]
     recommendation = capabilities.recommendation(algorithm, search)
     summary = RunSummary(
         x=x if recommendation is None else recommendation.x,
@@ -77,18 +84,23 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
         evals_to_target=zero,
         stop=stopping.first_of((best <= job.target, Stop.TARGET)),
         history=history.start(_history_row(algorithm, search, best)),
-        shortfall=() if job.constraints is None else Shortfall(jnp.where(best < jnp.inf, 0, best), best),
-        error=jnp.full_like(best, jnp.nan) if noisy else (),
+        shortfall=() if job.constraints is None else Shortfall(xp.where(best < xp.inf, 0, best), best),
+        error=xp.full_like(best, xp.nan) if noisy else (),
     )
-    return Run(key_data, jnp.uint32(0), search, stopping.start_monitor(dtype), summary)
+    return Run(key_data, xp.uint32(0), search, stopping.start_monitor(dtype), summary)
+
+
+def begin_on_host(job: Job, algorithm: Algorithm, seed: Any) -> Run:
+    with on_host():
+        return begin.__wrapped__(job, algorithm, seed)
 
 
 @jax.jit
 def ask(job: Job, algorithm: Algorithm, run: Run) -> tuple[Candidates, Array, Run]:
     """The next candidates, and how many of them the budget allows."""
     candidates, search = asked(algorithm, _key(run.key_data, _ASK, run.step), run.search, job.region)
-    left = jnp.minimum(job.max_evals - run.summary.nfev, algorithm.batch_size(job.region.dim))
-    count = jnp.where(run.summary.stop == Stop.RUNNING, left, 0)
+    left = xp.minimum(job.max_evals - run.summary.nfev, candidate_count(job, algorithm, candidates))
+    count = xp.where(run.summary.stop == Stop.RUNNING, left, 0)
     # The objective and the summary get the very same bits.
     return candidates._replace(x=materialized(candidates.x)), count, run._replace(search=search)
 
@@ -104,7 +116,7 @@ def tell(
     repeated: Any = False,
 ) -> Run:
     """Account for the raw `values` that are `counted`. The algorithm learns from these and the `repeated`."""
-    outcomes = summaries.outcomes_of(jnp, job, counted | repeated, values)
+    outcomes = summaries.outcomes_of(xp, job, counted | repeated, values)
     region = job.region._replace(target=job.target)
     if job.constraints is not None:
         floats = (part.astype(region.dtype) for part in outcomes[:3])
@@ -113,27 +125,28 @@ def tell(
         algorithm, _key(run.key_data, _TELL, run.step), run.search, region, candidates, outcomes.fitness
     )
 
-    batch, least = summaries.of_batch(jnp, job, candidates.x, counted, outcomes), outcomes.fitness.min()
+    batch, least = summaries.of_batch(xp, job, candidates.x, counted, outcomes), outcomes.fitness.min()
     if algorithm.partition.parts > 1:
         batch = summaries.of_parts(job, algorithm.partition.stacked(batch))
         least = batch.best
-    summary, running = summaries.after(jnp, job, run.summary, batch), (batch.nfev > 0) | jnp.any(repeated)
+    summary, running = summaries.after(xp, job, run.summary, batch), (batch.nfev > 0) | xp.any(repeated)
     if (recommendation := capabilities.recommendation(algorithm, search)) is not None:
         summary = summaries.recommended(summary, recommendation, running)
     if (verdict := capabilities.verdict(algorithm, search)) is not None:
         reached = running & (verdict == Stop.TARGET)
         summary = summary._replace(
-            stop=jnp.where(reached | (running & (summary.stop == Stop.RUNNING)), verdict, summary.stop),
-            evals_to_target=jnp.where(reached, summary.nfev, summary.evals_to_target),
+            stop=xp.where(reached | (running & (summary.stop == Stop.RUNNING)), verdict, summary.stop),
+            evals_to_target=xp.where(reached, summary.nfev, summary.evals_to_target),
         )
     # A batch that the budget cuts short would only mislead the mean.
-    moves = (batch.nfev + jnp.sum(repeated) == algorithm.batch_size(region.dim)) & capabilities.leads(
+    moves = (batch.nfev + xp.sum(repeated) == candidate_count(job, algorithm, candidates)) & capabilities.leads(
         algorithm, search
     )
     mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
     row = _history_row(algorithm, search, summary.best)
+    record = history.record_across if isinstance(algorithm, capabilities.Ragged) else history.record
     summary = summary._replace(
-        mean=mean, history=history.record(summary.history, job.marks, summary.nfev, row, running)
+        mean=mean, history=record(summary.history, job.marks, summary.nfev, row, running)
     )
     return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, least), summary)
 
@@ -164,11 +177,12 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
         patience,
     )
     if job.constraints is not None:  # The first feasible point may take long.
-        reason = jnp.where(
-            (reason == Stop.ALL_FAILED) & (summary.failures < summary.nfev), jnp.int32(Stop.RUNNING), reason
+        reason = xp.where(
+            (reason == Stop.ALL_FAILED) & (summary.failures < summary.nfev), xp.int32(Stop.RUNNING), reason
         )
     fatal = stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
     spared = capabilities.persists(algorithm, run.search) & ~fatal
-    stop = jnp.where((summary.stop == Stop.RUNNING) & ~spared, reason, summary.stop)
-    stop = algorithm.partition.stacked(stop)[0]  # Machines may round differently, and must stop together.
+    stop = xp.where((summary.stop == Stop.RUNNING) & ~spared, reason, summary.stop)
+    if algorithm.partition.parts > 1:  # Machines may round differently, and must stop together.
+        stop = algorithm.partition.stacked(stop)[0]
     return run._replace(monitor=monitor, summary=summary._replace(stop=stop))

@@ -8,6 +8,7 @@ of sigma0.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
@@ -30,21 +31,45 @@ class Box(NamedTuple):
 
     def mirror(self, points: Array) -> Array:
         """Of all rows that fold to the same values as `points`, those next to the box."""
+        return self._reflected(points)[0]
+
+    def direction(self, points: Array) -> Array:
+        """The slope of `mirror`: -1 where an axis runs backwards."""
+        return self._reflected(points)[1]
+
+    def _reflected(self, points: Array) -> tuple[Array, Array]:
         floor, ceiling = (self.lower - self.lower_margin)[None], (self.upper + self.upper_margin)[None]
-        period = jnp.minimum(2 * (ceiling - floor), jnp.finfo(points.dtype).max)
+        period = xp.minimum(2 * (ceiling - floor), xp.finfo(points.dtype).max)
         # Measured from the nearer turning point, so that a far bound costs no precision.
         under = points < floor
-        beyond = jnp.where(under, floor - points, points - ceiling)
-        beyond = jnp.abs(beyond - period * jnp.round(beyond * (1 / period)))
-        return jnp.where(under, floor + beyond, jnp.where(points > ceiling, ceiling - beyond, points))
+        beyond = xp.where(under, floor - points, points - ceiling)
+        beyond = beyond - period * xp.round(beyond * (1 / period))
+        over, distance, one = points > ceiling, xp.abs(beyond), xp.ones_like(points)
+        mirrored = xp.where(under, floor + distance, xp.where(over, ceiling - distance, points))
+        return mirrored, xp.where((under | over) & (beyond >= 0), -one, one)
+
+    def _is_identity(self, points: Array) -> bool:
+        """On the host, it pays to look."""
+        inner = self.lower + self.lower_margin, self.upper - self.upper_margin
+        return bool(((points >= inner[0]) & (points <= inner[1])).all())
+
+    def derivatives(self, point: Array) -> tuple[Array, Array]:
+        """The first and second of `fold`."""
+        (lower, upper, below, above), (mirrored, direction) = self, self._reflected(point[None])
+        low, high = mirrored[0] < lower + below, mirrored[0] > upper - above
+        bend = xp.where(low, 0.5 / below, xp.where(high, -0.5 / above, 0))
+        slope = xp.where(low | high, bend * (mirrored[0] - xp.where(low, lower - below, upper + above)), 1)
+        return direction[0] * slope, bend
 
     def fold(self, points: Array) -> Array:
+        if xp.is_numpy and self._is_identity(points):
+            return points
         points = self.mirror(points)
         lower, upper, below, above = (part[None] for part in self)
-        near_lower = lower + below * jnp.square((points - (lower - below)) * (0.5 / below))
-        near_upper = upper - above * jnp.square((points - (upper + above)) * (0.5 / above))
-        return jnp.where(
-            points < lower + below, near_lower, jnp.where(points > upper - above, near_upper, points)
+        near_lower = lower + below * xp.square((points - (lower - below)) * (0.5 / below))
+        near_upper = upper - above * xp.square((points - (upper + above)) * (0.5 / above))
+        return xp.where(
+            points < lower + below, near_lower, xp.where(points > upper - above, near_upper, points)
         )
 
     def unfold(self, value: np.ndarray) -> np.ndarray:

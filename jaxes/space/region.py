@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
@@ -76,9 +77,9 @@ class Region(NamedTuple):
         low, high = middle - _NEARBY, middle + _NEARBY
         if self.box is not None:
             narrow = self.box.upper - self.box.lower <= _WIDEST
-            low, high = jnp.where(narrow, self.box.lower, low), jnp.where(narrow, self.box.upper, high)
+            low, high = xp.where(narrow, self.box.lower, low), xp.where(narrow, self.box.upper, high)
         given = self.low == self.high
-        low, high = jnp.where(given, low, self.low), jnp.where(given, high, self.high)
+        low, high = xp.where(given, low, self.low), xp.where(given, high, self.high)
         return self._replace(low=low, high=high, known=None)
 
     def mirror(self, points: Array) -> Array:
@@ -95,25 +96,25 @@ class Region(NamedTuple):
 
     def _in_units(self, folded: Array) -> Array:
         x = folded * self.scale[None]
-        return x if self.log is None else jnp.where(self.log[None], jnp.exp(x), x)
+        return x if self.log is None else xp.where(self.log[None], xp.exp(x), x)
 
     def rounded(self, folded: Array) -> Array:
         """Rows within the box, with each integer moved onto its whole number."""
-        whole = jnp.round(self._in_units(folded))
+        whole = xp.round(self._in_units(folded))
         whole = (
-            whole if self.log is None else jnp.where(self.log[None], jnp.log(jnp.maximum(whole, 1)), whole)
+            whole if self.log is None else xp.where(self.log[None], xp.log(xp.maximum(whole, 1)), whole)
         )
-        return jnp.where(self.integer[None], whole / self.scale[None], folded)
+        return xp.where(self.integer[None], whole / self.scale[None], folded)
 
     def unit_lengths(self, point: Array) -> Array:
         """The distance there from one whole number to the next; 0 for a real variable."""
-        size = 1 if self.log is None else jnp.where(self.log, self._in_units(self.fold(point[None]))[0], 1)
-        return jnp.where(self.integer, 1 / (self.scale * size), 0)
+        size = 1 if self.log is None else xp.where(self.log, self._in_units(self.fold(point[None]))[0], 1)
+        return xp.where(self.integer, 1 / (self.scale * size), 0)
 
     def decode(self, points: Array) -> Array:
         """Map rows of search coordinates to finite points within the bounds, in the user's units."""
-        points = jnp.where(jnp.isnan(points), self.low[None], points)
+        points = xp.where(xp.isnan(points), self.low[None], points)
         x = self._in_units(self.fold(points))
-        x = self.per_variable(x if self.integer is None else jnp.where(self.integer[None], jnp.round(x), x))
+        x = self.per_variable(x if self.integer is None else xp.where(self.integer[None], xp.round(x), x))
         lower, upper = self.limits[0][None], self.limits[1][None]
-        return jnp.where(x >= upper, upper, jnp.where(x > lower, x, lower))
+        return xp.where(x >= upper, upper, xp.where(x > lower, x, lower))

@@ -27,31 +27,12 @@ from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import KnownValues
+from jaxes.stepwise.steppers import CompiledStepper, HostStepper
+from jaxes.numerics import compiling
 from jaxes.storage import states
 
 # What has become of a candidate. The numbers are stored.
-_WAITING, _OUT, _BACK, _ABANDONED, _REPEATED = range(5)
-
-
-def _begin(fixed: Packed, seed: Array) -> Packed:
-    return packed(step.begin(*fixed.unpacked(), seed))
-
-
-def _ask(fixed: Packed, state: Packed, index: Array) -> tuple[Array, Packed, Packed]:
-    run = state.unpacked()
-    candidates, _, asked = step.ask(*fixed.unpacked(), run._replace(step=index))
-    return candidates.x, packed(candidates.memo), packed(run._replace(search=asked.search))
-
-
-def _tell(
-    fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, status: Array
-) -> tuple[Packed, Array]:
-    job, algorithm = fixed.unpacked()
-    candidates, repeated = Candidates(x, memo.unpacked()), [status == _REPEATED] * job.layout.is_discrete
-    run = step.tell(job, algorithm, state.unpacked(), candidates, status == _BACK, values, *repeated)
-    due = run.step % step.review_period(job, algorithm) == 0
-    run = lax.cond(due, lambda: step.review(job, algorithm, run), lambda: run)
-    return packed(run), run.summary.stop
+_WAITING, _OUT, _BACK, _ABANDONED, _REPEATED, _UNUSED = range(6)
 
 
 def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Array:
@@ -64,14 +45,16 @@ def _keys(x: Array, key_data: Array, index: Array) -> Array:
 
 @dataclasses.dataclass
 class _Batch:
-    points: Array
-    memo: Packed
+    index: int
+    first: int  # The number of its first trial.
+    candidates: Candidates
     status: np.ndarray
     values: np.ndarray
     keys: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.x = np.asarray(self.points)
+        self.x = np.asarray(self.candidates.x)
+        self.trials = range(self.first, self.first + np.count_nonzero(self.status != _UNUSED))
         self.missing = np.count_nonzero(self.status < _BACK)
 
 
@@ -79,21 +62,23 @@ class TrialLedger:
     def __init__(
         self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any, record: bool, noisy: bool
     ) -> None:
+        """Without a `device`, the steps are made in NumPy."""
         self._known = KnownValues(job) if job.layout.is_discrete and not noisy else None
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
         self.recommends = capabilities.has(algorithm, capabilities.Recommends)
-        self._size = algorithm.batch_size(job.region.dim)
+        self._size, self._ragged = algorithm.batch_size(job.region.dim), isinstance(algorithm, capabilities.Ragged)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.layout == Layout.of("x0", np.zeros(job.layout.size))
-        self._device, self._jitted = device, functools.partial(jitted, backend=device.platform)
-        self._ask, self._tell = self._jitted(_ask, donate=1), self._jitted(_tell, donate=1)
+        self._device = device or compiling.stepping_device(True)
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
-        with jax.enable_x64(self._x64):
-            self._fixed = jax.device_put(packed((endless, algorithm)), device)
-            self._state: Packed = self._jitted(_begin)(self._fixed, seed)
-        self._key_data = self._state.on_host("key_data")
+        self._stepper: CompiledStepper | HostStepper = (
+            HostStepper(endless, algorithm, seed) if device is None else CompiledStepper(endless, algorithm, seed, device)
+        )
+        self._key_data = self._stepper.run("key_data")
+        self._numbered = 0  # Trials so far.
+        self._batch_of: dict[int, _Batch] = {}  # Each open trial's.
         self._open: dict[int, _Batch] = {}
         self._waiting: collections.deque[int] = collections.deque()
         self._asked = self._spent = self._out = 0  # Batches; evaluations that are out or back; those out.
@@ -102,7 +87,7 @@ class TrialLedger:
 
     @property
     def _told(self) -> RunSummary:
-        return self._state.on_host("summary")
+        return self._stepper.run("summary")
 
     def halt(self, reason: Stop) -> None:
         """Hand out no more points."""
@@ -137,19 +122,19 @@ class TrialLedger:
         return self._trials(_OUT)
 
     def _trials(self, status: int) -> list[int]:
-        batches = self._open.items()
-        return [
-            index * self._size + int(row)
-            for index, own in batches
-            for row in np.flatnonzero(own.status == status)
-        ]
+        batches = self._open.values()
+        return [own.first + int(row) for own in batches for row in np.flatnonzero(own.status == status)]
+
+    def _place(self, trial: int) -> tuple[_Batch, int]:
+        batch = self._batch_of[trial]
+        return batch, trial - batch.first
 
     def was_issued(self, trial: int) -> bool:
-        return 0 <= trial < self._asked * self._size and trial not in self._waiting
+        return 0 <= trial < self._numbered and trial not in self._waiting
 
     def is_out(self, trial: int) -> bool:
-        index, row = divmod(trial, self._size)
-        return index in self._open and self._open[index].status[row] == _OUT
+        batch = self._batch_of.get(trial)
+        return batch is not None and batch.status[trial - batch.first] == _OUT
 
     def take(self) -> int | None:
         """The next trial; None if the run has ended, or must wait for values."""
@@ -158,78 +143,76 @@ class TrialLedger:
         if not self.has_more:
             return None
         trial = self._waiting.popleft()
-        self._open[trial // self._size].status[trial % self._size] = _OUT
+        batch, row = self._place(trial)
+        batch.status[row] = _OUT
         self._spent, self._out = self._spent + 1, self._out + 1
         return trial
 
     def _open_batch(self) -> None:
-        with jax.enable_x64(self._x64):
-            x, memo, self._state = self._ask(self._fixed, self._state, np.uint32(self._asked))
-        index, status = self._asked, np.full(self._size, _WAITING, np.int8)
+        (candidates, count), status = self._stepper.ask(self._asked), np.full(self._size, _UNUSED, np.int8)
+        status[:count] = _WAITING
         if self._known is not None:
-            status[self._known.repeats(np.asarray(x))] = _REPEATED
+            status[:count][self._known.repeats(np.asarray(candidates.x)[:count])] = _REPEATED
         values = np.full((self._size, *self.job.outcome_shape), np.nan, self.job.sign.dtype)
-        self._open[index] = _Batch(x, memo, status, values)
-        self._waiting.extend((index * self._size + np.flatnonzero(status == _WAITING)).tolist())
-        self._asked, self.changes = self._asked + 1, self.changes + 1
+        self._hold(batch := _Batch(self._asked, self._numbered, candidates, status, values))
+        self._waiting.extend((batch.first + np.flatnonzero(status == _WAITING)).tolist())
+        self._asked, self._numbered, self.changes = self._asked + 1, self._numbered + count, self.changes + 1
         if not self._waiting:
-            self._close_batch(index)
+            self._close_batch(batch)
 
-    def _close_batch(self, index: int) -> bool:
-        batch, self.changes = self._open.pop(index), self.changes + 1
+    def _hold(self, batch: _Batch) -> None:
+        self._open[batch.index] = batch
+        self._batch_of |= dict.fromkeys(batch.trials, batch)
+
+    def _close_batch(self, batch: _Batch) -> bool:
+        del self._open[batch.index]
+        for trial in batch.trials:
+            del self._batch_of[trial]
+        counted, repeated, self.changes = batch.status == _BACK, batch.status == _REPEATED, self.changes + 1
         if self._known is not None:
-            self._known.complete(batch.x, batch.values, batch.status == _BACK, batch.status == _REPEATED)
-        if (batch.status == _ABANDONED).all():
+            self._known.complete(batch.x, batch.values, counted, repeated)
+        if not (self._ragged or (counted | repeated).any()):
             return False
-        with jax.enable_x64(self._x64):
-            self._state, stop = self._tell(
-                self._fixed, self._state, batch.points, batch.memo, batch.values, batch.status
-            )
-        self._stop = Stop(int(np.asarray(stop)))
+        self._stop = self._stepper.tell(batch.candidates, batch.values, counted, repeated)
         return True
 
     def point(self, trial: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
-        flat = self._open[trial // self._size].x[trial % self._size].copy()
-        return flat if self._flat else self.job.layout.as_given(flat)
+        batch, row = self._place(trial)
+        return batch.x[row].copy() if self._flat else self.job.layout.as_given(batch.x[row].copy())
 
     def take_batch(self) -> list[int]:
         """The trials that are left of one batch."""
         first = self.take()
-        more = 0 if first is None else self._size - 1 - first % self._size
+        more = 0 if first is None else self._batch_of[first].trials[-1] - first
         rest = [self.take() for _ in range(min(more, len(self._waiting)))]
         return [trial for trial in (first, *rest) if trial is not None]
 
     def points(self, trials: list[int]) -> Any:
         """Those of one batch, as rows."""
-        return self.job.layout.as_given(self._open[trials[0] // self._size].x[np.array(trials) % self._size])
+        batch = self._batch_of[trials[0]]
+        return self.job.layout.as_given(batch.x[np.array(trials) - batch.first])
 
     def key_data(self, trial: int) -> np.ndarray:
         """The key of a noisy objective, as its data."""
-        index, row = divmod(trial, self._size)
-        batch = self._open[index]
+        batch, row = self._place(trial)
         if batch.keys is None:
             with jax.enable_x64(self._x64):
-                batch.keys = np.asarray(
-                    self._jitted(_keys)(
-                        jax.device_put(batch.points, self._device), self._key_data, np.uint32(index)
-                    )
-                )
+                keys, x = jitted(_keys, backend=self._device.platform), jax.device_put(batch.candidates.x, self._device)
+                batch.keys = np.asarray(keys(x, self._key_data, np.uint32(batch.index)))
         return batch.keys[row]
 
     def evaluate(self, objective: Traced, trials: list[int]) -> np.ndarray:
         """The values at rising trials of one batch, by a compiled objective."""
-        index, rows = trials[0] // self._size, np.array(trials) % self._size
+        batch, evaluate = self._batch_of[trials[0]], jitted(_evaluate, objective.function)
+        rows, index = np.array(trials) - batch.first, np.uint32(batch.index)
         with jax.enable_x64(self._x64):
-            evaluate, x = jitted(_evaluate, objective.function), self._open[index].points
-            return np.asarray(evaluate(objective, x, self._key_data, np.uint32(index), int(rows[-1]) + 1))[
-                rows
-            ]
+            values = evaluate(objective, batch.candidates.x, self._key_data, index, int(rows[-1]) + 1)
+        return np.asarray(values)[rows]
 
     def give(self, evaluation: Evaluation) -> bool:
         """Take a trial back. Returns whether the algorithm made a step."""
-        (index, row), value = divmod(evaluation.trial, self._size), evaluation.value
-        batch = self._open[index]
+        (batch, row), value = self._place(evaluation.trial), evaluation.value
         if self.log is not None:
             self.log.add(batch.x[row], evaluation)
         with np.errstate(all="ignore"):  # It may not fit float32.
@@ -239,7 +222,7 @@ class TrialLedger:
             self._out - 1,
             self._spent - (value is None),
         )
-        return not (batch.missing or self._stop) and self._close_batch(index)
+        return not (batch.missing or self._stop) and self._close_batch(batch)
 
     def recall(self) -> None:
         """Whatever is out will not come back, and is to be handed out again."""
@@ -276,29 +259,25 @@ class TrialLedger:
 
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""
-        candidates = [
-            states.by_name(Candidates(batch.points, batch.memo.on_host())) for batch in self._open.values()
-        ]
-        run = states.by_name(self._state.on_host())
-        return {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates} | (
-            {"known": self._known.stored()} if self._known else {}
-        )
+        candidates = [states.by_name(self._stepper.plain(batch.candidates)) for batch in self._open.values()]
+        run = states.by_name(self._stepper.run())
+        state = {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates}
+        if self._ragged:
+            state["firsts"] = [*(batch.first for batch in self._open.values()), self._numbered]
+        return state | ({"known": self._known.stored()} if self._known else {})
 
     def values(self) -> dict[str, Any]:
         return {"batches": [(index, own.status, own.values) for index, own in self._open.items()]}
 
     def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
-        with jax.enable_x64(self._x64):
-            x, memo, _ = self._ask.eval_shape(self._fixed, self._state, np.uint32(0))
-            like = Candidates(x, jax.eval_shape(Packed.unpacked, memo))
-            run = states.filled(self._state.on_host(), state["run"])
-            summary = resuming.with_new_marks(run.summary, state["marks"], self.job.marks)
-            self._state = jax.device_put(packed(run._replace(summary=summary)), self._device)
-        self._open = {}
-        for (index, *outcomes), stored in zip(values["batches"], state["candidates"], strict=True):
-            x, memo = states.filled(like, stored)
-            self._open[index] = _Batch(x, packed(memo), *outcomes)
-        self._asked = state["asked"]
+        run, like = states.filled(self._stepper.run(), state["run"]), self._stepper.shapes()
+        run = run._replace(summary=resuming.with_new_marks(run.summary, state["marks"], self.job.marks))
+        batches = self._stepper.restore(run, [states.filled(like, stored) for stored in state["candidates"]])
+        self._open, self._batch_of, self._asked = {}, {}, state["asked"]
+        indices = [*(index for index, *_ in values["batches"]), self._asked]
+        *firsts, self._numbered = state.get("firsts") or [index * self._size for index in indices]
+        for (index, *outcomes), first, candidates in zip(values["batches"], firsts, batches, strict=True):
+            self._hold(_Batch(index, first, candidates, *outcomes))
         if self._known is not None:
             self._known.restore(state["known"])
         self._count()

@@ -10,7 +10,7 @@ from jaxes.core.capabilities import Positional
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread
-from jaxes.numerics import keys
+from jaxes.support import keys
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.support import checks
 from jaxes.support.pytree import static

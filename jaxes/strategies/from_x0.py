@@ -2,7 +2,7 @@
 
 - x0 is the first point evaluated.
 - After a generation in which everything failed, the search returns to its best point, with shorter steps.
-- A run that ends with a new best value has that point probed (`operators/probes.py`).
+- A run that ends with a new best value has that point probed (`local/probes.py`).
 - If a probe improves on it, or the run ended somewhere worse, a run with short steps starts from there.
 
 Only then does the search end or, with a budget, restart as IPOP does, near x0. With a budget, a run that
@@ -21,7 +21,7 @@ from jaxes.core.strategy import Wrapper, require_whole_batch
 from jaxes.numerics import lazy
 from jaxes.numerics.ranking import best_indices
 from jaxes.operators import gaussian
-from jaxes.operators.probes import Probes
+from jaxes.local.probes import Probes
 from jaxes.space.region import Region
 from jaxes.strategies.ipop import IPOP
 from jaxes.strategies.restarts import Attempt, RestartState

@@ -16,7 +16,8 @@ from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
-from jaxes.numerics import keys, random
+from jaxes.numerics import random
+from jaxes.support import keys
 from jaxes.numerics.linalg import total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
 from jaxes.operators.gaussian import usual_popsize

@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous
@@ -36,10 +37,10 @@ from jaxes.surrogates.quadratic import Paraboloid
 from jaxes.surrogates.samples import Archive
 
 # The model is judged on at most this many of the latest evaluations, and on no fewer than the second.
-_JUDGED, _FEWEST = 15, 5
+JUDGED, _FEWEST = 15, 5
 # How fast the running means of the delay and the merit forget.
-_FORGETTING = 0.1
-_MERITED = 0.62
+FORGETTING = 0.1
+MERITED = 0.62
 
 
 @stored_as("z points predicted issued injected")
@@ -85,17 +86,29 @@ class Draw(NamedTuple):
     told: Array
 
 
-def _agreement(model: Paraboloid, archive: Archive) -> Array:
+def agreement(model: Paraboloid, archive: Archive) -> Array:
     """Kendall's τ between the model and the latest evaluations."""
-    x, fitness, valid = jax.tree.map(lambda leaf: leaf[:_JUDGED], archive)
-    rise, count = model.rise(x), jnp.sum(valid, dtype=x.dtype)
-    agree = jnp.sign(rise[:, None] - rise[None]) * jnp.sign(fitness[:, None] - fitness[None])
-    total = jnp.sum(jnp.where(valid[:, None] & valid[None], agree, 0))
-    return jnp.where((count >= _FEWEST) & jnp.isfinite(total), total / (count * (count - 1)), 0)
+    x, fitness, valid = (leaf[:JUDGED] for leaf in archive)
+    rise, count = model.rise(x), xp.sum(valid, dtype=x.dtype)
+    agree = xp.sign(rise[:, None] - rise[None]) * xp.sign(fitness[:, None] - fitness[None])
+    total = xp.sum(xp.where(valid[:, None] & valid[None], agree, 0))
+    return xp.where((count >= _FEWEST) & xp.isfinite(total), total / (count * (count - 1)), 0)
 
 
-def _predictions(model: Paraboloid, offer: Offer, region: Region) -> Array:
-    return jnp.nan_to_num(model.rise(region.fold(offer.points)))
+def predictions(model: Paraboloid, offer: Offer, region: Region) -> Array:
+    return xp.nan_to_num(model.rise(region.fold(offer.points)))
+
+
+def with_optimum(offer: Offer, model: Paraboloid, own: Gaussian, region: Region) -> Offer:
+    """The update sees its step clipped as in Hansen, "Injecting external solutions into CMA-ES"."""
+    step, longest = model_step(model, own, region)[None], math.sqrt(region.dim) + 2 / (1 + 2 / region.dim)
+    injected = xp.any(step != 0)
+    first = (xp.arange(len(offer.z))[:, None] == 0) & injected
+    return offer._replace(
+        injected=injected,
+        z=xp.where(first, step * longest / xp.maximum(xp.linalg.norm(step), longest), offer.z),
+        points=xp.where(first, own.points(own.steps(step)), offer.points),
+    )
 
 
 class LQCMAES(CMAFamily, Asynchronous):
@@ -123,13 +136,13 @@ class LQCMAES(CMAFamily, Asynchronous):
         return Offer(
             z,
             own.points(own.steps(z)),
-            jnp.zeros(size, region.dtype),
-            jnp.zeros(size, bool),
-            jnp.zeros((), bool),
+            xp.zeros(size, region.dtype),
+            xp.zeros(size, bool),
+            xp.zeros((), bool),
         )
 
     def start(self, key: Array, region: Region) -> LQState:
-        own, zero, none = gaussian.start(key, region), jnp.zeros((), region.dtype), jnp.int32(0)
+        own, zero, none = gaussian.start(key, region), xp.zeros((), region.dtype), xp.int32(0)
         offer, known = self._offer(random.fold(key, 0), own, region), region.known
         rows = (offer.z[:0], offer.predicted[:0]) if known is None else (known.folded, known.fitness)
         archive = Archive.of(max(quadratic.sample_count(region.dim), len(offer.z)), *rows)
@@ -138,7 +151,7 @@ class LQCMAES(CMAFamily, Asynchronous):
 
     def propose(self, key: Array, state: LQState, region: Region) -> tuple[Array, Draw, LQState]:
         own, offer = state.gaussian, state.offer
-        chosen = jnp.argmin(jnp.where(offer.issued, jnp.inf, offer.predicted))
+        chosen = xp.argmin(xp.where(offer.issued, xp.inf, offer.predicted))
         spare = random.normal(key, (1, region.dim), region.dtype)  # For workers beyond the generation.
         z, point = lazy.either(
             offer.issued.all(),
@@ -146,7 +159,7 @@ class LQCMAES(CMAFamily, Asynchronous):
             take((offer.z, offer.points), chosen[None]),
         )
         injected = offer.injected & (chosen == 0) & ~offer.issued[0]
-        offer = offer._replace(issued=offer.issued | (jnp.arange(len(offer.z)) == chosen))
+        offer = offer._replace(issued=offer.issued | (xp.arange(len(offer.z)) == chosen))
         draw = Draw(z, point, injected[None], own.generation[None], state.told[None])
         return point, draw, state._replace(offer=offer)
 
@@ -156,55 +169,42 @@ class LQCMAES(CMAFamily, Asynchronous):
     def _learn(self, key: Array, state: LQState, region: Region, memo: Draw, fitness: Array) -> LQState:
         own, offer, results = state.gaussian, state.offer, state.results
         archive = state.archive.add(region.fold(memo.point), fitness)
-        model = quadratic.fit(*archive, jnp.ones_like(own.mean))
-        agreement = _agreement(model, archive)
-        waited = jnp.maximum(state.told - memo.told[0], 0)  # Negative if it was drawn before a restart.
-        delay = state.delay + _FORGETTING * (waited.astype(region.dtype) - state.delay)
+        model = quadratic.fit(*archive, xp.ones_like(own.mean))
+        tau = agreement(model, archive)
+        waited = xp.maximum(state.told - memo.told[0], 0)  # Negative if it was drawn before a restart.
+        delay = state.delay + FORGETTING * (waited.astype(region.dtype) - state.delay)
 
-        places = jnp.arange(len(offer.z))
+        places = xp.arange(len(offer.z))
         # The optimum of a useless model is no fair draw: it lies towards the luckiest points of the past.
-        fair = ~memo.injected[0] | (state.merit > _MERITED)
+        fair = ~memo.injected[0] | (state.merit > MERITED)
         slot = (places == results.held) & fair & (own.generation - memo.generation[0] <= 2 * self.lookahead)
-        beaten = jnp.mean(
-            fitness < jnp.where(archive.valid, archive.fitness, jnp.inf)[1:_JUDGED], dtype=region.dtype
-        )
-        merit = state.merit + _FORGETTING * memo.injected[0].astype(region.dtype) * (beaten - state.merit)
+        beaten = xp.mean(fitness < xp.where(archive.valid, archive.fitness, xp.inf)[1:JUDGED], dtype=region.dtype)
+        merit = state.merit + FORGETTING * memo.injected[0].astype(region.dtype) * (beaten - state.merit)
         results = Results(
-            jnp.where(slot[:, None], memo.z, results.z),
-            jnp.where(slot, fitness, results.fitness),
+            xp.where(slot[:, None], memo.z, results.z),
+            xp.where(slot, fitness, results.fitness),
             results.held + slot.any(),
             results.arrived + 1,
-            results.failed | jnp.isinf(fitness[0]),
+            results.failed | xp.isinf(fitness[0]),
         )
         # The model knows nothing of where the objective fails, so a failure asks for true values.
-        trusted = (agreement >= self.trust) & ~results.failed
+        trusted = (tau >= self.trust) & ~results.failed
         complete = results.held == len(places)
         due = (trusted | complete) & (results.arrived * self.lookahead > delay)
 
         def advanced(_: tuple[Gaussian, Offer]) -> tuple[Gaussian, Offer]:
             # True values are the better, unless they are of earlier generations.
             by_model = trusted & ~(complete & (delay < 1))
-            z, values = lazy.either(by_model, (offer.z, _predictions(model, offer, region)), results[:2])
+            z, values = lazy.either(by_model, (offer.z, predictions(model, offer, region)), results[:2])
             c = self._constants(region.dim)
             rows = z, own.steps(z), c.by_rank(values)
             adapted = gaussian.adapted(c, own, lambda term: term(*rows), self.adaptation, region)
-            return adapted, self._with_optimum(self._offer(key, adapted, region), model, adapted, region)
+            return adapted, with_optimum(self._offer(key, adapted, region), model, adapted, region)
 
         own, offer = lazy.when(due, advanced, (own, offer))
-        offer = offer._replace(predicted=jnp.where(merit > _MERITED, _predictions(model, offer, region), 0))
-        results = lazy.either(due, jax.tree.map(jnp.zeros_like, results), results)
-        return LQState(own, offer, results, archive, agreement, merit, state.told + 1, delay)
-
-    def _with_optimum(self, offer: Offer, model: Paraboloid, own: Gaussian, region: Region) -> Offer:
-        """The update sees its step clipped as in Hansen, "Injecting external solutions into CMA-ES"."""
-        step, longest = model_step(model, own, region)[None], math.sqrt(region.dim) + 2 / (1 + 2 / region.dim)
-        injected = jnp.any(step != 0)
-        first = (jnp.arange(len(offer.z))[:, None] == 0) & injected
-        return offer._replace(
-            injected=injected,
-            z=jnp.where(first, step * longest / jnp.maximum(jnp.linalg.norm(step), longest), offer.z),
-            points=jnp.where(first, own.points(own.steps(step)), offer.points),
-        )
+        offer = offer._replace(predicted=xp.where(merit > MERITED, predictions(model, offer, region), 0))
+        results = lazy.either(due, jax.tree.map(xp.zeros_like, results), results)
+        return LQState(own, offer, results, archive, tau, merit, state.told + 1, delay)
 
     def metrics(self, state: LQState) -> dict[str, Array]:
         return super().metrics(state) | {"model_agreement": state.agreement}

@@ -8,6 +8,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
@@ -39,7 +40,7 @@ class Attempt(NamedTuple):
 
     @classmethod
     def new(cls, dtype: Any) -> "Attempt":
-        return cls(stopping.start_monitor(dtype), jnp.zeros((), int), jnp.full((), jnp.inf, dtype))
+        return cls(stopping.start_monitor(dtype), xp.zeros((), int), xp.full((), xp.inf, dtype))
 
 
 @stored_as("inner attempt steps restarts record converged")
@@ -81,14 +82,14 @@ class Restarting(Wrapper, ManagesRuns):
         return state.restarts < (np.inf if self.max_restarts is None else self.max_restarts)
 
     def start(self, key: Array, region: Region) -> RestartState:
-        attempt, zero = Attempt.new(region.dtype), jnp.int32(0)
+        attempt, zero = Attempt.new(region.dtype), xp.int32(0)
         return RestartState(
-            self.inner().start(key, region), attempt, zero, zero, attempt.best, jnp.zeros((), bool)
+            self.inner().start(key, region), attempt, zero, zero, attempt.best, xp.zeros((), bool)
         )
 
     def propose(self, key: Array, state: RestartState, region: Region) -> tuple[Array, RunMemo, RestartState]:
         points, memo, inner = self.inner().propose(key, state.inner, region)
-        return points, RunMemo(memo, jnp.full(len(points), state.restarts)), state._replace(inner=inner)
+        return points, RunMemo(memo, xp.full(len(points), state.restarts)), state._replace(inner=inner)
 
     def update(
         self, key: Array, state: RestartState, region: Region, memo: RunMemo, fitness: Array
@@ -101,7 +102,7 @@ class Restarting(Wrapper, ManagesRuns):
     ) -> tuple[RestartState, Array, Array]:
         """The current run after a step; why it has ended, if it has; and then its `stopping.margin`."""
         # What an earlier run proposed counts as a failure to this one, so that it is not drawn back.
-        fitness = jnp.where(memo.restarts == state.restarts, fitness, jnp.inf)
+        fitness = xp.where(memo.restarts == state.restarts, fitness, xp.inf)
         monitor, nfev, best = state.attempt
         # With constraints, what the candidates are ranked by moves, and says nothing of progress.
         least = (fitness if region.outcomes is None else region.outcomes.fitness).min()
@@ -110,7 +111,7 @@ class Restarting(Wrapper, ManagesRuns):
             attempt=Attempt(
                 stopping.observe(monitor, least),
                 nfev + fitness.size,
-                jnp.minimum(best, least),
+                xp.minimum(best, least),
             ),
             steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
         )
@@ -119,7 +120,7 @@ class Restarting(Wrapper, ManagesRuns):
         monitor, reason, margin, settled = lazy.when(
             (state.steps == 0) & self.persists(state),
             lambda _: self._judge(state, region),
-            (monitor, jnp.int32(Stop.RUNNING), jnp.zeros_like(best), jnp.zeros((), bool)),
+            (monitor, xp.int32(Stop.RUNNING), xp.zeros_like(best), xp.zeros((), bool)),
         )
         converged = settled | (state.converged & ~overtaken)
         return (
@@ -135,7 +136,7 @@ class Restarting(Wrapper, ManagesRuns):
             inner=self._restarted(random.fold(key, _FRESH_START), state, region, due),
             attempt=lazy.either(due, Attempt.new(region.dtype), state.attempt),
             restarts=state.restarts + due,
-            record=jnp.where(due, jnp.minimum(state.record, state.attempt.best), state.record),
+            record=xp.where(due, xp.minimum(state.record, state.attempt.best), state.record),
         )
 
     def _elsewhere(self, state: RestartState, region: Region) -> Region:
@@ -158,16 +159,16 @@ class Restarting(Wrapper, ManagesRuns):
         outclassed = (nfev - window.start >= length) & (
             window.high - window.low < _OUTCLASSED * (window.low - state.record)
         )
-        target = jnp.asarray(-np.inf if region.target is None else region.target, region.dtype)
-        known = jnp.minimum(best, state.record)
+        target = xp.asarray(-np.inf if region.target is None else region.target, region.dtype)
+        known = xp.minimum(best, state.record)
         if region.known is not None:
-            known = jnp.minimum(known, region.known.fitness[0].astype(region.dtype))
+            known = xp.minimum(known, region.known.fitness[0].astype(region.dtype))
         margin, unsettled = stopping.margin(monitor, best), stopping.is_unsettled(monitor, known)
         monitor, reason = stopping.judge(
             inner, state.inner, region, monitor, nfev, best, target, length, patience
         )
         if region.outcomes is not None:  # The first feasible point may take long.
-            reason = jnp.where(reason == Stop.ALL_FAILED, jnp.int32(Stop.RUNNING), reason)
+            reason = xp.where(reason == Stop.ALL_FAILED, xp.int32(Stop.RUNNING), reason)
         given_up = outclassed | (nfev >= self._allowance(state))
         reason = stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))
         return monitor, reason, margin, stopping.among(reason, CONVERGED) & ~unsettled

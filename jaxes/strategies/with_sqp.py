@@ -13,7 +13,7 @@ from jaxes.core.capabilities import Decodes, ManagesRuns, Positional
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Wrapper
 from jaxes.numerics import lazy, random
-from jaxes.operators import sqp
+from jaxes.local import sqp
 from jaxes.space.region import Region
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as

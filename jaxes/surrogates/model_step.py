@@ -4,10 +4,12 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.numerics.linalg import matmul, solve_symmetric
+from jaxes.numerics import lazy
+from jaxes.numerics.linalg import damped_solutions, matmul
 from jaxes.operators.gaussian import Gaussian
 from jaxes.space.region import Region
 from jaxes.surrogates.quadratic import Paraboloid
@@ -24,27 +26,19 @@ def model_step(model: Paraboloid, gaussian: Gaussian, region: Region) -> Array:
     """The z that the model likes best, among damped Newton steps; zero if none promises anything."""
     dim, dtype, factor = region.dim, region.dtype, gaussian.sigma * gaussian.factor
 
-    def with_slope(point: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda point: region.fold(point[None])[0], (point,), (jnp.ones_like(point),))
-
-    def newton(_: Array, z: Array) -> Array:
+    def newton(z: Array) -> Array:
         point = gaussian.mean + matmul(z, factor)
-        (x, slope), (_, bend) = jax.jvp(with_slope, (point,), (jnp.ones_like(point),))
-        gradient, through = model.gradient(x), matmul(factor * slope[None], model.axes)
+        slope, bend = (xp.ones_like(z), 0) if region.box is None else region.box.derivatives(point)
+        gradient, through = model.gradient(region.fold(point[None])[0]), matmul(factor * slope[None], model.axes)
         hessian = matmul(matmul(through, model.curvature), through.T)
         if region.box is not None:
             hessian = hessian + matmul(factor * (bend * gradient)[None], factor.T)
         downhill = -matmul(factor, slope * gradient)
-        unit = jnp.maximum(jnp.linalg.norm(downhill) / math.sqrt(dim), jnp.finfo(dtype).tiny)
-        system = jnp.concatenate([hessian, downhill[:, None]], axis=1) / unit
-
-        def damped(damping: Array) -> Array:
-            step, definite = solve_symmetric(system + damping * jnp.eye(dim, dim + 1, dtype=dtype))
-            return z + jnp.where(definite, step, 0)
-
-        tried = jnp.concatenate([z[None], jax.vmap(damped)(jnp.array(_DAMPINGS, dtype))])
+        unit = xp.maximum(xp.linalg.norm(downhill) / math.sqrt(dim), xp.finfo(dtype).tiny)
+        system = xp.concatenate([hessian, downhill[:, None]], axis=1) / unit
+        tried = xp.concatenate([z[None], z[None] + damped_solutions(system, xp.array(_DAMPINGS, dtype))])
         rise = model.rise(region.fold(gaussian.points(gaussian.steps(tried))))
-        near = jnp.linalg.norm(tried, axis=1) <= _REACH * math.sqrt(dim)
-        return tried[jnp.argmin(jnp.where(near & jnp.isfinite(rise), rise, jnp.inf))]
+        near = xp.linalg.norm(tried, axis=1) <= _REACH * math.sqrt(dim)
+        return tried[xp.argmin(xp.where(near & xp.isfinite(rise), rise, xp.inf))]
 
-    return lax.fori_loop(0, 1 if region.box is None else _STEPS_WITH_BOUNDS, newton, jnp.zeros(dim, dtype))
+    return lazy.repeated(1 if region.box is None else _STEPS_WITH_BOUNDS, newton, xp.zeros(dim, dtype))

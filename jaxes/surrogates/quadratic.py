@@ -4,18 +4,21 @@ It is linear at first, gains squares and then cross terms as samples come in, an
 least squares to the better three quarters of them, weighted by rank.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
+from jaxes.numerics import lazy
 from jaxes.numerics.backend import materialized
-from jaxes.numerics.linalg import matmul, nonzero, solve_symmetric, whitening
+from jaxes.numerics.linalg import matmul, nonzero, solve_definite, whitening
 from jaxes.numerics.ranking import ranks
 
 # Beyond this many variables a fit of the cross terms takes seconds, and thousands of samples.
-_CROSS_TERMS_UP_TO = 32
+CROSS_TERMS_UP_TO = 32
 _KEPT = 0.75
 # A kind of term joins the model once the kept samples are this many per coefficient.
 _SURPLUS = 1.1
@@ -38,15 +41,24 @@ class Paraboloid(NamedTuple):
     def rise(self, x: Array) -> Array:
         """Orders rows as their predictions do, without the digits that the level would cost."""
         u = self._own(x)
-        return jnp.sum(u * (self.slope[None] + matmul(u, self.curvature) / 2), axis=1)
+        return xp.sum(u * (self.slope[None] + matmul(u, self.curvature) / 2), axis=1)
 
     def gradient(self, x: Array) -> Array:
         """Of `rise`, at one point."""
         return matmul(self.axes, self.slope + matmul(self._own(x[None])[0], self.curvature))
 
 
+@functools.cache
 def _pairs(dim: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(dim if dim <= _CROSS_TERMS_UP_TO else 0, 1)
+    return np.triu_indices(dim if dim <= CROSS_TERMS_UP_TO else 0, 1)
+
+
+@functools.cache
+def _places(dim: int) -> np.ndarray:
+    """Of each entry of the curvature, among a zero, the squares and the cross terms."""
+    (first, second), places = _pairs(dim), np.diag(np.arange(1, dim + 1))
+    places[first, second] = places[second, first] = dim + 1 + np.arange(len(first))
+    return places
 
 
 def sample_count(dim: int) -> int:
@@ -56,18 +68,18 @@ def sample_count(dim: int) -> int:
 
 def _rank_weights(rank: Array, count: Array, coefficients: Array) -> Array:
     """From 1 for the best sample down to 1/20 for the last one that is kept."""
-    kept = jnp.minimum(jnp.maximum(coefficients + 2, jnp.floor(_KEPT * (count + 1))), count)
-    return jnp.where(rank < kept, 1 - 0.95 * rank.astype(count.dtype) / nonzero(kept - 1), 0)
+    kept = xp.minimum(xp.maximum(coefficients + 2, xp.floor(_KEPT * (count + 1))), count)
+    return xp.where(rank < kept, 1 - 0.95 * rank.astype(count.dtype) / nonzero(kept - 1), 0)
 
 
 def _axes(offsets: Array, weights: Array, rounded: Array | None) -> Array:
     """In which the points have unit size, and if `rounded` no preferred direction."""
     weighted = weights[:, None] * offsets
-    extent = nonzero(jnp.abs(weighted).max())
-    weighted, axes = weighted / extent, jnp.eye(offsets.shape[1], dtype=offsets.dtype)
+    extent = nonzero(xp.abs(weighted).max())
+    weighted, axes = weighted / extent, xp.eye(offsets.shape[1], dtype=offsets.dtype)
     if rounded is not None:
-        axes = jnp.where(rounded, whitening(weighted), axes)
-    size = jnp.linalg.norm(matmul(weighted, axes)) / nonzero(jnp.linalg.norm(weights))
+        axes = lazy.branch(rounded, lambda: whitening(weighted), lambda: axes)
+    size = xp.linalg.norm(matmul(weighted, axes)) / nonzero(xp.linalg.norm(weights))
     return axes / nonzero(size) / extent
 
 
@@ -76,31 +88,31 @@ def fit(x: Array, fitness: Array, valid: Array, scale: Array) -> Paraboloid:
     dim, dtype = x.shape[1], x.dtype
     first, second = _pairs(dim)
     kinds = [dim + 1, dim, len(first)]
-    count, rank = jnp.sum(valid, dtype=dtype), ranks(jnp.where(valid, fitness, jnp.inf))
+    count, rank = xp.sum(valid, dtype=dtype), ranks(xp.where(valid, fitness, xp.inf))
     needed = np.repeat(np.cumsum(kinds) * [0, 1, 1] * _SURPLUS / _KEPT, kinds).astype(dtype)
-    weights = _rank_weights(rank, count, jnp.sum(count >= needed, dtype=dtype))
+    weights = _rank_weights(rank, count, xp.sum(count >= needed, dtype=dtype))
 
     # The normal equations square whatever ill-conditioning is left, so the points are made round first.
     # Only with its cross terms is the model the same in any axes.
-    best, kept = jnp.argmin(rank), weights > 0
-    offsets = jnp.where(kept[:, None], (x - x[best][None]) / scale[None], 0)
+    best, kept = xp.argmin(rank), weights > 0
+    offsets = xp.where(kept[:, None], (x - x[best][None]) / scale[None], 0)
     axes = _axes(offsets, weights, count >= needed[-1] if len(first) else None)
     u = matmul(offsets, axes)
-    rises = jnp.where(kept, fitness / 2 - fitness[best] / 2, 0)
+    rises = xp.where(kept, fitness / 2 - fitness[best] / 2, 0)
     height = nonzero(rises.max())
 
     # The samples go on the last axis, where they vectorise.
     u = materialized(u.T)
-    features = jnp.concatenate([jnp.ones_like(u[:1]), u, u * u / 2, u[first] * u[second]])
-    features = jnp.where((count >= needed)[:, None], features, 0)
-    rows = weights[None] * jnp.concatenate([features, rises[None] / height])
+    features = xp.concatenate([xp.ones_like(u[:1]), u, u * u / 2, u[first] * u[second]])
+    features = xp.where((count >= needed)[:, None], features, 0)
+    rows = weights[None] * xp.concatenate([features, rises[None] / height])
     gram = matmul(rows, rows.T)[:-1]
-    ridge = jnp.eye(len(gram), len(gram) + 1, dtype=dtype) * (
-        jnp.finfo(dtype).eps ** 0.8 / dim**2 * gram[0, 0]
+    ridge = xp.eye(len(gram), len(gram) + 1, dtype=dtype) * (
+        xp.finfo(dtype).eps ** 0.8 / dim**2 * gram[0, 0]
     )
-    bias, slope, squares, crossed = jnp.split(solve_symmetric(gram + ridge)[0], [1, dim + 1, 2 * dim + 1])
+    bias, slope, squares, crossed = xp.split(solve_definite(gram + ridge), [1, dim + 1, 2 * dim + 1])
 
-    curvature = jnp.diag(squares).at[first, second].set(crossed).at[second, first].set(crossed)
+    curvature = xp.concatenate([xp.zeros(1, dtype), squares, crossed])[_places(dim)]
     return Paraboloid(x[best], axes / scale[:, None], fitness[best], height, bias[0], slope, curvature)
 
 

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
 
-from jaxes.numerics.rows import joined
+from jaxes.numerics import lazy
+from jaxes.numerics.rows import scattered
 from jaxes.support.stored_names import stored_as
 
 
@@ -21,16 +23,14 @@ class Archive(NamedTuple):
     @classmethod
     def of(cls, size: int, x: Array, fitness: Array) -> "Archive":
         """Holds the first rows, as the newest."""
-        rows = cls(x, fitness.astype(x.dtype), jnp.ones(len(x), bool))
+        rows = cls(x, fitness.astype(x.dtype), xp.ones(len(x), bool))
         padding = max(size - len(x), 0)
-        return jax.tree.map(lambda leaf: jnp.pad(leaf[:size], [(0, padding), (0, 0)][: leaf.ndim]), rows)
+        return jax.tree.map(lambda leaf: xp.pad(leaf[:size], [(0, padding), (0, 0)][: leaf.ndim]), rows)
 
     def add(self, x: Array, fitness: Array) -> "Archive":
-        new = Archive(x[::-1], fitness[::-1], jnp.isfinite(fitness[::-1]))
-        both = joined(new, self)
+        new = Archive(x[::-1], fitness[::-1], xp.isfinite(fitness[::-1]))
+        both = Archive(*map(xp.concatenate, zip(new, self, strict=True)))
         if len(x) == 1:
-            return jax.tree.map(lambda old, rows: jnp.where(new.valid[0], rows[:-1], old), self, both)
-        place = jnp.where(both.valid, jnp.cumsum(both.valid) - 1, len(both.valid))
-        return jax.tree.map(
-            lambda old, rows: jnp.zeros_like(old).at[place].set(rows, mode="drop"), self, both
-        )
+            return lazy.either(new.valid[0], Archive(*(rows[:-1] for rows in both)), self)
+        place = xp.where(both.valid, xp.cumsum(both.valid) - 1, len(both.valid))
+        return Archive(*(scattered(xp.zeros_like(old), place, rows) for old, rows in zip(self, both, strict=True)))

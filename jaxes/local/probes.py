@@ -8,6 +8,7 @@ objective never sees a wild value of a variable that matters.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.support.stored_names import stored_as
@@ -26,27 +27,27 @@ class Probes(NamedTuple):
 
     @classmethod
     def around(cls, center: Array, value: Array, margin: Array, wanted: Array) -> "Probes":
-        zeros = jnp.zeros_like(center)
-        length = jnp.where(wanted, zeros + _FIRST_LENGTH, 0)
+        zeros = xp.zeros_like(center)
+        length = xp.where(wanted, zeros + _FIRST_LENGTH, 0)
         return cls(center, value, margin, length, zeros + value - margin, zeros)
 
     @property
     def under_way(self) -> Array:
-        return jnp.any(self.length > 0)
+        return xp.any(self.length > 0)
 
     @property
     def improved(self) -> Array:
-        return jnp.any(self.helpful > 0)
+        return xp.any(self.helpful > 0)
 
     def _plan(self, count: int) -> tuple[Array, Array, Array]:
         """For each of `count` rows: its variable, as a mask; its step; and whether it has the full length.
 
         Rows go in pairs, up and down. Those that are left over try shorter steps.
         """
-        row, waiting = jnp.arange(count), self.length > 0
-        turn, place = jnp.divmod(row // 2, jnp.maximum(waiting.sum(), 1))
-        own = waiting[None] & (jnp.cumsum(waiting)[None] - 1 == place[:, None])
-        share = jnp.where(row % 2, -1, 1) * jnp.power(jnp.asarray(0.2, self.length.dtype), turn)
+        row, waiting = xp.arange(count), self.length > 0
+        turn, place = xp.divmod(row // 2, xp.maximum(waiting.sum(), 1))
+        own = waiting[None] & (xp.cumsum(waiting)[None] - 1 == place[:, None])
+        share = xp.where(row % 2, -1, 1) * xp.power(xp.asarray(0.2, self.length.dtype), turn)
         return own, own * self.length[None] * share[:, None], (turn == 0) & (row < count - count % 2)
 
     def points(self, count: int) -> Array:
@@ -54,17 +55,17 @@ class Probes(NamedTuple):
 
     def after(self, fitness: Array, reach: Array) -> "Probes":
         own, steps, full = self._plan(len(fitness))
-        values = jnp.where(own & full[:, None], fitness[:, None], jnp.nan)
-        tried = jnp.any(own & full[:, None], axis=0)
-        better = jnp.any(values < self.lowest[None], axis=0)
-        visible = jnp.any(jnp.abs(values - self.value) > self.margin, axis=0)
+        values = xp.where(own & full[:, None], fitness[:, None], xp.nan)
+        tried = xp.any(own & full[:, None], axis=0)
+        better = xp.any(values < self.lowest[None], axis=0)
+        visible = xp.any(xp.abs(values - self.value) > self.margin, axis=0)
         longer = (better | ~visible) & (self.length < reach)
-        length = jnp.where(longer, jnp.minimum(self.length * _GROWTH, reach), 0)
+        length = xp.where(longer, xp.minimum(self.length * _GROWTH, reach), 0)
 
-        values = jnp.where(own, fitness[:, None], jnp.inf)
-        best = jnp.take_along_axis(jnp.abs(steps), values.argmin(axis=0)[None], axis=0)[0]
+        values = xp.where(own, fitness[:, None], xp.inf)
+        best = xp.take_along_axis(xp.abs(steps), values.argmin(axis=0)[None], axis=0)[0]
         return self._replace(
-            length=jnp.where(tried, length, self.length),
-            lowest=jnp.minimum(values.min(axis=0), self.lowest),
-            helpful=jnp.where(values.min(axis=0) < self.lowest, best, self.helpful),
+            length=xp.where(tried, length, self.length),
+            lowest=xp.minimum(values.min(axis=0), self.lowest),
+            helpful=xp.where(values.min(axis=0) < self.lowest, best, self.helpful),
         )

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxes.numerics import lazy
 from jaxes.numerics.linalg import matmul, nonzero
-from jaxes.operators import quadratic_program
+from jaxes.local import quadratic_program
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 

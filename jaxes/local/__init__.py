@@ -1,0 +1,1 @@
+"""Searches near one point, which take turns with CMA-ES in the default strategies."""

@@ -1,0 +1,89 @@
+"""The local searches of `auto`, one at a time, as rounds of points that go out and come back in any order."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxes.numerics.arrays import xp
+from jax import Array
+
+from jaxes.local.descent import Descent
+from jaxes.local.probes import Probes
+from jaxes.local.scan import Scan
+from jaxes.numerics import lazy
+from jaxes.numerics.rows import scattered
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
+
+NONE, DESCENT, PROBES, SCAN = range(4)
+
+
+@stored_as("number points values size issued back age")
+class Round(NamedTuple):
+    number: Array
+    points: Array  # Two rows for each variable, of which the first `size` count.
+    values: Array  # +inf until they are back.
+    size: Array
+    issued: Array
+    back: Array
+    age: Array  # Results of any kind since its last point went out.
+
+
+@stored_as("kind descent probes scan round")
+class Errands(NamedTuple):
+    kind: Array  # Of the one under way.
+    descent: Descent
+    probes: Probes
+    scan: Scan
+    round: Round
+
+    @classmethod
+    def none(cls, point: Array) -> "Errands":
+        zero, value = xp.int32(0), xp.full((), xp.inf, point.dtype)
+        points = xp.broadcast_to(point, (2 * len(point), len(point)))
+        return cls(
+            xp.int32(NONE),
+            Descent.at(point, xp.ones_like(point)),
+            Probes.around(point, value, xp.zeros_like(value), xp.zeros((), bool)),
+            Scan.through(point, value, point - 1, point + 1, zero),
+            Round(zero, points, xp.full(len(points), value), zero, zero, zero, zero),
+        )
+
+    @property
+    def waiting(self) -> Array:
+        """The points that have yet to go out."""
+        return self.round.size - self.round.issued
+
+    def told(self, number: Array, first: Array, count: Array, values: Array) -> "Errands":
+        """After any `count` results. They are this round's, from row `first` on, if they have its `number`."""
+        own, ours = self.round, count * (number == self.round.number)
+        rows = xp.arange(len(values), dtype=xp.int32)
+        written = scattered(own.values, xp.where(rows < ours, first + rows, len(own.values)), values)
+        age = (own.age + count) * (self.waiting == 0)
+        return self._replace(round=own._replace(values=written, back=own.back + ours, age=age))
+
+    def is_due(self, patience: Array) -> Array:
+        """Whether the round is over. A point that takes too long may be lost, and counts as a failure."""
+        return (self.kind != NONE) & ((self.round.back == self.round.size) | (self.round.age > patience))
+
+    def advanced(self, region: Region) -> tuple["Errands", Array]:
+        """After a round; and the kind that has ended with it, if any."""
+        values, kind = self.round.values, self.kind
+        descent = lazy.when(kind == DESCENT, lambda old: old.after(values), self.descent)
+        probes = lazy.when(kind == PROBES, lambda old: old.after(values, region.reach), self.probes)
+        scan = lazy.when(kind == SCAN, lambda old: old.after(values[0]), self.scan)
+        ended = xp.where(kind == DESCENT, descent.ended, xp.where(kind == SCAN, scan.ended, ~probes.under_way))
+        return Errands(xp.where(ended, NONE, kind), descent, probes, scan, self.round), kind * ended
+
+    def with_next_round(self) -> "Errands":
+        old, kind, zero = self.round, self.kind, xp.int32(0)
+        rows = len(old.points)
+        points = lazy.branch(
+            kind == DESCENT,
+            self.descent.points,
+            lambda: lazy.branch(
+                kind == PROBES, lambda: self.probes.points(rows), lambda: self.scan.point(self.scan.trial)[None].repeat(rows, axis=0)
+            ),
+        )
+        sizes = xp.array([zero, self.descent.size, 2 * xp.sum(self.probes.length > 0), zero + 1])
+        size, values = sizes.astype(xp.int32)[kind], xp.full_like(old.values, xp.inf)
+        return self._replace(round=Round(old.number + 1, points, values, size, zero, zero, zero))
