@@ -20,7 +20,7 @@ LAYERS = [
     ["storage"],
     ["core"],
     ["operators"],
-    ["topologies", "surrogates"],
+    ["topologies", "surrogates", "local"],
     ["strategies", "problems"],
     ["objectives"],
     ["run", "workers"],

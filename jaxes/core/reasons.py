@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 
 class Stop(enum.IntEnum):
     """Results hold the lower-case names, and checkpoints the numbers: add new ones at the end."""
@@ -65,6 +67,20 @@ def message(stop: str, success: bool) -> str:
 
 
 INFEASIBLE = "No feasible point was found; x is the one that violates the constraints least."
+
+
+def account(history: dict[str, np.ndarray]) -> np.ndarray:
+    """For each run of `auto`, a sentence on its parts."""
+
+    def sentence(descents: float, restarts: float, popsize: float) -> str:
+        if np.isnan(descents):
+            return ""
+        local = f"{descents:.0f} quasi-Newton descent{'s' * bool(descents > 1)}"
+        runs = f"{restarts + 1:.0f} run{'s' * bool(restarts)} of CMA-ES"
+        return f" auto began {local} and {runs}, with populations of up to {popsize:.0f}."
+
+    counts = (np.max(history[name], axis=-1) for name in ("descents", "restarts", "popsize"))
+    return np.vectorize(sentence, otypes=[str])(*counts)
 
 
 def unfinished(out_of_time: bool) -> Stop:

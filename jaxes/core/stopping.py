@@ -7,13 +7,12 @@ at the end of each window of 10λ + 30n evaluations.
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Algorithm, Spread
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.lazy import either, when
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as

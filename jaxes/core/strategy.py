@@ -7,12 +7,11 @@ import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Splittable, Wraps
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.partition import Partition
 from jaxes.numerics.ranking import demote_failures
 from jaxes.space.region import Region

@@ -74,9 +74,9 @@ def minimize(
         warm_start: A pair (points, values) that you have already evaluated, or an earlier result's `trials`.
             They supply a missing `x0` and `sigma0`, and train any model. The result is no worse, and
             `nfev` leaves them out.
-        strategy: A name, or an object from `jaxes.strategies.get`. By default "cmaes", which ends once it
-            has converged; with `max_evals`, "ipop-cmaes", which then restarts until that is spent.
-            Either default evaluates `x0` first, so the result is no worse.
+        strategy: A name, or an object from `jaxes.strategies.get`. By default "auto", which evaluates `x0`
+            first, so the result is no worse. It ends once it has converged; with `max_evals`, it restarts
+            until that is spent.
         max_evals: The budget; by default 10,000 per free variable, and at least 500 generations.
         target: Stop once a value at least this good is found.
         maximize: Look for the largest value.
@@ -87,9 +87,10 @@ def minimize(
         progress: Show a bar on standard error; by default, if that is a terminal.
         seed: Decides all random draws.
         jit: Compile the whole run; by default, if the objective is a problem or under `jax.jit`.
-            Otherwise the objective is called once per evaluation, with NumPy values.
-        callback: Called after each step with the result so far. It stops the run by returning True
-            or raising StopIteration.
+            Otherwise the objective is called once per evaluation, with NumPy values. Unless this is True,
+            "auto" may compile the objective alone, which starts sooner.
+        callback: Called after each step (with "auto", each generation's worth of evaluations) with the
+            result so far. It stops the run by returning True or raising StopIteration.
         workers: Evaluate this many points at once, in local processes or on `executor`. An evaluation
             that raises, times out or kills its worker is then counted as a failure.
         executor: Any `concurrent.futures` executor, or a Dask client, to evaluate on.
@@ -114,8 +115,11 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     device = compiling.default_device() if compiled else compiling.stepping_device(pool is not None)
-    job, algorithm, traced, hazards, device, result = prepare(task, seed, device, _INSTEAD if compiled else None)
-    whole = compiled and callback is None and not task.record
+    stepless = callback is None and not task.record
+    job, algorithm, traced, hazards, device, result = prepare(
+        task, seed, device, _INSTEAD if compiled else None, whole=bool(jit) and stepless
+    )
+    whole = compiled and stepless and device is not None
     driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
     same = {} if checkpoint is None else identity.setup_of(driver, task, job, seed)
 

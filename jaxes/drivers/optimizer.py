@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxes.core import capabilities
 from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
@@ -30,6 +31,7 @@ from jaxes.support import checks
 from jaxes.support.files import File
 
 _KIND = "optimizer"
+_MOST_PENDING = 128
 _VECTORS = ("x0", "sigma0", "lower", "upper")
 
 
@@ -93,6 +95,10 @@ class Optimizer:
         self._ledger = TrialLedger(job, algorithm, seed_words(seed), device, task.record, task.needs.noise)
         self._report = with_trials(report, self._ledger)
         self._asked_at: dict[int, float] = {}  # By the wall clock, which outlasts the process.
+        # A program may ask until it gets None, and then evaluate all. With `auto`, None would never come.
+        limited = strategy is None and capabilities.is_asynchronous(algorithm)
+        most = max(self._ledger.generation_size, min(int(job.max_evals) // 8, _MOST_PENDING))
+        self._most_pending, self._refused = most if limited else None, False
 
     def __repr__(self) -> str:
         return (
@@ -100,8 +106,15 @@ class Optimizer:
         )
 
     def ask(self) -> Trial | None:
-        """A new trial. None if the run has ended, or cannot go on until pending trials are told."""
-        identifier = self._ledger.take()
+        """A new trial. None if the run has ended, or cannot go on until pending trials are told.
+
+        With no strategy named, at most 128 trials are pending, or an eighth of the budget.
+        """
+        if self._most_pending is not None:
+            if self._refused and self._ledger.settled:  # It works in generations, which should be small.
+                self._most_pending = self._ledger.generation_size
+            self._refused = self._ledger.out_count >= self._most_pending
+        identifier = None if self._refused else self._ledger.take()
         if identifier is not None and self._ledger.log is not None:
             self._asked_at[identifier] = time.time()
         return None if identifier is None else Trial(identifier, self._ledger.point(identifier))
@@ -180,6 +193,7 @@ class Optimizer:
             "values": self._ledger.values(),
             "trials": self._ledger.log and self._ledger.log.stored(),
             "asked_at": self._asked_at,
+            "most_pending": (self._most_pending, self._refused),
         }
         archive.write(path, _KIND, content)
 
@@ -236,6 +250,7 @@ class Optimizer:
         if optimizer._settings["max_evals"] < settings["max_evals"]:
             raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
         optimizer._ledger.restore(content["state"], content["values"])
+        optimizer._most_pending, optimizer._refused = content.get("most_pending", (None, False))
         if optimizer._ledger.log is not None:
             optimizer._ledger.log.restore(content["trials"])
             optimizer._asked_at = content["asked_at"]

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from jaxes.core.capabilities import Portable
-from jaxes.numerics.compiling import Hazards
-from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
 from jaxes.drivers.task import Task, job_of, python_dtype
+from jaxes.numerics.compiling import Hazards
 from jaxes.objectives.tracing import Traced, trace
 from jaxes.run import memory
 from jaxes.run.job import Job
 from jaxes.run.report import reporter
 from jaxes.run.summary import RunSummary
 from jaxes.stepwise.ledger import TrialLedger
-from jaxes.strategies.fitting import budgeted, fitted
+from jaxes.strategies.fitting import budgeted, described, fitted
 
 
 class Prepared(NamedTuple):
@@ -29,8 +29,11 @@ class Prepared(NamedTuple):
     report: Callable[[RunSummary], Result]
 
 
-def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> Prepared:
-    """With `instead`, the objective is traced, and that is the advice if it cannot be."""
+def prepare(task: Task, seed: int, device: Any, instead: str | None = None, whole: bool = False) -> Prepared:
+    """With `instead`, the objective is traced, and that is the advice if it cannot be.
+
+    Unless the `whole` run must be compiled, a portable algorithm makes its steps in NumPy.
+    """
     name, algorithm, traced = task.strategy.name, fitted(task.strategy, task.needs), None
     memory.require_room(name, algorithm, task.region, device)
     job = job_of(task, [algorithm], python_dtype(device) if instead is None else task.region.dtype)
@@ -45,9 +48,9 @@ def prepare(task: Task, seed: int, device: Any, instead: str | None = None) -> P
                 None,
                 algorithm.batch_size(task.region.dim),
             )
-    in_numpy = instead is None and isinstance(algorithm, Portable) and task.region.dtype == np.float64
+    in_numpy = not whole and isinstance(algorithm, Portable) and task.region.dtype == np.float64
     hazards = Hazards() if in_numpy else memory.one_run(job, traced, algorithm, name, device).hazards
-    report = reporter(job, algorithm, describe(task.strategy), task.target, seed, in_numpy)
+    report = reporter(job, algorithm, described(task.strategy, task.needs), task.target, seed, in_numpy)
     return Prepared(job, algorithm, traced, hazards, None if in_numpy else device, report)
 
 

@@ -15,7 +15,6 @@ from jaxes.batched.grid import groups, read_cells, read_grid, read_seeds
 from jaxes.batched.groups import report_for, run_groups
 from jaxes.batched.inputs import Columns
 from jaxes.batched.journal import Journal
-from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy, partitioned
 from jaxes.drivers import identity, keywords
@@ -26,7 +25,7 @@ from jaxes.objectives.data import DataSets
 from jaxes.objectives.tracing import trace
 from jaxes.run import memory
 from jaxes.storage import checkpoint as checkpoints
-from jaxes.strategies.fitting import budgeted, fitted
+from jaxes.strategies.fitting import budgeted, described, fitted
 from jaxes.support import progress as bars
 from jaxes.support.interrupts import Interrupts, carrying
 
@@ -71,7 +70,7 @@ def sweep(
     """Run a strategy once for each seed and each combination of options, on all cores.
 
     The objective is always traced, so it must be written with `jax.numpy`. The arguments up to
-    `progress` are those of `minimize`, but the default strategy never restarts.
+    `progress` are those of `minimize`, but the default strategy is "cmaes", which never restarts.
 
     Args:
         seeds: A count n, for seeds 0 … n-1, or a sequence of seeds. With `data`, the default is 1.
@@ -141,7 +140,7 @@ def sweep(
                 shape,
                 target,
                 data and data.count,
-                strategy=describe(strategy),
+                strategy=described(strategy, task.needs),
                 seeds=seed_array,
                 grid=axes,
             )

@@ -16,6 +16,7 @@ from jaxes.drivers.evaluated import read_warm_start
 from jaxes.numerics.compiling import platform
 from jaxes.objectives.constraints import read_constraints
 from jaxes.objectives.objective import Objective, UsersError, call_users
+from jaxes.objectives.tracing import is_compiled
 from jaxes.problems.problem import Problem
 from jaxes.run import history
 from jaxes.run.job import Job
@@ -24,16 +25,18 @@ from jaxes.space.bounds import round_down
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
 from jaxes.storage.defaults import Defaults
+from jaxes.strategies.auto import Auto, Situation, plan_for
 from jaxes.strategies.fitting import Needs
 from jaxes.strategies.registry import resolve_one
 from jaxes.support import checks
+from jaxes.workers import choosing
 
 # The default budget is the larger of these.
 _EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
 
 
 class Unnamed(str):
-    """The name of a default strategy, where the user has named none."""
+    """Where the user has named no strategy: the default without `auto`. "cmaes" says not to restart."""
 
 
 class Task(NamedTuple):
@@ -64,8 +67,10 @@ def python_dtype(device: Any) -> np.dtype:
     return np.dtype(np.float32 if device.platform == "tpu" else np.float64)
 
 
-def read_strategy(strategy: Any, max_evals: Any, noise: Any = False) -> Strategy:
-    """A budget is there to be spent, so by default a run that converges starts again."""
+def read_strategy(strategy: Any, max_evals: Any, noise: Any = False, auto: bool = False) -> Strategy:
+    """Without `auto`, the defaults are those of `sweep`, and of stored runs that began without it."""
+    if auto and isinstance(strategy, Unnamed | None):
+        strategy = Auto.name
     if checks.flag("noise", noise) and isinstance(strategy, Unnamed | None):
         strategy = "lra-cmaes"
     if strategy is None:
@@ -106,17 +111,33 @@ def _counted(objective: Objective, region: Region, layout: Layout, x0: Any, data
     )
 
 
+def _situation(
+    given: Mapping[str, Any], objective: Objective, region: Region, layout: Layout, max_evals: int | None
+) -> Situation:
+    workers = choosing.size_of(given.get("workers"), given.get("executor"), given.get("timeout"))
+    compiled = is_compiled(objective) and not workers if given.get("jit") is None else given["jit"] is True
+    return Situation(
+        region=region,
+        layout=layout,
+        max_evals=None if given["strategy"] == "cmaes" else max_evals,
+        constraints=bool(objective.count),
+        noise=bool(given.get("noise")),
+        workers=workers or getattr(given.get("simulate"), "workers", 1),
+        generations=objective.vectorized or bool(given.get("split")),
+        compiled=compiled and "seeds" not in given,
+    )
+
+
 def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
     """`given` holds a driver's arguments by name. A run that is `stored` keeps the defaults that it had."""
     began, max_time = given.get("began") or time.monotonic(), given.get("max_time")
     objective, noise = _read_objective(given), given.get("noise", False)
     x0, max_evals, target, known = (given[name] for name in ("x0", "max_evals", "target", "warm_start"))
-    strategy, maximize = (
-        read_strategy(given["strategy"], max_evals, noise),
-        checks.flag("maximize", given["maximize"]),
-    )
-    unnamed = isinstance(given["strategy"], Unnamed | None)
-    defaults = stored or Defaults(False, unnamed and x0 is not None, unnamed and "seeds" not in given)
+    max_evals = None if max_evals is None else checks.whole("max_evals", max_evals)
+    alone, maximize = "seeds" not in given, checks.flag("maximize", given["maximize"])
+    strategy = read_strategy(given["strategy"], max_evals, noise, alone and (not stored or bool(stored.plan)))
+    chosen = isinstance(given["strategy"], Unnamed | None) or isinstance(strategy, Auto)
+    defaults = stored or Defaults(False, chosen and x0 is not None, chosen and alone)
     known = None if known is None else read_warm_start(known, x0, maximize, objective)
     region, layout = reading.read_space(
         x0,
@@ -131,17 +152,22 @@ def read_task(given: Mapping[str, Any], stored: Defaults | None = None) -> Task:
     x0 = None if x0 is None else layout.flatten("x0", x0)
     if objective.constraints:
         objective = _counted(objective, region, layout, x0, given.get("data_set"))
-    varies = given.get("x0_varies", False)
+    if isinstance(strategy, Auto) and defaults.plan is None:
+        defaults = defaults._replace(plan=plan_for(_situation(given, objective, region, layout, max_evals)))
+    needs = Needs(
+        *(region, layout, x0, objective.count, bool(noise), defaults.from_x0, defaults.descents),
+        x0_varies=given.get("x0_varies", False),
+        plan=defaults.plan,
+        singly=given.get("simulate") is not None,
+    )
     return Task(
         objective=objective,
         region=region,
         layout=layout,
         strategy=strategy,
-        needs=Needs(
-            region, layout, x0, objective.count, bool(noise), defaults.from_x0, defaults.descents, varies
-        ),
+        needs=needs,
         defaults=defaults,
-        max_evals=None if max_evals is None else checks.whole("max_evals", max_evals),
+        max_evals=max_evals,
         target=None if target is None else checks.number("target", target),
         maximize=maximize,
         warm_start=known,

@@ -15,10 +15,9 @@ from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.strategy import Strategy, require_whole_batch
 from jaxes.numerics import lazy, random
-from jaxes.support import keys
 from jaxes.space.region import Region
 from jaxes.strategies.external import External, ExternalState, in_dtype
-from jaxes.support import checks, extras
+from jaxes.support import checks, extras, keys
 from jaxes.support.pytree import static
 
 

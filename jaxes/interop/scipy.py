@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
+from jaxes.core.capabilities import Ragged
 from jaxes.core.result import Result
 from jaxes.core.strategy import algorithm_of
 from jaxes.drivers import keywords, task
@@ -166,8 +167,11 @@ def scipy_method(
         options.get("strategy"), options.get("max_evals"), options.get("noise", False)
     )
     options.setdefault("strategy", Unnamed(strategy.name))  # Unlike maxfev, maxiter is no budget to spend.
-    free = np.size(x0) if bounds is None else np.sum(np.broadcast_to(lower != upper, np.size(x0)))
-    batch_size = algorithm_of(strategy).batch_size(max(int(free), 1))
+    free = max(np.size(x0) if bounds is None else np.sum(np.broadcast_to(lower != upper, np.size(x0))), 1)
+    algorithm = algorithm_of(strategy)
+    batch_size = (algorithm.generation_size if isinstance(algorithm, Ragged) else algorithm.batch_size)(
+        int(free)
+    )
     if (steps := options.pop("maxiter", None)) is not None:
         allowed, given = max(checks.whole("maxiter", steps, 0) * batch_size, 1), options.get("max_evals")
         options["max_evals"] = allowed if given is None else min(allowed, checks.whole("max_evals", given))

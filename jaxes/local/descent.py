@@ -7,26 +7,29 @@ Bounds need no care, since in search coordinates an optimum on a bound is a smoo
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.local.line_search import Line
-import os
-T = lambda n, d: type(d)(os.environ.get(n, d))
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import matmul, nonzero
 from jaxes.support.stored_names import stored_as
 
 _VALUE, _SLOPES, _LINE, _ENDED = range(4)
-# BFGS soon corrects steps that are too long, but not those that are too short. So F starts this much too large.
+# BFGS soon corrects steps that are too long, but not those too short. So F starts this much too large.
 _BOLDNESS = 3.0
 # After a failure, differences are central and this much longer, in case the values have few digits.
 _COARSER, _MOST_FAILURES = 300.0, 2
-_STEPS, _STEPS_PER_VARIABLE = T("ST",100), T("SPV",20)
+# It gives up if it would need this many more steps, at its present pace, to reach the best value known.
+_HOPE = 20
+_STEPS, _STEPS_PER_VARIABLE = 100, 20
+_BRIEF_STEPS = 8
 
 
-@stored_as("stage point value factor slopes step line radius gain steps failures coarseness stationary")
+@stored_as(
+    "stage point value factor slopes step line radius gain steps failures coarseness stationary "
+    "allowance outset"
+)
 class Descent(NamedTuple):
     stage: Array
     point: Array
@@ -41,14 +44,17 @@ class Descent(NamedTuple):
     failures: Array  # In a row.
     coarseness: Array
     stationary: Array  # Whether it has ended with nothing left to gain.
+    allowance: Array  # Of steps.
+    outset: Array  # The first value.
 
     @classmethod
-    def at(cls, point: Array, lengths: Array) -> "Descent":
+    def at(cls, point: Array, lengths: Array, brief: Array) -> "Descent":
         zeros, none = xp.zeros_like(point), xp.int32(0)
         zero, line = zeros[0], Line.start(zeros[0], zeros[0], zeros[0])
+        allowance = xp.where(brief, xp.int32(_BRIEF_STEPS), _STEPS + _STEPS_PER_VARIABLE * len(point))
         return cls(
             *(none, point, zero + xp.inf, xp.diag(lengths), zeros, zeros, line),
-            *(zero + 1, zero, none, none, zero + 1, line.ended),
+            *(zero + 1, zero, none, none, zero + 1, line.ended, allowance, zero),
         )
 
     @property
@@ -82,12 +88,14 @@ class Descent(NamedTuple):
 
         return lazy.branch(self.stage == _SLOPES, beside, single)
 
-    def after(self, values: Array) -> "Descent":
+    def after(self, values: Array, best: Array) -> "Descent":
         stage = xp.where(values[0] < xp.inf, xp.int32(_SLOPES), _ENDED)
         return lazy.branch(
             self.stage == _VALUE,
-            lambda: self._replace(stage=stage, value=values[0]),
-            lambda: lazy.branch(self.stage == _SLOPES, lambda: self._measured(values), lambda: self._searched(values[0])),
+            lambda: self._replace(stage=stage, value=values[0], outset=values[0]),
+            lambda: lazy.branch(
+                self.stage == _SLOPES, lambda: self._measured(values), lambda: self._searched(values[0], best)
+            ),
         )
 
     def _failed(self) -> "Descent":
@@ -130,16 +138,17 @@ class Descent(NamedTuple):
         )
         return lazy.either(stationary | ((square > 0) & (square < xp.inf)), planned, self._failed())
 
-    def _searched(self, value: Array) -> "Descent":
+    def _searched(self, value: Array, best: Array) -> "Descent":
         line = self.line.after(value)
-        return lazy.branch(line.ended, lambda: self._moved(line), lambda: self._replace(line=line))
+        return lazy.branch(line.ended, lambda: self._moved(line, best), lambda: self._replace(line=line))
 
-    def _moved(self, line: Line) -> "Descent":
+    def _moved(self, line: Line, best: Array) -> "Descent":
         place, point = line.places[1], self._along(line.places[1])
         moved, gain = xp.abs(point - self.point).max(), self.value - line.values[1]
         eps = xp.finfo(moved.dtype).eps
         negligible = moved < eps**0.7 * (1 + xp.abs(point).max())
-        over = negligible | (self.steps >= _STEPS + _STEPS_PER_VARIABLE * len(point))
+        outclassed = (self.steps > 1) & (line.values[1] - best > _HOPE * xp.maximum(self.gain / 4, gain))
+        over = negligible | outclassed | (self.steps >= self.allowance)
         advanced = self._replace(
             stage=xp.where(over, xp.int32(_ENDED), _SLOPES),
             point=point,

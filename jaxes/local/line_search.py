@@ -5,10 +5,9 @@ It is fairly exact, since each of its steps costs one evaluation and the next sl
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
+from jaxes.numerics.arrays import xp
 from jaxes.support.stored_names import stored_as
 
 # It ends once the next trial promises less than this share of the gain so far.
@@ -28,14 +27,14 @@ def parabola(places: Array, values: Array) -> tuple[Array, Array]:
     return places[1] + shift, bend * shift**2
 
 
-@stored_as("trial places values origin slope count ended")
+@stored_as("trial places values origin slope trials ended")
 class Line(NamedTuple):
     trial: Array  # The place to evaluate next.
     places: Array  # The best so far, between its neighbours; +inf while none lies beyond it.
     values: Array
     origin: Array  # The value at 0, and
     slope: Array  # the slope there.
-    count: Array
+    trials: Array
     ended: Array
 
     @classmethod
@@ -61,10 +60,10 @@ class Line(NamedTuple):
         vertex, depth = parabola(places, values)
         trial = xp.where(found, xp.where(bracketed, vertex, longer), shorter)
         promise = xp.where(bracketed, depth, xp.where(bend > 0, bend * (by_slope - far) ** 2, xp.inf))
-        count = self.count + 1
+        trials = self.trials + 1
         goes_on = xp.where(
             found,
-            (promise > _WORTHWHILE * (self.origin - values[1])) & (count < _MOST_TRIALS),
-            count < _MOST_FAILURES,
+            (promise > _WORTHWHILE * (self.origin - values[1])) & (trials < _MOST_TRIALS),
+            trials < _MOST_FAILURES,
         )
-        return self._replace(trial=trial, places=places, values=values, count=count, ended=~goes_on)
+        return self._replace(trial=trial, places=places, values=values, trials=trials, ended=~goes_on)

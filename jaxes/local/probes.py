@@ -7,10 +7,9 @@ objective never sees a wild value of a variable that matters.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
+from jaxes.numerics.arrays import xp
 from jaxes.support.stored_names import stored_as
 
 _FIRST_LENGTH, _GROWTH = 0.01, 30.0

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxes.local import quadratic_program
 from jaxes.numerics import lazy
 from jaxes.numerics.linalg import matmul, nonzero
-from jaxes.local import quadratic_program
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 

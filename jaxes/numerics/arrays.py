@@ -42,3 +42,8 @@ def on_host() -> Iterator[None]:
             yield
     finally:
         vars(xp).clear()
+
+
+def uncompiled(function: Any) -> Any:
+    """What `jax.jit` has wrapped, to be called `on_host`."""
+    return function.__wrapped__

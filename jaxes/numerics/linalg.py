@@ -6,14 +6,13 @@ two threads run them at once.
 
 from collections.abc import Callable
 from typing import Any
-from jaxes.numerics import lazy
 
 import jax
 import numpy as np
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array, lax
 
+from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 
 # Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
@@ -84,6 +83,20 @@ def pivots(factor: Array) -> Array:
         return columns - xp.outer(matmul(columns, unit), unit), length
 
     return lax.scan(eliminate, factor.T, xp.arange(len(factor)))[1]
+
+
+def orthonormal_rows(rows: Array, count: Array) -> Array:
+    """Gram-Schmidt on the first `count` rows; the others must be zero. Dependent rows become zero too."""
+    place = xp.arange(len(rows))[:, None]
+    cutoffs = xp.linalg.norm(rows, axis=1) * 8 * xp.finfo(rows.dtype).eps
+
+    def eliminate(index: Array, rows: Array) -> Array:
+        length = xp.linalg.norm(rows[index])
+        unit = materialized(xp.where(length > cutoffs[index], rows[index] / length, 0))
+        overlaps = xp.where(place > index, row_products(rows, unit)[:, None], 0)
+        return xp.where(place == index, unit[None], rows - overlaps * unit[None])
+
+    return lax.fori_loop(xp.zeros((), count.dtype), lazy.greatest(count), eliminate, rows)
 
 
 def least_squares(features: Array, targets: Array) -> Array:
@@ -165,7 +178,9 @@ def damped_solutions(augmented: Array, dampings: Array) -> Array:
         return xp.where(shifted[:, :1] > 0, (augmented[:, size] @ vectors / shifted) @ vectors.T, 0)
 
     def damped(damping: Array) -> Array:
-        solution, definite = solve_symmetric(augmented + damping * xp.eye(size, size + 1, dtype=augmented.dtype))
+        solution, definite = solve_symmetric(
+            augmented + damping * xp.eye(size, size + 1, dtype=augmented.dtype)
+        )
         return xp.where(definite, solution, 0)
 
     return jax.vmap(damped)(dampings)

@@ -88,7 +88,8 @@ def _threefry(first: Array, second: Array, counter: Array) -> tuple[Array, Array
     # In lax, which traces several times as fast as the operators do.
     add, up, down, either, differ = _NUMPY_OPERATIONS if xp.is_numpy else _LAX_OPERATIONS
     schedule = (first, second, first ^ second ^ _U32(0x1BD11BDA))
-    left, right = counter + first, second
+    left: Any = counter + first
+    right: Any = second
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
             left = add(left, right)

@@ -1,10 +1,9 @@
 """Ranking of fitness values: lowest first, ties in order of appearance, failures last."""
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 
 # Counting comparisons is quadratic, but vectorises across runs where a sort does not.

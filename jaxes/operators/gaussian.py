@@ -11,12 +11,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
 from jaxes.core.strategy import Spread
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import matmul, outer_sum, row_products, row_squares, total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
@@ -114,6 +113,12 @@ def start(key: Array, region: Region, diagonal: bool = False) -> Gaussian:
     return Gaussian(region.sample(key), one, factor, zero, zero, zero, 0 * one)
 
 
+def is_steady(c: Constants, sigma_path: Array, generation: Array) -> Array:
+    """h_σ: the path rests while the step size is still growing fast."""
+    dim, filled = len(sigma_path), 1 - xp.exp(2 * xp.log1p(-c.sigma_cumulation) * generation)
+    return xp.sum(xp.square(sigma_path)) < (2 + 4 / (dim + 1)) * dim * filled
+
+
 def moved(
     c: Constants, state: Gaussian, z_mean: Array, y_mean: Array, adaptation: Any
 ) -> tuple[Gaussian, Array]:
@@ -126,8 +131,7 @@ def moved(
     square = xp.sum(xp.square(sigma_path))
     change = adaptation * rate / c.sigma_damping * (xp.sqrt(square) / expected_norm(dim) - 1)
     sigma = keep_finite(state.sigma * xp.exp(xp.minimum(change, 1)))  # (44)
-    # h_σ: the path rests while the step size is still growing fast.
-    steady = square < (2 + 4 / (dim + 1)) * dim * (1 - xp.exp(2 * xp.log1p(-rate) * generation))
+    steady = is_steady(c, sigma_path, generation)
 
     rate = c.path_cumulation
     gain = steady.astype(mean.dtype) * (rate * (2 - rate) * c.mu_eff) ** 0.5

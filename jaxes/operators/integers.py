@@ -3,12 +3,10 @@
 Rounding alone lets a deviation shrink until no candidate has another value, for good. So each has a floor.
 """
 
-import jax
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
-from jaxes.numerics.random import normal_quantile
 
+from jaxes.numerics.arrays import xp
+from jaxes.numerics.random import normal_quantile
 from jaxes.space.region import Region
 
 # At their floors, the integers leave this share of the candidates unchanged.

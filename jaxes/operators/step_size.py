@@ -2,10 +2,9 @@
 
 import math
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
+from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
 
 

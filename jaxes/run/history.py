@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
 from jaxes.support.stored_names import stored_as
 

@@ -6,14 +6,13 @@ The functions are under `jit` so that each is traced once, however many programs
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxes.numerics.arrays import on_host, xp
 from jax import Array
 
 from jaxes.core import capabilities, stopping
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, started, told
 from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import on_host, uncompiled, xp
 from jaxes.numerics.backend import materialized
 from jaxes.run import history
 from jaxes.run import summary as summaries
@@ -92,7 +91,7 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
 
 def begin_on_host(job: Job, algorithm: Algorithm, seed: Any) -> Run:
     with on_host():
-        return begin.__wrapped__(job, algorithm, seed)
+        return uncompiled(begin)(job, algorithm, seed)
 
 
 @jax.jit
@@ -139,9 +138,9 @@ def tell(
             evals_to_target=xp.where(reached, summary.nfev, summary.evals_to_target),
         )
     # A batch that the budget cuts short would only mislead the mean.
-    moves = (batch.nfev + xp.sum(repeated) == candidate_count(job, algorithm, candidates)) & capabilities.leads(
-        algorithm, search
-    )
+    moves = (
+        batch.nfev + xp.sum(repeated) == candidate_count(job, algorithm, candidates)
+    ) & capabilities.leads(algorithm, search)
     mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
     row = _history_row(algorithm, search, summary.best)
     record = history.record_across if isinstance(algorithm, capabilities.Ragged) else history.record

@@ -7,10 +7,10 @@ of sigma0.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
+
+from jaxes.numerics.arrays import xp
 
 
 class Box(NamedTuple):

@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
 from jaxes.numerics import random
+from jaxes.numerics.arrays import xp
 from jaxes.space import bounds
 
 # After a run from x0, a restart begins anywhere in a box that is at most `_WIDEST`. Else it begins
@@ -101,9 +100,7 @@ class Region(NamedTuple):
     def rounded(self, folded: Array) -> Array:
         """Rows within the box, with each integer moved onto its whole number."""
         whole = xp.round(self._in_units(folded))
-        whole = (
-            whole if self.log is None else xp.where(self.log[None], xp.log(xp.maximum(whole, 1)), whole)
-        )
+        whole = whole if self.log is None else xp.where(self.log[None], xp.log(xp.maximum(whole, 1)), whole)
         return xp.where(self.integer[None], whole / self.scale[None], folded)
 
     def unit_lengths(self, point: Array) -> Array:

@@ -7,18 +7,17 @@ complete it.
 
 import collections
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates
+from jaxes.numerics import compiling
 from jaxes.numerics.compiling import jitted
-from jaxes.numerics.packing import Packed, packed
 from jaxes.objectives.tracing import Traced, row_keys
 from jaxes.run import history, resuming, step
 from jaxes.run import summary as summaries
@@ -28,7 +27,6 @@ from jaxes.space.layout import Layout
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import KnownValues
 from jaxes.stepwise.steppers import CompiledStepper, HostStepper
-from jaxes.numerics import compiling
 from jaxes.storage import states
 
 # What has become of a candidate. The numbers are stored.
@@ -67,16 +65,22 @@ class TrialLedger:
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
         self.recommends = capabilities.has(algorithm, capabilities.Recommends)
-        self._size, self._ragged = algorithm.batch_size(job.region.dim), isinstance(algorithm, capabilities.Ragged)
+        self._size, self._ragged = (
+            algorithm.batch_size(job.region.dim),
+            isinstance(algorithm, capabilities.Ragged),
+        )
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.layout == Layout.of("x0", np.zeros(job.layout.size))
         self._device = device or compiling.stepping_device(True)
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
         self._stepper: CompiledStepper | HostStepper = (
-            HostStepper(endless, algorithm, seed) if device is None else CompiledStepper(endless, algorithm, seed, device)
+            HostStepper(endless, algorithm, seed)
+            if device is None
+            else CompiledStepper(endless, algorithm, seed, device)
         )
         self._key_data = self._stepper.run("key_data")
+        self.generation_size, self._generations = algorithm.generation_size(job.region.dim), 0
         self._numbered = 0  # Trials so far.
         self._batch_of: dict[int, _Batch] = {}  # Each open trial's.
         self._open: dict[int, _Batch] = {}
@@ -116,6 +120,10 @@ class TrialLedger:
     def settled(self) -> bool:
         """Whether nothing is out."""
         return not self._out
+
+    @property
+    def out_count(self) -> int:
+        return self._out
 
     @property
     def out(self) -> list[int]:
@@ -174,7 +182,10 @@ class TrialLedger:
         if not (self._ragged or (counted | repeated).any()):
             return False
         self._stop = self._stepper.tell(batch.candidates, batch.values, counted, repeated)
-        return True
+        if not self._ragged:
+            return True
+        before, self._generations = self._generations, (self._spent - self._out) // self.generation_size
+        return self._generations > before
 
     def point(self, trial: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
@@ -198,7 +209,10 @@ class TrialLedger:
         batch, row = self._place(trial)
         if batch.keys is None:
             with jax.enable_x64(self._x64):
-                keys, x = jitted(_keys, backend=self._device.platform), jax.device_put(batch.candidates.x, self._device)
+                keys, x = (
+                    jitted(_keys, backend=self._device.platform),
+                    jax.device_put(batch.candidates.x, self._device),
+                )
                 batch.keys = np.asarray(keys(x, self._key_data, np.uint32(batch.index)))
         return batch.keys[row]
 
@@ -211,7 +225,7 @@ class TrialLedger:
         return np.asarray(values)[rows]
 
     def give(self, evaluation: Evaluation) -> bool:
-        """Take a trial back. Returns whether the algorithm made a step."""
+        """Take a trial back. Returns whether that completes a step; if steps are ragged, a generation."""
         (batch, row), value = self._place(evaluation.trial), evaluation.value
         if self.log is not None:
             self.log.add(batch.x[row], evaluation)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates
-from jaxes.numerics.arrays import on_host
+from jaxes.numerics.arrays import on_host, uncompiled
 from jaxes.numerics.compiling import jitted
 from jaxes.numerics.packing import Packed, packed
 from jaxes.run import step
@@ -28,7 +28,9 @@ def _ask(fixed: Packed, state: Packed, index: Array) -> tuple[Array, Packed, Pac
     return candidates.x, packed(candidates.memo), packed(run._replace(search=asked.search)), size
 
 
-def _tell(fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, flags: Array) -> tuple[Packed, Array]:
+def _tell(
+    fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, flags: Array
+) -> tuple[Packed, Array]:
     job, algorithm = fixed.unpacked()
     candidates, repeated = Candidates(x, memo.unpacked()), [flags[1]] * job.layout.is_discrete
     run = step.tell(job, algorithm, state.unpacked(), candidates, flags[0], values, *repeated)
@@ -52,9 +54,13 @@ class CompiledStepper:
             x, memo, self._state, size = self._ask(self._fixed, self._state, np.uint32(index))
         return Candidates(x, memo), int(np.asarray(size))
 
-    def tell(self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray) -> Stop:
+    def tell(
+        self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray
+    ) -> Stop:
         with jax.enable_x64(self._x64):
-            self._state, stop = self._tell(self._fixed, self._state, *candidates, values, np.array([counted, repeated]))
+            self._state, stop = self._tell(
+                self._fixed, self._state, *candidates, values, np.array([counted, repeated])
+            )
         return Stop(int(np.asarray(stop)))
 
     def run(self, field: str | None = None) -> Any:
@@ -90,9 +96,9 @@ class HostStepper:
         self._fixed, self._period = (job, algorithm), step.review_period(job, algorithm)
         self._run = step.begin_on_host(job, algorithm, seed)
 
-    def _asked(self, index: int) -> tuple[Candidates, Run]:
+    def _asked(self, index: Any) -> tuple[Candidates, Run]:
         with on_host():
-            candidates, _, asked = step.ask.__wrapped__(*self._fixed, self._run._replace(step=index))
+            candidates, _, asked = uncompiled(step.ask)(*self._fixed, self._run._replace(step=index))
         return candidates, self._run._replace(search=asked.search)
 
     def ask(self, index: int) -> tuple[Candidates, int]:
@@ -100,10 +106,12 @@ class HostStepper:
         with on_host():
             return candidates, int(step.candidate_count(*self._fixed, candidates))
 
-    def tell(self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray) -> Stop:
+    def tell(
+        self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray
+    ) -> Stop:
         with on_host():
-            run = step.tell.__wrapped__(*self._fixed, self._run, candidates, counted, values, repeated)
-            self._run = run if run.step % self._period else step.review.__wrapped__(*self._fixed, run)
+            run = uncompiled(step.tell)(*self._fixed, self._run, candidates, counted, values, repeated)
+            self._run = run if run.step % self._period else uncompiled(step.review)(*self._fixed, run)
         return Stop(int(self._run.summary.stop))
 
     def run(self, field: str | None = None) -> Any:

@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxes.core import stopping
 from jaxes.core.capabilities import Asynchronous
-from jaxes.core.reasons import Stop
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.ranking import best_indices, ranks
@@ -24,15 +22,13 @@ from jaxes.space.region import Region
 from jaxes.strategies import lq_cmaes
 from jaxes.strategies.cmaes import CMAFamily
 from jaxes.strategies.lq_cmaes import FORGETTING, JUDGED, MERITED, Offer
-from jaxes.strategies.restarts import Attempt, Restarting, RestartState
 from jaxes.support.stored_names import stored_as
 from jaxes.surrogates import quadratic
 from jaxes.surrogates.samples import Archive
 
-import os
-T = lambda n, d: type(d)(os.environ.get(n, d))
 DOUBLINGS = 6
-_TRUST, _LOOKAHEAD, _USELESS = T("TRUST", 0.85), T("LOOK", 5), T("USELESS", 0.4)
+_TRUST, _LOOKAHEAD = 0.85, 5  # As the options of lq-cmaes.
+_USELESS = 0.4  # The merit below which the model no longer ranks.
 # A fit costs the sixth power of the dimension, so with more coefficients than this it waits for more results.
 _COEFFICIENTS_PER_RESULT = 100
 
@@ -58,7 +54,16 @@ class Results(NamedTuple):
     failures: Array  # those that failed.
 
 
-@stored_as("gaussian doublings offer results archive merit told delay level lost")
+@stored_as("low range windows")
+class Milestone(NamedTuple):
+    """The last window in which the run's values had clearly fallen, or drawn together."""
+
+    low: Array
+    range: Array
+    windows: Array  # Since then.
+
+
+@stored_as("gaussian doublings offer results archive merit told delay level lost anchored milestone")
 class RunState(NamedTuple):
     gaussian: Gaussian
     doublings: Array
@@ -70,6 +75,8 @@ class RunState(NamedTuple):
     delay: Array
     level: Array  # The least value since the stop criteria last saw one.
     lost: Array  # Generations in a row in which everything failed.
+    anchored: Array  # Whether any such has sent it back to the best point.
+    milestone: Milestone
 
 
 @functools.cache
@@ -94,12 +101,17 @@ class Run(CMAFamily, Asynchronous):
         """A population that has grown comes in mirrored pairs."""
         size, rows = self._popsize(region.dim), xp.arange(self.offer_size(region.dim))
         half = random.normal(key, (len(rows) // 2, region.dim), region.dtype)
-        z = xp.where(doublings > 0, xp.stack([half, -half], axis=1).reshape(len(rows), -1), xp.tile(half, (2, 1)))
-        return Offer(z, own.points(own.steps(z)), xp.zeros_like(z[:, 0]), rows >= size << doublings, rows[0] > 0)
+        z = xp.where(
+            doublings > 0, xp.stack([half, -half], axis=1).reshape(len(rows), -1), xp.tile(half, (2, 1))
+        )
+        return Offer(
+            z, own.points(own.steps(z)), xp.zeros_like(z[:, 0]), rows >= size << doublings, rows[0] > 0
+        )
 
     def start(self, key: Array, region: Region) -> RunState:
         own, known, size = gaussian.start(key, region), region.known, self._popsize(region.dim)
-        zero, none, archive = 0 * own.sigma, xp.int32(0), ()
+        zero, none = 0 * own.sigma, xp.int32(0)
+        archive: Any = ()
         z = xp.zeros((size << DOUBLINGS, region.dim), region.dtype)
         rows = z[: self.offer_size(region.dim)]
         offer = Offer(rows, rows, rows[:, 0], rows[:, 0] == 0, none > 0)
@@ -107,7 +119,21 @@ class Run(CMAFamily, Asynchronous):
             samples = (z[:0], z[:0, 0]) if known is None else (known.folded, known.fitness)
             archive = Archive.of(max(quadratic.sample_count(region.dim), size), *samples)
         results = Results(z, z[:, 0], none, none, none)
-        return RunState(own, none, offer, results, archive, zero + 1, none, zero, zero + xp.inf, none)
+        inf = zero + xp.inf
+        return RunState(
+            own,
+            none,
+            offer,
+            results,
+            archive,
+            zero + 1,
+            none,
+            zero,
+            inf,
+            none,
+            none > 0,
+            Milestone(inf, zero, none),
+        )
 
     def begun(self, state: RunState, own: Gaussian, doublings: Array) -> RunState:
         """A new run."""
@@ -121,33 +147,53 @@ class Run(CMAFamily, Asynchronous):
             merit=xp.ones_like(state.merit),
             level=xp.full_like(state.level, xp.inf),
             lost=none,
+            anchored=none > 0,
+            milestone=state.milestone._replace(low=xp.full_like(state.level, xp.inf), windows=none),
         )
 
     def _model_ranks(self, state: RunState) -> Array:
-        """Whether it may. It knows nothing of where the objective fails, so a failure asks for true values."""
+        """Whether it may. It knows nothing of where the objective fails, so a failure rules it out."""
         usable = (state.doublings == 0) & (state.results.failures == 0) & (state.merit > _USELESS)
         return usable & bool(state.archive)
 
     def _between_fits(self, dim: int) -> int:
         return max(quadratic.sample_count(dim) // (2 * _COEFFICIENTS_PER_RESULT), 1)
 
-    def drawn(self, key: Array, state: RunState, region: Region, size: int, most: Array) -> tuple[Draws, RunState]:
+    def drawn(
+        self, key: Array, state: RunState, region: Region, size: int, most: Array
+    ) -> tuple[Draws, RunState]:
         """`size` rows, of which at `most` so many are valid."""
         own, held = state.gaussian, state.results.held
-        offer = lazy.when(state.offer.issued.all(), lambda _: self._offer(key, own, state.doublings, region), state.offer)
+        offer = lazy.when(
+            state.offer.issued.all(), lambda _: self._offer(key, own, state.doublings, region), state.offer
+        )
         wanted = (self._popsize(region.dim) << state.doublings) - held
-        wanted = xp.where(self._model_ranks(state), xp.minimum(wanted, xp.maximum(held // 2, self._between_fits(region.dim))), wanted)
+        wanted = xp.where(
+            self._model_ranks(state),
+            xp.minimum(wanted, xp.maximum(held // 2, self._between_fits(region.dim))),
+            wanted,
+        )
         count = xp.clip(wanted, 1, xp.minimum(most, xp.sum(~offer.issued)))
-        chosen, rows = best_indices(xp.where(offer.issued, xp.inf, offer.predicted), size), xp.arange(size, dtype=xp.int32)
+        chosen, rows = (
+            best_indices(xp.where(offer.issued, xp.inf, offer.predicted), size),
+            xp.arange(size, dtype=xp.int32),
+        )
         valid = rows < count
         draws = Draws(
-            *(take(offer.z, chosen), take(offer.points, chosen), valid, offer.injected & (chosen == 0) & valid),
+            *(
+                take(offer.z, chosen),
+                take(offer.points, chosen),
+                valid,
+                offer.injected & (chosen == 0) & valid,
+            ),
             *(xp.full(size, own.generation).astype(xp.int32), state.told + 0 * rows),
         )
         issued = scattered(offer.issued, xp.where(valid, chosen, len(offer.issued)), valid)
         return draws, state._replace(offer=offer._replace(issued=issued))
 
-    def learned(self, key: Array, state: RunState, region: Region, draws: Draws, fitness: Array, best: Array) -> RunState:
+    def learned(
+        self, key: Array, state: RunState, region: Region, draws: Draws, fitness: Array, best: Array
+    ) -> RunState:
         before, state = state.results.arrived, self._collected(state, region, draws, fitness)
         results, period = state.results, self._between_fits(region.dim)
         complete = results.held == self._popsize(region.dim) << state.doublings
@@ -156,7 +202,9 @@ class Run(CMAFamily, Asynchronous):
         def considered(_: Any) -> Any:
             model, by_model = None, xp.zeros((), bool)
             if state.archive:
-                model = quadratic.fit(*state.archive, xp.ones_like(best))
+                model = quadratic.fit(
+                    state.archive.x, state.archive.fitness, state.archive.valid, xp.ones_like(best)
+                )
                 # True values are the better, unless they are of earlier generations.
                 by_model = early & ~(complete & (state.delay < 1))
                 by_model &= lq_cmaes.agreement(model, state.archive) >= _TRUST
@@ -167,17 +215,24 @@ class Run(CMAFamily, Asynchronous):
             )
             if model is not None:
                 useful = (state.merit > MERITED) & (state.doublings == 0)
-                predicted = lazy.branch(useful, lambda: lq_cmaes.predictions(model, offer, region), lambda: xp.zeros_like(offer.predicted))
+                predicted = lazy.branch(
+                    useful,
+                    lambda: lq_cmaes.predictions(model, offer, region),
+                    lambda: xp.zeros_like(offer.predicted),
+                )
                 offer = offer._replace(predicted=predicted)
             return own, offer, complete | by_model
 
         timely = results.arrived * _LOOKAHEAD > state.delay
-        own, offer, due = lazy.when(timely & (complete | early), considered, (state.gaussian, state.offer, xp.zeros((), bool)))
+        own, offer, due = lazy.when(
+            timely & (complete | early), considered, (state.gaussian, state.offer, xp.zeros((), bool))
+        )
         return state._replace(
             gaussian=own,
             offer=offer,
             results=Results(results.z, results.fitness, *(count * ~due for count in results[2:])),
             lost=xp.where(due, (state.lost + 1) * (results.failures == results.arrived), state.lost),
+            anchored=state.anchored | (due & (results.failures == results.arrived)),
         )
 
     def _advanced(
@@ -190,7 +245,10 @@ class Run(CMAFamily, Asynchronous):
 
             def predicted() -> Any:
                 rows = state.offer.z, lq_cmaes.predictions(model, state.offer, region)
-                return tuple(xp.concatenate([new[:size], old[size:]]) for new, old in zip(rows, (z, values), strict=True))
+                return tuple(
+                    xp.concatenate([new[:size], old[size:]])
+                    for new, old in zip(rows, (z, values), strict=True)
+                )
 
             z, values = lazy.branch(by_model, predicted, lambda: (z, values))
         weights, others = (xp.asarray(table, region.dtype)[state.doublings] for table in _tables(region.dim))
@@ -199,7 +257,9 @@ class Run(CMAFamily, Asynchronous):
 
         # One generation in which everything fails may be bad luck. Several are not.
         shrink = xp.power(xp.asarray(0.5, region.dtype), xp.minimum(state.lost, 3))
-        new = lazy.either(results.failures == results.arrived, own._replace(mean=best, sigma=own.sigma * shrink), new)
+        new = lazy.either(
+            results.failures == results.arrived, own._replace(mean=best, sigma=own.sigma * shrink), new
+        )
         offer = self._offer(key, new, state.doublings, region)
         return new, offer if model is None else lq_cmaes.with_optimum(offer, model, new, region)
 
@@ -220,7 +280,9 @@ class Run(CMAFamily, Asynchronous):
         )
         if archive:
             folded = region.fold(at_least(count, draws.points))
-            archive = archive.add(region.rounded(folded) if region.has_integers else folded, at_least(count, fitness))
+            archive = archive.add(
+                region.rounded(folded) if region.has_integers else folded, at_least(count, fitness)
+            )
             others = xp.where(archive.valid, archive.fitness, xp.inf)[:JUDGED]
             beaten = xp.sum(fitness[draws.injected.argmax()] < others, dtype=region.dtype) / (len(others) - 1)
             merit = xp.where(draws.injected.any(), merit + FORGETTING * (beaten - merit), merit)
@@ -229,39 +291,10 @@ class Run(CMAFamily, Asynchronous):
             archive=archive,
             merit=merit,
             told=state.told + count,
-            delay=state.delay + FORGETTING * ((state.told - draws.told[0]).astype(region.dtype) - state.delay),
+            delay=state.delay
+            + FORGETTING * ((state.told - draws.told[0]).astype(region.dtype) - state.delay),
             level=xp.minimum(state.level, fitness.min()),
         )
 
 
-_RUN = Run()
-
-
-class Runs(Restarting):
-    """The criteria by which a run ends. `Portfolio` decides what follows it."""
-
-    def inner(self) -> Run:
-        return _RUN
-
-    def _multiple(self, state: RestartState) -> Array:
-        return 1 << state.inner.doublings
-
-    def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> Any:
-        return state.inner
-
-    def learned(
-        self, key: Array, state: RestartState, region: Region, draws: Draws, fitness: Array, best: Array
-    ) -> tuple[RestartState, Array, Array]:
-        """The run after a batch; why it has ended, if it has; and then its `stopping.margin`."""
-        run, (monitor, before, least) = self.inner().learned(key, state.inner, region, draws, fitness, best), state.attempt
-        nfev, size = before + xp.sum(draws.valid), self.generation_size(region.dim) << run.doublings
-        seen = nfev // size > before // size
-        monitor = lazy.branch(seen, lambda: stopping.observe(monitor, run.level), lambda: monitor)
-        state = state._replace(
-            inner=run._replace(level=xp.where(seen, xp.inf, run.level)),
-            attempt=Attempt(monitor, nfev, xp.minimum(least, fitness.min())),
-        )
-        unchanged = monitor, xp.int32(Stop.RUNNING), xp.zeros_like(least), xp.zeros((), bool)
-        monitor, reason, margin, settled = lazy.when(seen, lambda _: self._judge(state, region), unchanged)
-        attempt = state.attempt._replace(monitor=monitor)
-        return state._replace(attempt=attempt, converged=state.converged | settled), reason, margin
+RUN = Run()

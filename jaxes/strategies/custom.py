@@ -12,10 +12,9 @@ from jax import Array
 from jaxes.core.options import options_of, store_options
 from jaxes.core.strategy import Algorithm, Strategy, algorithm_of, require_whole_batch
 from jaxes.numerics import random
-from jaxes.support import keys
 from jaxes.space.region import Region
 from jaxes.strategies.external import External, ExternalState, in_dtype
-from jaxes.support import checks
+from jaxes.support import checks, keys
 from jaxes.support.pytree import static
 
 

@@ -10,9 +10,8 @@ from jaxes.core.capabilities import Positional
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread
-from jaxes.support import keys
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.support import checks
+from jaxes.support import checks, keys
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 

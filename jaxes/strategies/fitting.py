@@ -12,18 +12,22 @@ from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
+from jaxes.storage.defaults import Plan
 from jaxes.strategies.assisted import MASS, ModelAssisted
+from jaxes.strategies.auto import Auto, stand_in
 from jaxes.strategies.averaged import Averaged
 from jaxes.strategies.choices import WithChoices
 from jaxes.strategies.cmaes import CMAFamily
 from jaxes.strategies.constrained import AugmentedLagrangian, FeasibleFirst
 from jaxes.strategies.from_x0 import FromX0
 from jaxes.strategies.lq_cmaes import LQCMAES
+from jaxes.strategies.portfolio import Portfolio
 from jaxes.strategies.with_sqp import WithSQP
 from jaxes.strategies.x0_first import X0First
 
 # Beyond this many variables, the quadratic programs take longer than most objectives.
 _MOST_FOR_SQP = 100
+_USUAL = ("cmaes", "ipop-cmaes")
 
 
 class Needs(NamedTuple):
@@ -36,7 +40,9 @@ class Needs(NamedTuple):
     noise: bool
     from_x0: bool  # Whether x0 is to be evaluated first, and made the most of.
     descents: bool  # Whether SQP may help.
-    x0_varies: bool = False
+    x0_varies: bool
+    plan: Plan | None
+    singly: bool  # Whether an asynchronous algorithm must give its points one by one.
 
 
 def _within(algorithm: Any) -> list[Any]:
@@ -45,15 +51,32 @@ def _within(algorithm: Any) -> list[Any]:
     return [algorithm, *([] if inner is None else _within(inner))]
 
 
+def described(strategy: Strategy, needs: Needs) -> str:
+    """As a result names it: `auto` with the strategy that it has turned to, if any."""
+    if not isinstance(strategy, Auto) or needs.plan is None or needs.plan.strategy == Auto.name:
+        return describe(strategy)
+    return f"{describe(strategy)}: {describe(stand_in(strategy, needs.plan, needs.noise))}"
+
+
 def fitted(strategy: Strategy, needs: Needs) -> Algorithm:
+    if chosen := isinstance(strategy, Auto):
+        assert needs.plan is not None
+        strategy = stand_in(strategy, needs.plan, needs.noise)
     region, algorithm, name = needs.region, algorithm_of(strategy), strategy.name
     choices, parts = needs.layout.categorical(), _within(algorithm)
-    modelled = any(isinstance(part, LQCMAES | MASS | ModelAssisted) for part in parts)
+    modelled = any(isinstance(part, LQCMAES | MASS | ModelAssisted | Portfolio) for part in parts)
     centered = capabilities.has(algorithm, HasCenter) and not modelled
-    usual = describe(strategy) in ("cmaes", "ipop-cmaes")
+    popsize = needs.plan.popsize if chosen and needs.plan else None
+    usual = (
+        describe(with_options(strategy, {"popsize": None}) if popsize and name in _USUAL else strategy)
+        in _USUAL
+    )
     guessed = needs.from_x0 and needs.x0 is not None and not np.isnan(needs.x0).any() and not needs.noise
+    x0 = needs.x0 if guessed and not needs.x0_varies else None
+    if isinstance(algorithm, Portfolio):
+        return dataclasses.replace(algorithm, batches=not needs.singly, x0=x0)
     if guessed and usual and not (choices or needs.constraints):
-        return FromX0(named=name, x0=None if needs.x0_varies else needs.x0)
+        return FromX0(named=name, x0=x0, popsize=popsize)
 
     if choices:
         if not (centered and isinstance(parts[-1], CMAFamily)):
@@ -61,7 +84,7 @@ def fitted(strategy: Strategy, needs: Needs) -> Algorithm:
                 f"{name} cannot search a Choice of more than two options; leave strategy out, or name "
                 "'cmaes' or one of its variants other than 'lq-cmaes'."
             )
-        if options_of(strategy).get("popsize", 0) is None and not options_of(strategy)["parents"]:
+        if options_of(strategy).get("popsize", 0) is None and not options_of(strategy).get("parents"):
             algorithm = algorithm_of(
                 with_options(strategy, {"popsize": usual_popsize(region.dim + len(choices))})
             )
@@ -87,7 +110,7 @@ def fitted(strategy: Strategy, needs: Needs) -> Algorithm:
                 "'lra-cmaes', 'cmaes', 'sep-cmaes', 'snes', 'pgpe' or 'open-es'."
             )
         return Averaged(base=algorithm, budget=0, constraints=np.zeros(needs.constraints))
-    return X0First(base=algorithm, x0=needs.x0) if guessed and usual and not needs.x0_varies else algorithm
+    return X0First(base=algorithm, x0=x0) if x0 is not None and (usual or chosen) else algorithm
 
 
 def budgeted(algorithm: Algorithm, max_evals: np.ndarray, dim: int) -> Algorithm:

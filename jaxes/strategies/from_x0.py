@@ -1,4 +1,4 @@
-"""The default of `minimize` and `Optimizer` where x0 is given: CMA-ES that makes the most of that guess.
+"""CMA-ES that makes the most of x0, for a sweep over data sets and wherever `auto` needs whole generations.
 
 - x0 is the first point evaluated.
 - After a generation in which everything failed, the search returns to its best point, with shorter steps.
@@ -18,10 +18,10 @@ from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Wrapper, require_whole_batch
+from jaxes.local.probes import Probes
 from jaxes.numerics import lazy
 from jaxes.numerics.ranking import best_indices
 from jaxes.operators import gaussian
-from jaxes.local.probes import Probes
 from jaxes.space.region import Region
 from jaxes.strategies.ipop import IPOP
 from jaxes.strategies.restarts import Attempt, RestartState
@@ -83,13 +83,14 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
 
     named: str = static()
     x0: Any  # In the user's units; None if each run has its own.
+    popsize: int | None = static(default=None)
 
     @property
     def _restarts(self) -> bool:
         return self.named == IPOP.name
 
     def inner(self) -> IPOP:
-        return _NearX0() if self._restarts else _OneRun(doublings=0)
+        return _NearX0(popsize=self.popsize) if self._restarts else _OneRun(popsize=self.popsize, doublings=0)
 
     def decode(self, state: FromX0State, region: Region, points: Array) -> Array:
         """The way to search coordinates and back would round x0."""

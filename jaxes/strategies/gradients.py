@@ -17,13 +17,12 @@ from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
 from jaxes.numerics import random
-from jaxes.support import keys
 from jaxes.numerics.linalg import total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.operators.step_size import keep_finite, limited
 from jaxes.space.region import Region
-from jaxes.support import checks
+from jaxes.support import checks, keys
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 

@@ -16,13 +16,12 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous
 from jaxes.core.options import store_options
 from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Gaussian
@@ -178,7 +177,9 @@ class LQCMAES(CMAFamily, Asynchronous):
         # The optimum of a useless model is no fair draw: it lies towards the luckiest points of the past.
         fair = ~memo.injected[0] | (state.merit > MERITED)
         slot = (places == results.held) & fair & (own.generation - memo.generation[0] <= 2 * self.lookahead)
-        beaten = xp.mean(fitness < xp.where(archive.valid, archive.fitness, xp.inf)[1:JUDGED], dtype=region.dtype)
+        beaten = xp.mean(
+            fitness < xp.where(archive.valid, archive.fitness, xp.inf)[1:JUDGED], dtype=region.dtype
+        )
         merit = state.merit + FORGETTING * memo.injected[0].astype(region.dtype) * (beaten - state.merit)
         results = Results(
             xp.where(slot[:, None], memo.z, results.z),

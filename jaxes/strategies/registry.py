@@ -13,12 +13,15 @@ from jaxes.support import checks
 
 # Imported on first use: a wrapper looks its base up here.
 _STRATEGIES = {
+    "auto": "auto.Auto",
     "cmaes": "cmaes.CMAES",
     "ipop-cmaes": "ipop.IPOP",
     "bipop-cmaes": "ipop.BIPOP",
     "restarts": "restarts.Restarts",
     "lq-cmaes": "lq_cmaes.LQCMAES",
     "lra-cmaes": "lra_cmaes.LRACMAES",
+    "dd-cmaes": "dd_cmaes.DDCMAES",
+    "vkd-cmaes": "vkd_cmaes.VkDCMAES",
     "sep-cmaes": "cmaes.SepCMAES",
     "open-es": "gradients.OpenES",
     "pgpe": "gradients.PGPE",

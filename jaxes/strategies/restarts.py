@@ -7,8 +7,6 @@ settled far above the best of the runs before it: converging there would only sp
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
@@ -18,6 +16,7 @@ from jaxes.core.options import store_options
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Algorithm, Wrapper, algorithm_of
 from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
 from jaxes.strategies import registry
 from jaxes.support import checks

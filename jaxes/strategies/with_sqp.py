@@ -12,8 +12,8 @@ from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns, Positional
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Wrapper
-from jaxes.numerics import lazy, random
 from jaxes.local import sqp
+from jaxes.numerics import lazy, random
 from jaxes.space.region import Region
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as

@@ -2,13 +2,11 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import damped_solutions, matmul
 from jaxes.operators.gaussian import Gaussian
 from jaxes.space.region import Region
@@ -29,7 +27,10 @@ def model_step(model: Paraboloid, gaussian: Gaussian, region: Region) -> Array:
     def newton(z: Array) -> Array:
         point = gaussian.mean + matmul(z, factor)
         slope, bend = (xp.ones_like(z), 0) if region.box is None else region.box.derivatives(point)
-        gradient, through = model.gradient(region.fold(point[None])[0]), matmul(factor * slope[None], model.axes)
+        gradient, through = (
+            model.gradient(region.fold(point[None])[0]),
+            matmul(factor * slope[None], model.axes),
+        )
         hessian = matmul(matmul(through, model.curvature), through.T)
         if region.box is not None:
             hessian = hessian + matmul(factor * (bend * gradient)[None], factor.T)

@@ -7,12 +7,11 @@ least squares to the better three quarters of them, weighted by rank.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 import numpy as np
 from jax import Array
 
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import matmul, nonzero, solve_definite, whitening
 from jaxes.numerics.ranking import ranks
@@ -50,15 +49,17 @@ class Paraboloid(NamedTuple):
 
 @functools.cache
 def _pairs(dim: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(dim if dim <= CROSS_TERMS_UP_TO else 0, 1)
+    # JAX would remember an array of 64-bit integers as it first converted it, whatever the mode is later.
+    return tuple(part.astype(np.int32) for part in np.triu_indices(dim * (dim <= CROSS_TERMS_UP_TO), 1))
 
 
-@functools.cache
-def _places(dim: int) -> np.ndarray:
-    """Of each entry of the curvature, among a zero, the squares and the cross terms."""
-    (first, second), places = _pairs(dim), np.diag(np.arange(1, dim + 1))
-    places[first, second] = places[second, first] = dim + 1 + np.arange(len(first))
-    return places
+def _curvature(squares: Array, crossed: Array) -> Array:
+    dim = len(squares)
+    if dim > CROSS_TERMS_UP_TO:
+        return xp.diag(squares)
+    (first, second), places = _pairs(dim), np.diag(np.arange(dim, dtype=np.int32))
+    places[first, second] = places[second, first] = dim + np.arange(len(first))
+    return xp.concatenate([squares, crossed])[places]
 
 
 def sample_count(dim: int) -> int:
@@ -107,12 +108,10 @@ def fit(x: Array, fitness: Array, valid: Array, scale: Array) -> Paraboloid:
     features = xp.where((count >= needed)[:, None], features, 0)
     rows = weights[None] * xp.concatenate([features, rises[None] / height])
     gram = matmul(rows, rows.T)[:-1]
-    ridge = xp.eye(len(gram), len(gram) + 1, dtype=dtype) * (
-        xp.finfo(dtype).eps ** 0.8 / dim**2 * gram[0, 0]
-    )
+    ridge = xp.eye(len(gram), len(gram) + 1, dtype=dtype) * (xp.finfo(dtype).eps ** 0.8 / dim**2 * gram[0, 0])
     bias, slope, squares, crossed = xp.split(solve_definite(gram + ridge), [1, dim + 1, 2 * dim + 1])
 
-    curvature = xp.concatenate([xp.zeros(1, dtype), squares, crossed])[_places(dim)]
+    curvature = _curvature(squares, crossed)
     return Paraboloid(x[best], axes / scale[:, None], fitness[best], height, bias[0], slope, curvature)
 
 

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import scattered
 from jaxes.support.stored_names import stored_as
 
@@ -33,4 +32,6 @@ class Archive(NamedTuple):
         if len(x) == 1:
             return lazy.either(new.valid[0], Archive(*(rows[:-1] for rows in both)), self)
         place = xp.where(both.valid, xp.cumsum(both.valid) - 1, len(both.valid))
-        return Archive(*(scattered(xp.zeros_like(old), place, rows) for old, rows in zip(self, both, strict=True)))
+        return Archive(
+            *(scattered(xp.zeros_like(old), place, rows) for old, rows in zip(self, both, strict=True))
+        )

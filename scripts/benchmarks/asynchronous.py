@@ -24,6 +24,7 @@ DESIGNS = [
     "lq-cmaes:lookahead=1000",
     "lq-cmaes:lookahead=2",
     "lq-cmaes",
+    "auto",
 ]
 
 
@@ -39,15 +40,24 @@ def main() -> None:
         "Rosenbrock": (jaxes.problems.get("rosenbrock", 10), 0.0),
     }
 
-    def outcomes(strategy: jaxes.Strategy, max_evals: int) -> list[tuple[float, int]]:
-        """For each problem, the median time and the number of runs that reached the target."""
+    def outcomes(strategy: jaxes.Strategy, max_evals: int) -> list[tuple[float, int, float]]:
+        """For each problem, the median time, the runs that reached the target, and how busy workers were."""
         cluster = jaxes.SimulatedCluster(given.workers, "log-normal")
         options = {"seeds": given.seeds, "simulate": cluster, "max_evals": max_evals, "target": 1e-8}
         sweeps = [jaxes.sweep(*case, sigma0=1, strategy=strategy, **options) for case in cases.values()]
-        return [(np.median(np.where(runs.success, runs.time, np.inf)), runs.success.sum()) for runs in sweeps]
+        return [
+            (
+                np.median(np.where(runs.success, runs.time, np.inf)),
+                runs.success.sum(),
+                runs.utilization.mean(),
+            )
+            for runs in sweeps
+        ]
 
     print_machine()
-    print(f"The median time, that over the time of cmaes, and the runs solved of {given.seeds}.\n")
+    print(
+        f"The median time; that over the time of cmaes; the runs solved of {given.seeds}; the share busy.\n"
+    )
     print_row(["strategy", *cases], header=True)
     tried = np.array([outcomes(jaxes.strategies.get("cmaes", popsize=size), 100_000) for size in POPSIZES])
     best = tried[:, :, 0].argmin(axis=0)
@@ -60,7 +70,13 @@ def main() -> None:
     for text, found in rows.items():
         pairs = zip(found(), baseline[:, 0], strict=True)
         print_row(
-            [text, *(f"{time:,.0f}; {time / usual:.3f}; {solved:.0f}" for (time, solved), usual in pairs)]
+            [
+                text,
+                *(
+                    f"{time:,.0f}; {time / usual:.3f}; {solved:.0f}; {busy:.0%}"
+                    for (time, solved, busy), usual in pairs
+                ),
+            ]
         )
 
 

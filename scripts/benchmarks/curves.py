@@ -21,6 +21,16 @@ MODELS: dict[str, tuple[Model, list[float], list[tuple[int, int]]]] = {
         [1, 0.04, 0.4, 0.5],
         [(1, 0), (0, 1), (1, 0), (0, 1)],
     ),
+    "three decays": (
+        lambda t, a, s, b, u, c, v: a * np.exp(-t / s) + b * np.exp(-t / u) + c * np.exp(-t / v),
+        [1, 0.03, 1, 0.15, 0.5, 0.8],
+        [(1, 0), (0, 1)] * 3,
+    ),
+    "three close decays": (
+        lambda t, a, k, b, m, c, r: a * np.exp(-k * t) + b * np.exp(-m * t) + c * np.exp(-r * t),
+        [0.2, 1, 0.9, 3.5, 1.5, 9],
+        [(1, 0), (0, -1)] * 3,
+    ),
     "stretched decay": (
         lambda t, a, s, b: a * np.exp(-((t / s) ** b)),
         [1, 0.2, 0.7],
@@ -80,7 +90,8 @@ def _fit(name: str, generator: np.random.Generator) -> Fit:
             break
     t = np.linspace(0.01, 1, 60)
     clean = model(t, *truth)
-    y = clean + 0.01 * clean.max() * generator.standard_normal(len(t))
+    noise = 1e-5 if name.startswith("three") else 0.01  # More would hide the third decay.
+    y = clean + noise * clean.max() * generator.standard_normal(len(t))
 
     def residuals(x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -95,6 +106,6 @@ def _fit(name: str, generator: np.random.Generator) -> Fit:
 
 
 def fits(each: int, seed: int) -> list[Fit]:
-    """`each` of every model, with 1% noise, in random units, from starts up to a factor of 3 off."""
+    """`each` of every model, with noise, in random units, from starts up to a factor of 3 off."""
     generator = np.random.default_rng(seed)
     return [_fit(name, generator) for name in MODELS for _ in range(each)]

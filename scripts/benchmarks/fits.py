@@ -46,7 +46,7 @@ def by_nelder_mead(fit: Fit, budget: int) -> Outcome:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=5, help="fits of each of the twelve models")
+    parser.add_argument("--each", type=int, default=5, help="fits of each of the fourteen models")
     parser.add_argument("--budget", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=100)
     parser.add_argument("--only", nargs="+", default=[""], help="contenders, by the start of their names")

@@ -54,7 +54,7 @@ def simulated(strategy: jaxes.Strategy, budget: int) -> float:
     return float(runs.utilization[0])
 
 
-def serial_costs(budget: int = 2000) -> dict[str, float]:
+def serial_costs(budget: int = 10_000) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore"):
         import cma
 
@@ -66,7 +66,7 @@ def serial_costs(budget: int = 2000) -> dict[str, float]:
 
     def theirs() -> int:
         options = {"maxfevals": budget, "seed": 1, "verbose": -9, "verb_log": 0}
-        return int(cma.fmin2(trivial, X0[:10], 1, options)[1].countevals)
+        return int(cma.fmin2(trivial, X0[:10], 1, options, restarts=20)[1].countevals)
 
     runs = {"jaxes.minimize": ours, "pycma's fmin2": theirs}
     counts = {name: run() for name, run in runs.items()}
@@ -86,7 +86,11 @@ def main() -> None:
         print()
     if given.only != "serial":
         print_row(["", "evaluations", "busy", "predicted"], header=True)
-        for name, options, budget in (("median", {}, 3000), ("cmaes", {"popsize": WORKERS}, 800)):
+        for name, options, budget in (
+            ("auto", {}, 3000),
+            ("median", {}, 3000),
+            ("cmaes", {"popsize": WORKERS}, 800),
+        ):
             strategy = jaxes.strategies.get(name, **options)
             print_row([name, budget, f"{really(strategy, budget):.1%}", f"{simulated(strategy, budget):.1%}"])
 

@@ -19,7 +19,7 @@ def lowered_sweep(objective, name, platforms, dtype):
     seeds, flags, count = seed_words(range(4)), np.ones(4, bool), np.int32(1)
     with job.precision():
         traced = trace(task.objective, job.layout, job.region.dtype, "")
-        inputs = LaneInputs(jax.tree.map(lambda value: np.full(4, value), algorithm))
+        inputs = LaneInputs(jax.tree.map(lambda value: np.stack([value] * 4), algorithm))
         runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, inputs.algorithm, seeds)
         leaves, tree = jax.tree.flatten((job, traced, inputs, runs, seeds, flags, flags, count, count))
         flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))

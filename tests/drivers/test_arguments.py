@@ -81,8 +81,11 @@ def test_a_vectorized_objective_is_called_once_for_each_generation(tmp_path):
     options = {"x0": {"a": 1.0, "b": 2.0}, "args": (1,), "max_evals": 20}
     result = jaxes.minimize(objective, vectorized=True, checkpoint=tmp_path / "saved", **options)
     assert shapes == [(6,), (6,), (6,), (2,)]
-    assert result.fun == jaxes.minimize(objective, **options).fun
     assert jaxes.minimize(objective, vectorized=True, jit=True, **options).fun == pytest.approx(result.fun)
+    named = [
+        jaxes.minimize(objective, vectorized=each, strategy="cmaes", **options) for each in (True, False)
+    ]
+    assert named[0].fun == named[1].fun
 
 
 @pytest.mark.parametrize("jit", [False, True])

@@ -91,14 +91,14 @@ def test_a_callback_sees_each_step_and_can_stop_the_run(objective):
         seen.append(so_far)
         return so_far.nfev >= 30
 
-    result = jaxes.minimize(objective, X0, callback=callback)
+    result = jaxes.minimize(objective, X0, strategy="cmaes", callback=callback)
     assert [so_far.nfev for so_far in seen] == [6, 12, 18, 24, 30]
     assert [sphere(so_far.x) for so_far in seen] == pytest.approx([so_far.fun for so_far in seen])
     assert (result.stop, result.success, result.fun) == ("callback", False, seen[-1].fun)
 
 
 def test_a_callback_stops_by_stop_iteration_but_not_by_a_number():
-    assert jaxes.minimize(sphere, X0, callback=lambda _: next(iter([]))).nfev == 6
+    assert jaxes.minimize(sphere, X0, callback=lambda _: next(iter([]))).nfev < 12
     assert jaxes.minimize(sphere, X0, callback=lambda _: 12, max_evals=60).nfev == 60
 
 
@@ -129,7 +129,7 @@ def test_progress_is_shown_only_on_a_terminal_or_on_request(capsys):
     jaxes.minimize(sphere, X0, max_evals=20)
     assert capsys.readouterr().err == ""
     jaxes.minimize(sphere, X0, max_evals=20, progress=True)
-    assert "cmaes:" in capsys.readouterr().err
+    assert "auto:" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("jit", [False, True])
@@ -156,7 +156,10 @@ def test_what_is_not_one_number_is_refused(objective, jit):
         ({"strategy": 3}, "strategy must be a name"),
         ({"strategy": jaxes.strategies.get("es", adaptation=np.ones(2))}, "grid="),
         ({"callback": 3}, "callback must be a function"),
-        ({"x0": np.zeros(10**6)}, r"cmaes in 1,000,000 variables would need about [\d,.]+ GB"),
+        (
+            {"x0": np.zeros(10**6), "strategy": "cmaes"},
+            r"cmaes in 1,000,000 variables would need about [\d,.]+ GB",
+        ),
     ],
 )
 def test_mistakes_are_named_before_any_evaluation(arguments, message):

@@ -24,14 +24,14 @@ def finish(optimizer, objective=sphere):
 
 def test_told_backwards_it_is_the_run_of_minimize():
     ours, theirs = (
-        finish(jaxes.Optimizer(X0, seed=3, max_evals=100)),
-        jaxes.minimize(sphere, X0, seed=3, max_evals=100),
+        finish(jaxes.Optimizer(X0, seed=3, max_evals=100, strategy="ipop-cmaes")),
+        jaxes.minimize(sphere, X0, seed=3, max_evals=100, strategy="ipop-cmaes"),
     )
     np.testing.assert_equal(vars(ours), vars(theirs))
 
 
 def test_a_generation_must_come_back_before_the_next_and_counts_at_once():
-    optimizer = jaxes.Optimizer(X0, maximize=True)
+    optimizer = jaxes.Optimizer(X0, maximize=True, strategy="cmaes")
     trials = list(iter(optimizer.ask, None))
     assert [trial.id for trial in optimizer.pending] == list(range(6))
     assert (optimizer.result.nfev, optimizer.result.stop, optimizer.done) == (0, "running", False)
@@ -91,7 +91,7 @@ def test_a_wrong_tell_is_refused_and_changes_nothing():
 
 
 def test_it_goes_on_from_a_file_as_if_never_stopped(tmp_path):
-    optimizer = jaxes.Optimizer(X0, max_evals=40)
+    optimizer = jaxes.Optimizer(X0, max_evals=40, strategy="cmaes")
     finish(optimizer)
     optimizer.save(tmp_path / "spent")
     assert jaxes.Optimizer.load(tmp_path / "spent").done
@@ -100,7 +100,7 @@ def test_it_goes_on_from_a_file_as_if_never_stopped(tmp_path):
     optimizer.save(tmp_path / "pending")
     loaded = jaxes.Optimizer.load(tmp_path / "pending")
     np.testing.assert_equal(loaded.pending, [trial])
-    assert finish(loaded).fun == jaxes.minimize(sphere, X0, max_evals=100).fun
+    assert finish(loaded).fun == jaxes.minimize(sphere, X0, max_evals=100, strategy="cmaes").fun
     with pytest.raises(ValueError, match="can only grow"):
         jaxes.Optimizer.load(tmp_path / "pending", max_evals=50)
     with pytest.raises(ValueError, match="is a jaxes-result file"):

@@ -62,7 +62,8 @@ def test_scipy_options_and_both_kinds_of_callback():
 
     result = by_scipy(callback=until_close, options={"maxfev": 5000})
     assert (result.status, result.success) == (99, False)
-    assert 1e-6 < result.fun < 1e-3
+    assert result.fun < 1e-3
+    assert result.nfev < 100
 
 
 @with_scipy

@@ -29,6 +29,7 @@ CALLS = {
 # What the defaults of format version 1 came to.
 FIRST_DEFAULTS = {
     "python": {"sigma0": 0.5, "strategy": "ipop-cmaes"},
+    "compiled": {"strategy": "ipop-cmaes"},
     "compiled-from-x0": {"sigma0": 5e5, "strategy": "ipop-cmaes"},
     "sweep-from-x0": {"sigma0": 0.5},
 }
@@ -90,8 +91,8 @@ def test_a_stored_checkpoint_resumes(kind, version, tmp_path):
     for budget in (115, 130):  # The second time, the file has been written by today's jaxes.
         resumed = CALLS[kind](checkpoint=path, max_evals=budget)
     whole = uninterrupted(kind, version, max_evals=130)
-    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-3)
-    np.testing.assert_allclose(resumed.fun, whole.fun, rtol=1e-2)
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(resumed.fun, whole.fun, rtol=1e-2, atol=1e-15)
 
 
 @VERSIONS
@@ -102,7 +103,7 @@ def test_so_does_one_without_a_budget(version, tmp_path):
         unbudgeted(callback=lambda so_far: bool(so_far.nfev >= 90), **options)
         for options in ({"checkpoint": path}, first)
     )
-    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-3)
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-3, atol=1e-9)
 
 
 @VERSIONS

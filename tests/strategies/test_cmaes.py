@@ -94,7 +94,7 @@ def test_it_learns_a_condition_beyond_that_of_a_float64_covariance():
 def test_only_the_order_of_the_values_matters():
     problem = jaxes.problems.get("rosenbrock", 4)
     first, second = (
-        jaxes.minimize(f, np.zeros(4), max_evals=400)
+        jaxes.minimize(f, np.zeros(4), max_evals=400, strategy="cmaes")
         for f in (problem.__call__, lambda x: np.log(problem(x)))
     )
     np.testing.assert_array_equal(first.x, second.x)

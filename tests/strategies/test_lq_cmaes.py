@@ -103,12 +103,12 @@ def test_a_result_that_is_too_late_only_trains_the_model():
     optimizer = jaxes.Optimizer([1.0, 2.0], strategy=get("lq-cmaes", trust=2, lookahead=1))
     late = optimizer.ask()
     while (
-        state := jax.device_get(optimizer._ledger._state.on_host().search)
+        state := optimizer._ledger._stepper.run().search
     ).gaussian.generation < 3 or state.results.held != 1:
         trial = optimizer.ask()
         optimizer.tell(trial, trial.x @ trial.x)
     optimizer.tell(late, -7.0)
-    state = jax.device_get(optimizer._ledger._state.on_host().search)
+    state = optimizer._ledger._stepper.run().search
     assert (state.results.held, state.archive.fitness[0], optimizer.result.fun) == (1, -7, -7)
 
 

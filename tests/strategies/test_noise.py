@@ -41,7 +41,7 @@ def test_fun_is_the_mean_of_fresh_evaluations_at_x_within_the_budget(maximize, t
             lambda x: sign * (x @ x) + draw.normal(), X0, noise=True, record=True, **options
         )
     there = result.trials.fun[(result.trials.x == result.x).all(axis=1)]
-    assert (result.strategy, result.nfev, len(there)) == ("lra-cmaes", 1200, 60)
+    assert (result.strategy, result.nfev, len(there)) == ("auto: lra-cmaes", 1200, 60)
     assert result.fun == pytest.approx(there.mean())
     assert result.fun_error == pytest.approx(there.std(ddof=1) / 60**0.5, rel=0.05)
 

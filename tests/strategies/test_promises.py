@@ -18,6 +18,7 @@ from helpers import SIBLINGS
 import jaxes
 from jaxes.batched import blocks
 from jaxes.core.options import options_of, with_options
+from jaxes.core.strategy import algorithm_of
 from jaxes.run import history, memory
 
 BOWL, HILL, HOLES, NOTHING, PLATEAU, SLOPE, RIGHT_HALF, TINY, HUGE = range(9)
@@ -30,6 +31,8 @@ SEEDS = 8
 SAMPLE = ("cmaes", "median", "islands")
 # By its paper this one never adapts its steps, so it neither converges fully nor runs away.
 FIXED_STEPS = "halpern-automaton"
+# Its steps differ in size, and on a bowl its descent is done before any random draw matters.
+DESCENDS = "auto"
 # Generations of hundreds crawl in code that is compiled quickly. With --full, these keep their defaults.
 SMALLER = {
     "selection-event": {"parents": 4},
@@ -53,7 +56,7 @@ def strategy_of(name):
 
 
 def generation(name):
-    return strategy_of(name).generation_size(3)
+    return algorithm_of(strategy_of(name)).generation_size(3)
 
 
 def cases(sampled):
@@ -139,7 +142,8 @@ def test_1_fun_is_the_best_value_evaluated(name, maximize):
     kind, best = (HILL, np.max) if maximize else (BOWL, np.min)
     result, _, values = recorded(name, kind, max_evals=budget(name, 150, 3), maximize=maximize)
     assert result.fun == best(values) == plain(result.x) == result.history["fun"][-1]
-    assert result.history["fun"].tolist() == [best(values[:n]) for n in last_steps(name, result)]
+    for count, value in zip(result.history["nfev"], result.history["fun"], strict=True):
+        assert value in [best(values[:n]) for n in last_steps(name, count, result.nfev)]
 
     # Run to convergence, where a last bit of x would change the value many times over.
     runs = swept(name, kind, max_evals=budget(name, 20_000, 200), maximize=maximize)
@@ -147,9 +151,12 @@ def test_1_fun_is_the_best_value_evaluated(name, maximize):
     np.testing.assert_allclose(runs.fun, 7 if maximize else 0, atol=1e-3 if name == FIXED_STEPS else 1e-8)
 
 
-def last_steps(name, result):
-    batch = strategy_of(name).batch_size(3)
-    return [n if n == result.nfev else n // batch * batch for n in result.history["nfev"]]
+def last_steps(name, count, nfev):
+    """Where the last step within `count` evaluations may have ended."""
+    if name == DESCENDS and count < nfev:
+        return range(max(count - 4 * generation(name), 1), count + 1)
+    batch = algorithm_of(strategy_of(name)).batch_size(3)
+    return [count if count == nfev else count // batch * batch]
 
 
 @pytest.mark.parametrize("limit", [1, 5, 103, None])
@@ -246,10 +253,11 @@ def test_5_every_run_ends_by_itself_with_a_finite_result(name, kind, target):
 
 
 def test_5_a_finished_run_stays_frozen(name):
-    runs = swept(name, HOLES, target=1e-6)
+    space = {"start": 1.5} if name == DESCENDS else None  # In a hole.
+    runs = swept(name, HOLES, space, target=1e-6)
     first = runs.nfev.argmin()
     assert runs.nfev[first] < runs.nfev.max()
-    alone = swept(name, HOLES, target=1e-6, seeds=[first] * SEEDS)
+    alone = swept(name, HOLES, space, target=1e-6, seeds=[first] * SEEDS)
     assert (alone.fun[0], alone.nfev[0]) == (runs.fun[first], runs.nfev[first])
     assert (runs.history["fun"][first, runs.history["nfev"][first] >= runs.nfev[first]] == alone.fun[0]).all()
 
@@ -268,11 +276,14 @@ def test_6_the_same_call_gives_the_same_result(name):
 
 
 def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
-    limit = budget(name, 60, 3)
-    runs = swept(name, BOWL, max_evals=limit)
+    kind, limit, space = (
+        (BOWL, budget(name, 60, 3), None) if name != DESCENDS else (HOLES, 30, {"start": 1.3})
+    )
+    runs = swept(name, kind, space, max_evals=limit)
     assert len(set(runs.fun)) == SEEDS
     # The two drivers may differ in a draw's last float32 bit, which counts for more near the optimum.
-    np.testing.assert_allclose(recorded(name, BOWL, max_evals=limit, seed=5)[0].fun, runs.fun[5], 1e-5, 1e-15)
+    alone = recorded(name, kind, space, max_evals=limit, seed=5)[0]
+    np.testing.assert_allclose(alone.fun, runs.fun[5], 1e-5, 1e-15)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
     monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))

@@ -61,7 +61,7 @@ def test_a_budget_is_spent_unless_a_strategy_is_named():
     spent, named = (
         jaxes.minimize(sphere, [1.0, 2.0], max_evals=3000, strategy=name) for name in (None, "cmaes")
     )
-    assert (spent.strategy, spent.nfev, spent.stop, spent.success) == ("ipop-cmaes", 3000, "max_evals", True)
+    assert (spent.strategy, spent.nfev, spent.stop, spent.success) == ("auto", 3000, "max_evals", True)
     assert named.nfev < 1500
     assert jaxes.minimize(sphere, [1.0, 2.0]).nfev < 1500
 
@@ -77,15 +77,16 @@ def test_before_its_first_restart_it_evaluates_the_points_of_a_plain_cmaes():
 
 
 def test_no_restart_comes_between_a_run_and_a_very_fine_target():
-    result = jaxes.minimize(sphere, [1.0, 2.0], max_evals=10_000, target=1e-80)
+    result = jaxes.minimize(sphere, [1.0, 2.0], max_evals=10_000, target=1e-80, strategy="ipop-cmaes")
     assert result.success
+    assert jaxes.minimize(sphere, [1.0, 2.0], max_evals=10_000, target=1e-80).success
     assert result.history["restarts"][-1] == 0
 
 
 def test_a_run_that_settles_far_above_the_record_is_cut_short():
     def spent_on_the_second_run(offset):
         optimizer, steps = jaxes.Optimizer([1.0, 2.0], strategy="ipop-cmaes"), [0, 0]
-        while (restarts := int(optimizer._ledger._state.on_host().search.restarts)) < 2:
+        while (restarts := int(optimizer._ledger._stepper.run().search.restarts)) < 2:
             for trial in list(iter(optimizer.ask, None)):
                 optimizer.tell(trial, sphere(trial.x) + offset * restarts)
             steps[restarts] += 1

@@ -23,9 +23,11 @@ def threads(size):
 def test_processes_take_a_lambda_and_give_the_serial_run(tmp_path):
     center = np.array([0.5, 0.25])
     objective = lambda x: (tmp_path / str(os.getpid())).touch() or np.sum((x - center) ** 2)  # noqa: E731
-    parallel = jaxes.minimize(objective, X0, workers=2, max_evals=100)
+    parallel = jaxes.minimize(objective, X0, workers=2, max_evals=100, strategy="cmaes")
     pids = [int(path.name) for path in tmp_path.iterdir()]
-    np.testing.assert_equal(vars(parallel), vars(jaxes.minimize(objective, X0, max_evals=100)))
+    np.testing.assert_equal(
+        vars(parallel), vars(jaxes.minimize(objective, X0, max_evals=100, strategy="cmaes"))
+    )
     assert 1 <= len(pids) <= 2
     assert os.getpid() not in pids
     assert all(map(gone, pids))
@@ -152,11 +154,12 @@ def test_a_dask_cluster():
     program = """
 import distributed, jaxes
 if __name__ == "__main__":
+    run = dict(max_evals=40, strategy="cmaes")
     options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        serial = jaxes.minimize(lambda x: x @ x, [1.0, 2.0], max_evals=40)
+        serial = jaxes.minimize(lambda x: x @ x, [1.0, 2.0], **run)
         for executor in (client, client.get_executor()):
-            result = jaxes.minimize(lambda x: x @ x, [1.0, 2.0], executor=executor, max_evals=40)
+            result = jaxes.minimize(lambda x: x @ x, [1.0, 2.0], executor=executor, **run)
             assert (result.fun, result.nfev) == (serial.fun, 40)
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=200, cwd=ROOT)

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxes.numerics.arrays import xp
 from jax import Array
 
 from jaxes.local.descent import Descent
 from jaxes.local.probes import Probes
 from jaxes.local.scan import Scan
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import scattered
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
@@ -29,7 +28,7 @@ class Round(NamedTuple):
 
 
 @stored_as("kind descent probes scan round")
-class Errands(NamedTuple):
+class LocalSearch(NamedTuple):
     kind: Array  # Of the one under way.
     descent: Descent
     probes: Probes
@@ -37,15 +36,15 @@ class Errands(NamedTuple):
     round: Round
 
     @classmethod
-    def none(cls, point: Array) -> "Errands":
+    def descending_from(cls, point: Array) -> "LocalSearch":
         zero, value = xp.int32(0), xp.full((), xp.inf, point.dtype)
         points = xp.broadcast_to(point, (2 * len(point), len(point)))
         return cls(
-            xp.int32(NONE),
-            Descent.at(point, xp.ones_like(point)),
-            Probes.around(point, value, xp.zeros_like(value), xp.zeros((), bool)),
-            Scan.through(point, value, point - 1, point + 1, zero),
-            Round(zero, points, xp.full(len(points), value), zero, zero, zero, zero),
+            xp.int32(DESCENT),
+            Descent.at(point, xp.ones_like(point), brief=zero > 0),
+            Probes.around(point, value, xp.zeros_like(value), zero > 0),
+            Scan.through(point, value, (point - 1, point + 1), zero, eager=zero > 0),
+            Round(zero, points, xp.full(len(points), value), zero + 1, zero, zero, zero),
         )
 
     @property
@@ -53,8 +52,8 @@ class Errands(NamedTuple):
         """The points that have yet to go out."""
         return self.round.size - self.round.issued
 
-    def told(self, number: Array, first: Array, count: Array, values: Array) -> "Errands":
-        """After any `count` results. They are this round's, from row `first` on, if they have its `number`."""
+    def told(self, number: Array, first: Array, count: Array, values: Array) -> "LocalSearch":
+        """After any `count` results. They are this round's, from row `first`, if they have its `number`."""
         own, ours = self.round, count * (number == self.round.number)
         rows = xp.arange(len(values), dtype=xp.int32)
         written = scattered(own.values, xp.where(rows < ours, first + rows, len(own.values)), values)
@@ -65,23 +64,27 @@ class Errands(NamedTuple):
         """Whether the round is over. A point that takes too long may be lost, and counts as a failure."""
         return (self.kind != NONE) & ((self.round.back == self.round.size) | (self.round.age > patience))
 
-    def advanced(self, region: Region) -> tuple["Errands", Array]:
+    def advanced(self, region: Region, best: Array) -> tuple["LocalSearch", Array]:
         """After a round; and the kind that has ended with it, if any."""
         values, kind = self.round.values, self.kind
-        descent = lazy.when(kind == DESCENT, lambda old: old.after(values), self.descent)
+        descent = lazy.when(kind == DESCENT, lambda old: old.after(values, best), self.descent)
         probes = lazy.when(kind == PROBES, lambda old: old.after(values, region.reach), self.probes)
         scan = lazy.when(kind == SCAN, lambda old: old.after(values[0]), self.scan)
-        ended = xp.where(kind == DESCENT, descent.ended, xp.where(kind == SCAN, scan.ended, ~probes.under_way))
-        return Errands(xp.where(ended, NONE, kind), descent, probes, scan, self.round), kind * ended
+        ended = xp.where(
+            kind == DESCENT, descent.ended, xp.where(kind == SCAN, scan.ended, ~probes.under_way)
+        )
+        return LocalSearch(xp.where(ended, NONE, kind), descent, probes, scan, self.round), kind * ended
 
-    def with_next_round(self) -> "Errands":
+    def with_next_round(self) -> "LocalSearch":
         old, kind, zero = self.round, self.kind, xp.int32(0)
         rows = len(old.points)
         points = lazy.branch(
             kind == DESCENT,
             self.descent.points,
             lambda: lazy.branch(
-                kind == PROBES, lambda: self.probes.points(rows), lambda: self.scan.point(self.scan.trial)[None].repeat(rows, axis=0)
+                kind == PROBES,
+                lambda: self.probes.points(rows),
+                lambda: self.scan.point()[None].repeat(rows, axis=0),
             ),
         )
         sizes = xp.array([zero, self.descent.size, 2 * xp.sum(self.probes.length > 0), zero + 1])
