@@ -28,7 +28,7 @@ _BRIEF_STEPS = 8
 
 @stored_as(
     "stage point value factor slopes step line radius gain steps failures coarseness stationary "
-    "allowance outset"
+    "bracketed allowance outset"
 )
 class Descent(NamedTuple):
     stage: Array
@@ -44,6 +44,7 @@ class Descent(NamedTuple):
     failures: Array  # In a row.
     coarseness: Array
     stationary: Array  # Whether it has ended with nothing left to gain.
+    bracketed: Array  # Whether the last differences all led upwards.
     allowance: Array  # Of steps.
     outset: Array  # The first value.
 
@@ -54,7 +55,7 @@ class Descent(NamedTuple):
         allowance = xp.where(brief, xp.int32(_BRIEF_STEPS), _STEPS + _STEPS_PER_VARIABLE * len(point))
         return cls(
             *(none, point, zero + xp.inf, xp.diag(lengths), zeros, zeros, line),
-            *(zero + 1, zero, none, none, zero + 1, line.ended, allowance, zero),
+            *(zero + 1, zero, none, none, zero + 1, line.ended, line.ended, allowance, zero),
         )
 
     @property
@@ -136,7 +137,8 @@ class Descent(NamedTuple):
             line=Line.start(self.value, -square, trial),
             stationary=stationary,
         )
-        return lazy.either(stationary | ((square > 0) & (square < xp.inf)), planned, self._failed())
+        new = lazy.either(stationary | ((square > 0) & (square < xp.inf)), planned, self._failed())
+        return new._replace(bracketed=xp.all((values > self.value) & (values < xp.inf)))
 
     def _searched(self, value: Array, best: Array) -> "Descent":
         line = self.line.after(value)

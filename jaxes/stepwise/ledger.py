@@ -6,6 +6,7 @@ complete it.
 """
 
 import collections
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -229,7 +230,7 @@ class TrialLedger:
         (batch, row), value = self._place(evaluation.trial), evaluation.value
         if self.log is not None:
             self.log.add(batch.x[row], evaluation)
-        with np.errstate(all="ignore"):  # It may not fit float32.
+        with contextlib.nullcontext() if self._x64 else np.errstate(all="ignore"):  # It may not fit float32.
             batch.status[row], batch.values[row] = (_ABANDONED, np.nan) if value is None else (_BACK, value)
         batch.missing, self._out, self._spent = (
             batch.missing - 1,

@@ -129,6 +129,7 @@ def _after_local(state: PortfolioState, region: Region, max_restarts: Any, finis
     far = xp.linalg.norm(descent.point - runs.inner.gaussian.mean) > _FAR * region.dim**0.5
     stuck = first & leads & ~descent.stationary & far & _hardly_begun(state)
 
+    settled = (finished == DESCENT) & leads & (descent.stationary | descent.bracketed)
     ends = region.fold(xp.array([descent.point, best.x]))
     lucky = (xp.linalg.norm(ends[0] - ends[1]) > 0.1) & (
         descent.value - best.value < _LUCKY * (descent.outset - best.value)
@@ -143,7 +144,7 @@ def _after_local(state: PortfolioState, region: Region, max_restarts: Any, finis
     )
     return state._replace(
         agenda=agenda,
-        best=best._replace(stationary=best.stationary | ((finished == DESCENT) & leads & descent.stationary)),
+        best=best._replace(stationary=best.stationary | settled),
         stretch=xp.maximum(state.stretch, probes.helpful),
         inner=runs._replace(converged=runs.converged & ~helped),
     )

@@ -31,6 +31,8 @@ _TRUST, _LOOKAHEAD = 0.85, 5  # As the options of lq-cmaes.
 _USELESS = 0.4  # The merit below which the model no longer ranks.
 # A fit costs the sixth power of the dimension, so with more coefficients than this it waits for more results.
 _COEFFICIENTS_PER_RESULT = 100
+# After each so many evaluations per variable, it waits for one more: they have proved to be affordable.
+_EVALUATIONS_PER_SLOWING = 70
 
 
 @stored_as("z points valid injected generation told")
@@ -156,8 +158,10 @@ class Run(CMAFamily, Asynchronous):
         usable = (state.doublings == 0) & (state.results.failures == 0) & (state.merit > _USELESS)
         return usable & bool(state.archive)
 
-    def _between_fits(self, dim: int) -> int:
-        return max(quadratic.sample_count(dim) // (2 * _COEFFICIENTS_PER_RESULT), 1)
+    def _between_fits(self, state: RunState) -> Array:
+        dim = len(state.gaussian.mean)
+        by_age = xp.minimum(1 + state.told // (_EVALUATIONS_PER_SLOWING * dim), self._popsize(dim))
+        return xp.maximum(by_age, quadratic.sample_count(dim) // (2 * _COEFFICIENTS_PER_RESULT))
 
     def drawn(
         self, key: Array, state: RunState, region: Region, size: int, most: Array
@@ -170,7 +174,7 @@ class Run(CMAFamily, Asynchronous):
         wanted = (self._popsize(region.dim) << state.doublings) - held
         wanted = xp.where(
             self._model_ranks(state),
-            xp.minimum(wanted, xp.maximum(held // 2, self._between_fits(region.dim))),
+            xp.minimum(wanted, xp.maximum(held // 2, self._between_fits(state))),
             wanted,
         )
         count = xp.clip(wanted, 1, xp.minimum(most, xp.sum(~offer.issued)))
@@ -195,7 +199,7 @@ class Run(CMAFamily, Asynchronous):
         self, key: Array, state: RunState, region: Region, draws: Draws, fitness: Array, best: Array
     ) -> RunState:
         before, state = state.results.arrived, self._collected(state, region, draws, fitness)
-        results, period = state.results, self._between_fits(region.dim)
+        results, period = state.results, self._between_fits(state)
         complete = results.held == self._popsize(region.dim) << state.doublings
         early = self._model_ranks(state) & (results.arrived // period > before // period)
 

@@ -14,6 +14,7 @@ from jaxes.strategies.restarts import Attempt, Restarting, RestartState
 
 # A run is adrift after this many windows in which its values neither fall by their own range, nor draw
 # together by this factor. On a rugged function, a larger population is then the better use of the budget.
+# Results that come late teach less, so with many workers it gets more windows.
 _ADRIFT, _CONTRACTION = 4, 3.0
 
 
@@ -52,7 +53,7 @@ class Runs(Restarting):
                 lambda: _after(run.milestone, observed.monitor.window),
                 lambda: run.milestone,
             )
-            adrift = hasty & (milestone.windows >= _ADRIFT)
+            adrift = hasty & (milestone.windows >= _ADRIFT * (1 + run.delay / size))
             reason = stopping.first_of((reason != Stop.RUNNING, reason), (adrift, Stop.STAGNATION))
             return new, milestone, xp.full_like(run.level, xp.inf), reason, margin, settled
 

@@ -4,8 +4,8 @@ After the usual update, each variable's scale takes a further step, at the high 
 That step is damped as the variables become correlated, since it would then spoil what has been learned.
 
 The paper whitens its samples with a symmetric root, and damps by the condition number. Both need a
-decomposition. Here a variable's steps are measured against its own deviation, and the damping follows the
-ratio of that deviation to the one given the other variables. Without correlations, the two agree.
+decomposition. Here a variable's steps are measured against its own deviation, the longest axis comes from power
+iteration, and the least pivot stands for the shortest. Without correlations, the two agree.
 """
 
 import math
@@ -17,15 +17,17 @@ from jax import Array
 
 from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy
-from jaxes.numerics.linalg import pivots, row_squares, weighted_sum
+from jaxes.numerics.linalg import matmul, nonzero, pivots, row_squares, weighted_sum
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
 from jaxes.strategies.cmaes import CMAES, Samples
 from jaxes.support.stored_names import stored_as
 
-# The damping grows this fast, once that ratio is more than chance would make it.
-_DAMPING, _BY_CHANCE = 6.0, 1.0
+# A pivot understates how short an axis is that all variables share, so the damping grows this fast.
+_DAMPING = 6.0
+_BY_CHANCE = 3.0  # The ratio of the axes that sampling errors alone bring about.
+_ITERATIONS = 6
 
 
 @stored_as("gaussian path damping")
@@ -52,6 +54,17 @@ def _for_freedoms(usual: Constants, dim: int, freedoms: float, definite: bool) -
         rank_one_rate=rank_one,
         rank_mu_rate=rank_mu,
     )
+
+
+def _damping(factor: Array, guess: Array) -> Array:
+    """For a factor of the correlations, and a guess at their longest axis."""
+
+    def stretched(axis: Array) -> Array:
+        return matmul(matmul(factor, axis / nonzero(jnp.linalg.norm(axis))), factor)
+
+    longest = jnp.sqrt(jnp.linalg.norm(lazy.repeated(_ITERATIONS, stretched, guess)))
+    ratio = 1 / pivots(factor).min()
+    return jnp.maximum(_DAMPING * jnp.maximum(longest * ratio - _BY_CHANCE, ratio - 1), 1)
 
 
 class DDCMAES(CMAES):
@@ -84,8 +97,7 @@ class DDCMAES(CMAES):
         stretch = jnp.exp(jnp.minimum(change / (2 * state.damping), 1))
 
         def damping(_: Array) -> Array:
-            ratio = 1 / pivots(old.factor / scales[None]).min()
-            return jnp.maximum(1, _DAMPING * (ratio - _BY_CHANCE))
+            return _damping(old.factor / scales[None], new.path / scales)
 
         new = new._replace(factor=new.factor * stretch[None], path=new.path * stretch)
         due = new.generation % max(dim // 4, 1) == 0

@@ -27,7 +27,7 @@ from jaxes.support.stored_names import stored_as
 
 # The first descent pauses for this many random points, which show whether it is only crawling.
 _PAUSE = 6
-_SAME = 1e-7  # In units of sigma0.
+_SAME, _PRECISE = 1e-7, 1e-4  # In units of sigma0, and of a run's steps.
 # A round of a local search waits for a late point until this many others are back, and more per worker.
 _PATIENCE, _PATIENCE_PER_WORKER = 100, 30
 _AGENDA = 12  # A key stream that no strategy uses.
@@ -192,18 +192,25 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, Portable):
         }
 
 
-def _is_best_point(state: PortfolioState, region: Region, x: Array) -> Array:
+def _distance_to_best(state: PortfolioState, region: Region, x: Array) -> Array:
     both = region.fold(xp.array([x, state.best.x]))
-    return xp.abs(both[0] - both[1]).max() < _SAME
+    return xp.abs(both[0] - both[1]).max()
 
 
 def _agree(state: PortfolioState, region: Region, found: Best) -> Array:
-    """Whether a run has come upon the point where another search settled. For a target, that is coarse."""
-    runs = state.inner
-    independent = ~(state.nearby | runs.inner.anchored) & (runs.attempt.best > runs.record)
-    settled = (runs.converged | state.best.stationary) & (found.value < xp.inf)
-    aimless = xp.asarray(-xp.inf if region.target is None else region.target) == -xp.inf
-    return independent & settled & aimless & _is_best_point(state, region, found.x)
+    """Whether a run has come upon the point where another search settled. For a target, that is coarse.
+
+    A run that began at that point, or was sent there, must have hit it far better than chance would.
+    """
+    runs, distance = state.inner, _distance_to_best(state, region, found.x)
+
+    def telling() -> Array:
+        independent = ~(state.nearby | runs.inner.anchored) & (runs.attempt.best > runs.record)
+        precise = distance < _PRECISE * runs.inner.gaussian.spread().deviation.min()
+        aimless = xp.asarray(-xp.inf if region.target is None else region.target) == -xp.inf
+        return (independent | precise) & (runs.converged | state.best.stationary) & aimless
+
+    return lazy.branch((distance < _SAME) & (found.value < xp.inf), telling, lambda: distance < 0)
 
 
 def _improved(state: PortfolioState, region: Region, best: Best) -> PortfolioState:
@@ -211,7 +218,7 @@ def _improved(state: PortfolioState, region: Region, best: Best) -> PortfolioSta
 
     def stands() -> Array:
         margin = xp.maximum(state.margin, stopping.rounding_error(runs.attempt.monitor, best.value))
-        return (best.value >= state.best.value - margin) | _is_best_point(state, region, best.x)
+        return (best.value >= state.best.value - margin) | (_distance_to_best(state, region, best.x) < _SAME)
 
     converged = lazy.branch(runs.converged, stands, lambda: runs.converged)
     return state._replace(best=best, inner=runs._replace(converged=converged))

@@ -10,6 +10,7 @@ import statistics
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -54,24 +55,26 @@ def simulated(strategy: jaxes.Strategy, budget: int) -> float:
     return float(runs.utilization[0])
 
 
-def serial_costs(budget: int = 10_000) -> dict[str, float]:
+SERIAL = {
+    "sphere": lambda x: float(x @ x),
+    "Rosenbrock": lambda x: float(np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)),
+}
+
+
+def serial_costs(objective: Callable[[np.ndarray], float], budget: int = 10_000) -> list[float]:
+    """The µs per evaluation of `minimize` and of pycma's `fmin2`, which both restart."""
     with warnings.catch_warnings(action="ignore"):
         import cma
 
-    def trivial(x: np.ndarray) -> float:
-        return float(x @ x)
-
     def ours() -> int:
-        return int(jaxes.minimize(trivial, X0[:10], sigma0=1, max_evals=budget, progress=False).nfev)
+        return int(jaxes.minimize(objective, X0[:10], sigma0=1, max_evals=budget, progress=False).nfev)
 
     def theirs() -> int:
         options = {"maxfevals": budget, "seed": 1, "verbose": -9, "verb_log": 0}
-        return int(cma.fmin2(trivial, X0[:10], 1, options, restarts=20)[1].countevals)
+        return int(cma.fmin2(objective, X0[:10], 1, options, restarts=20)[1].countevals)
 
-    runs = {"jaxes.minimize": ours, "pycma's fmin2": theirs}
-    counts = {name: run() for name, run in runs.items()}
-    times = [{name: seconds(run) for name, run in runs.items()} for _ in range(7)]
-    return {name: statistics.median(row[name] for row in times) / counts[name] * 1e6 for name in runs}
+    counts, times = [ours(), theirs()], [[seconds(ours), seconds(theirs)] for _ in range(7)]
+    return list(np.median(times, axis=0) / counts * 1e6)
 
 
 def main() -> None:
@@ -80,9 +83,10 @@ def main() -> None:
     given = parser.parse_args()
     print_machine("loky", "cma")
     if given.only != "workers":
-        print_row(["serial, 10-D", "µs per evaluation"], header=True)
-        for name, cost in serial_costs().items():
-            print_row([name, f"{cost:.0f}"])
+        print_row(["serial, 10-D", "jaxes, µs per evaluation", "pycma", "ratio"], header=True)
+        for name, objective in SERIAL.items():
+            ours, theirs = serial_costs(objective)
+            print_row([name, f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.1f}"])
         print()
     if given.only != "serial":
         print_row(["", "evaluations", "busy", "predicted"], header=True)
