@@ -4,8 +4,8 @@ After the usual update, each variable's scale takes a further step, at the high 
 That step is damped as the variables become correlated, since it would then spoil what has been learned.
 
 The paper whitens its samples with a symmetric root, and damps by the condition number. Both need a
-decomposition. Here a variable's steps are measured against its own deviation, the longest axis comes from power
-iteration, and the least pivot stands for the shortest. Without correlations, the two agree.
+decomposition. Here a variable's steps are measured against its own deviation, the longest axis comes from
+power iteration, and the least pivot stands for the shortest. Without correlations, the two agree.
 """
 
 import math
