@@ -5,6 +5,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${JAXES_VENV:-$root/.venv}
+least_python=${least_python:-11}
 # Installing compiles no bytecode, so the first import must keep its own; else each takes five times as long.
 unset PYTHONDONTWRITEBYTECODE
 
@@ -14,13 +15,13 @@ install() { run_pip install --no-compile "$@"; }
 if [ ! -x "$venv/bin/pip" ]; then
   python=
   for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
-    if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+    if "$candidate" -c "import sys; sys.exit(sys.version_info < (3, $least_python))" 2>/dev/null; then
       python=$candidate
       break
     fi
   done
   if [ -z "$python" ]; then
-    echo "error: jaxes needs Python 3.11 or later; install it, or name it in PYTHON." >&2
+    echo "error: this needs Python 3.$least_python or later; install it, or name it in PYTHON." >&2
     exit 1
   fi
   "$python" -m venv "$venv"

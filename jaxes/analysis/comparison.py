@@ -14,7 +14,7 @@ from jaxes.analysis.tables import as_text
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
-    """One row per pair of results or grid cells; docs/results.md lists the keys. It prints as a table."""
+    """One row per pair of results or grid cells; docs/analysis.md lists the keys. It prints as a table."""
 
     rows: list[dict[str, Any]]
     measure: str

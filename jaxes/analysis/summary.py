@@ -15,7 +15,7 @@ _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.7
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """One row per result and grid cell; docs/results.md lists the keys. It prints as a table."""
+    """One row per result and grid cell; docs/analysis.md lists the keys. It prints as a table."""
 
     rows: list[dict[str, Any]]
     confidence: float

@@ -38,7 +38,7 @@ def plan(count: int, size: memory.Footprint, placement: Placement) -> Plan:
     if placement.splits:
         return Plan(1, 1)
     threads, lanes = min(len(placement.devices), count), _MOST_LANES
-    fitting = max(1, memory.device_available(placement.devices[0]) // 2 // size.peak)
+    fitting = memory.runs_that_fit(count, size, placement.devices[0])
     if placement.devices[0].platform == "cpu":  # Its devices are only more threads on the same memory.
         threads = 1 if size.hazards.threads else min(max(placement.cores, threads), count, fitting)
         lanes, fitting = (
@@ -60,17 +60,14 @@ class Hooks(NamedTuple):
 class _Feeder:
     """Keeps a block's inputs on its device, and sends new ones only when its runs have changed."""
 
-    def __init__(self, queue: Queue, block: Lanes, place: Any) -> None:
-        self._queue, self._block, self._place = queue, block, place
+    def __init__(self, queue: Queue, block: Lanes, send: Callable[[Any], Any]) -> None:
+        self._queue, self._block, self._send = queue, block, send
         self._held, self._inputs = np.zeros(0, int), None
 
     def arguments(self, rounds: np.int32) -> tuple[Any, ...]:
         block = self._block
         if not np.array_equal(self._held, block.held):
-            self._held, self._inputs = (
-                block.held.copy(),
-                jax.device_put(self._queue.inputs(block.held), self._place),
-            )
+            self._held, self._inputs = block.held.copy(), self._send(self._queue.inputs(block.held))
         seeds = self._queue.seeds(block.held)
         return self._inputs, block.runs, seeds, block.fresh.copy(), ~block.busy, rounds, np.int32(block.keep)
 
@@ -83,9 +80,7 @@ def run_all(
     placement: Placement,
     hooks: Hooks,
 ) -> None:
-    shapes = step.begin.eval_shape(
-        job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms), queue.columns.seeds[0]
-    )
+    shapes = step.shapes(job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms))
     layout = plan(len(queue.runs), size, placement)
     journal = hooks.journal(shapes) if hooks.journal else None
     if journal is None:
@@ -122,23 +117,17 @@ def _work_off(
 ) -> None:
     x64, budget = bool(job.sign.dtype == np.float64), int(job.max_evals)
     cancelled, lock = threading.Event(), threading.Lock()
-    program, programs = placement.program(objective, size.hazards), []
-    for place in (places := placement.places()[: len(blocks)]):
-        constants = jax.device_put((job, objective), place)
-        # For threads it is compiled here, under the caller's JAX settings. A lone block runs here, under
-        # plain jit: code that is compiled ahead of time loses mpi4jax's token after its first call.
-        if len(blocks) > 1:
-            ready = program.lower(
-                *constants, *_Feeder(queue, blocks[0], place).arguments(np.int32(1))
-            ).compile()
-        programs.append(functools.partial(ready if len(blocks) > 1 else program, *constants))
+    places, programs = placement.places()[: len(blocks)], {}
+    for place in places:
+        arguments = job, objective, *_Feeder(queue, blocks[0], lambda inputs: inputs).arguments(np.int32(1))
+        # It is compiled here, under the caller's JAX settings, which threads do not inherit.
+        program = placement.compiled(objective, size.hazards, place, arguments)
+        programs[place] = functools.partial(program, *placement.sent(place, (job, objective)))
 
     def work(index: int, block: Lanes) -> None:
-        advance, sizer, reported = programs[index % len(programs)], ChunkSizer(), 0
-        saver, feeder = (
-            journal and BlockSaver(journal, index, block),
-            _Feeder(queue, block, places[index % len(places)]),
-        )
+        place, sizer, reported = places[index % len(places)], ChunkSizer(), 0
+        feeder = _Feeder(queue, block, functools.partial(placement.sent, place))
+        saver = journal and BlockSaver(journal, index, block)
         while block.has_work:
             with jax.enable_x64(x64), sizer.chunk() as rounds:
                 rounds, stop = placement.agreed(rounds, cancelled.is_set() or hooks.interrupts.requested)
@@ -147,9 +136,9 @@ def _work_off(
                 block.refill()
                 if saver:
                     saver.before_chunk()
-                if isinstance(block.runs.step, np.ndarray):  # Placed alike, so that plain jit compiles once.
-                    block.runs = jax.device_put(block.runs, places[index % len(places)])
-                block.runs = jax.block_until_ready(advance(*feeder.arguments(rounds)))
+                if isinstance(block.runs.step, np.ndarray) and placement.splits:
+                    block.runs = placement.sent(place, block.runs)
+                block.runs = jax.block_until_ready(programs[place](*feeder.arguments(rounds)))
             hooks.interrupts.progressed = True
             ended = block.collect()
             if ended.any():

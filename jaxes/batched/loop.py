@@ -8,12 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.batched import mapping
 from jaxes.batched.inputs import LaneInputs
+from jaxes.batched.mapping import Mapping
 from jaxes.core import capabilities
+from jaxes.core.capabilities import Ragged
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, own_rows
+from jaxes.core.strategy import Algorithm, Candidates, own_rows
+from jaxes.numerics import backend
 from jaxes.objectives.tracing import Traced
-from jaxes.run import step
+from jaxes.run import history, step
+from jaxes.run.history import Entry, History
 from jaxes.run.job import Job
 from jaxes.run.step import Run
 
@@ -22,36 +27,88 @@ def _own(job: Job, inputs: LaneInputs) -> Job:
     return job if inputs.region is None else job._replace(region=inputs.region)
 
 
+def _with_history(run: Run, past: Any) -> Run:
+    return run._replace(summary=run.summary._replace(history=past))
+
+
+def _running(run: Run) -> Array:
+    return jnp.sum(run.summary.stop == Stop.RUNNING)
+
+
+def _step(
+    job: Job, objective: Traced, inputs: LaneInputs, runs: Mapping, exact: bool
+) -> Callable[[Run], tuple[Run, Entry]]:
+    """One step of all runs, which carry no history. An `exact` one evaluates nothing past the budget."""
+    data_sets, first = inputs.data_set, own_rows(inputs.algorithm, job.region.dim)[0][0]
+    inputs = inputs._replace(data_set=None)
+
+    def ask(inputs: LaneInputs, run: Run) -> Any:
+        key = step.evaluation_key(run.key_data, run.step)
+        return *step.ask(_own(job, inputs), inputs.algorithm, run), key
+
+    def evaluate(data_set: Any, x: Array, key: Array, count: Array) -> Array:
+        return objective.on(data_set).rows(x, key, count if exact else None, first)
+
+    def tell(inputs: LaneInputs, run: Run, candidates: Candidates, count: Array, values: Array) -> Run:
+        rows, taken = own_rows(inputs.algorithm, job.region.dim)
+        return step.tell(_own(job, inputs), inputs.algorithm, run, candidates, taken & (rows < count), values)
+
+    def advanced(run: Run) -> tuple[Run, Any]:
+        candidates, count, run, key = runs.each(ask)(inputs, run)
+        values = runs.evaluating(evaluate)(data_sets, candidates.x, key, count)
+        run = runs.each(tell)(inputs, run, candidates, count, values)
+        return _with_history(run, None), run.summary.history
+
+    return advanced
+
+
 def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: Array, keep: Any) -> Run:
     """Go on for `rounds` review periods, or until at most `keep` runs of the block are left running.
 
     `keep` is None for a run on its own. The loops stand outside `vmap`, so they need no select over
     their carries.
     """
-    alone = keep is None
+    alone, period = keep is None, step.review_period(job, inputs.algorithm)
+    runs = mapping.ALONE if alone else mapping.for_block(job, objective, inputs.data_set is not None)
+    exact, ragged = alone and inputs.algorithm.partition.parts == 1, isinstance(inputs.algorithm, Ragged)
+    settings = runs.inward(inputs._replace(data_set=None))
+    advanced = _step(job, objective, settings._replace(data_set=inputs.data_set), runs, exact)
 
-    def each(function: Callable[[LaneInputs, Run], Run]) -> Callable[[Run], Run]:
-        return functools.partial(function if alone else jax.vmap(function), inputs)
+    def recorded(record: Callable[..., History], past: History, entries: Entry, axis: int) -> History:
+        """With the runs first, they are on `axis` of the entries."""
+        if alone:
+            return record(past, job.marks, entries)
+        return jax.vmap(record, (0, None, runs.axis or axis))(past, job.marks, entries)
 
-    def repeat(body: Callable[[Run], Run], times: Any, keep: Any, run: Run) -> Run:
-        def going(carry: tuple[Array, Run]) -> Array:
-            return (carry[0] < times) & (jnp.sum(carry[1].summary.stop == Stop.RUNNING) > keep)
+    def while_any_runs(run: Run, past: History) -> tuple[Run, History]:
+        def body(carry: Any) -> Any:
+            run, entry = advanced(carry[1])
+            record = functools.partial(history.record, ragged=ragged)
+            return carry[0] + 1, run, recorded(record, carry[2], entry, 0)
 
-        return lax.while_loop(going, lambda carry: (carry[0] + 1, body(carry[1])), (jnp.int32(0), run))[1]
+        start = jnp.int32(0), run, past
+        return lax.while_loop(lambda carry: (carry[0] < period) & (_running(carry[1]) > 0), body, start)[1:]
 
-    def advanced(inputs: LaneInputs, run: Run) -> Run:
-        own, algorithm = _own(job, inputs), inputs.algorithm
-        candidates, count, run = step.ask(own, algorithm, run)
-        rows, taken = own_rows(algorithm, job.region.dim)
-        key, exact = step.evaluation_key(run.key_data, run.step), alone and algorithm.partition.parts == 1
-        values = objective.on(inputs.data_set).rows(candidates.x, key, count if exact else None, rows[0])
-        return step.tell(own, algorithm, run, candidates, taken & (rows < count), values)
+    def counted(run: Run, past: History) -> tuple[Run, History]:
+        """A GPU would wait for the host to read the condition of any other loop."""
+        once = jax.jit(lambda run, _: advanced(run))
+        together = backend.steps_together(once.trace(run, None).jaxpr, period)
+        run, entries = lax.scan(once, run, length=period, unroll=together)
+        return run, recorded(history.record_all, past, entries, 1)
 
-    def period(run: Run) -> Run:
-        run = repeat(each(advanced), step.review_period(job, inputs.algorithm), 0, run)
-        return each(lambda inputs, run: step.review(_own(job, inputs), inputs.algorithm, run))(run)
+    def review(inputs: LaneInputs, run: Run) -> Run:
+        return step.review(_own(job, inputs), inputs.algorithm, run)
 
-    return repeat(period, rounds, 0 if alone else keep, run)
+    def reviewed(carry: Any) -> Any:
+        run, past = (while_any_runs if exact or backend.target() == "cpu" else counted)(*carry[1:])
+        return carry[0] + 1, runs.each(review)(settings, run), past
+
+    _, run, past = lax.while_loop(
+        lambda carry: (carry[0] < rounds) & (_running(carry[1]) > (0 if alone else keep)),
+        reviewed,
+        (jnp.int32(0), runs.inward(_with_history(run, None)), run.summary.history),
+    )
+    return _with_history(runs.outward(run), past)
 
 
 def advance_run(job: Job, objective: Traced, algorithm: Algorithm, run: Run, rounds: Array) -> Run:

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 
 from jaxes.batched import loop, mpi
-from jaxes.numerics import compiling
+from jaxes.numerics import backend, compiling, executables
 from jaxes.numerics.partition import AlongAxis, Partition
 from jaxes.objectives.tracing import Traced
 from jaxes.storage import checkpoint
 from jaxes.storage.defaults import Defaults
 from jaxes.support import checks
+from jaxes.support.pytree import is_built_in
 
 _AXIS = "jaxes_parts"
+_SMALL = 2**10
 
 
 class Placement(NamedTuple):
@@ -60,8 +62,8 @@ class Placement(NamedTuple):
             return [jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (_AXIS,)), jax.P())]
         return list(self.devices)
 
-    def program(self, objective: Traced, hazards: compiling.Hazards) -> Any:
-        """`loop.advance_block`, or what stands for it."""
+    def compiled(self, objective: Traced, hazards: compiling.Hazards, place: Any, arguments: Any) -> Any:
+        """`loop.advance_block`, or what stands for it, for `arguments` like these at `place`."""
         function: Any = loop.advance_split if self.splits else loop.advance_block
         if self.splits and self.comm is None:
             if hazards.threads and self.devices[0].platform == "cpu":
@@ -70,7 +72,26 @@ class Placement(NamedTuple):
                     "CPU devices; use JAX 0.12 or later, or MPI ranks."
                 )
             function = _sharded(self.places()[0].mesh)
-        return compiling.jitted(function, objective.function, 3, hazards, self.devices[0].platform)
+        program = compiling.program(function, objective.function, 3, hazards, self.devices[0].platform)
+        if self.splits and self.comm is not None:
+            # Code that is compiled ahead of time loses mpi4jax's token after its first call.
+            return program.jitted()
+        parts = objective, arguments[2].algorithm
+        return executables.compiled(program, arguments, place, lambda: is_built_in(parts))
+
+    def sent(self, place: Any, tree: Any) -> Any:
+        """`tree`, to be passed in many calls. On a CPU, small arrays are quicker to pass as they are."""
+        if self.splits or place.platform != "cpu":
+            return jax.device_put(tree, place)
+
+        def leaf(array: Any) -> Any:
+            return (
+                jax.device_put(array, place)
+                if isinstance(array, jax.Array) or np.size(array) > _SMALL
+                else array
+            )
+
+        return jax.tree.map(leaf, tree)
 
     def _own_file(self, path: Any) -> Any:
         """Ranks with runs of their own have a file each. A split run has one, which rank 0 writes."""
@@ -100,7 +121,7 @@ def _sharded(mesh: Any) -> Any:
 
 def _read_devices(devices: Any) -> tuple[Any, ...]:
     if devices is None or isinstance(devices, jax.Device):
-        return (devices or compiling.default_device(),)
+        return (devices or backend.default_device(),)
     local = jax.local_devices()
     if isinstance(devices, str):
         checks.choice("devices", devices, ["all"])

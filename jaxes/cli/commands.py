@@ -18,7 +18,7 @@ import numpy as np
 import jaxes
 from jaxes.batched import mpi
 from jaxes.batched.grid import read_cells, read_grid
-from jaxes.cli import cache, objectives, output, parsing, warm_start
+from jaxes.cli import objectives, output, parsing, warm_start
 from jaxes.cli.parameters import as_arguments
 from jaxes.cli.simulator import Simulator
 from jaxes.core.options import options_of
@@ -180,7 +180,6 @@ def _program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
 
 
 def _prepare(given: dict[str, Any]) -> _Call:
-    cache.enable()
     given["constraints"] = checks.whole("--constraints", given["constraints"], 0)
     strategies = [
         jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])

@@ -14,7 +14,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.drivers import identity, keywords
 from jaxes.drivers.preparing import prepare, with_trials
 from jaxes.drivers.task import read_task
-from jaxes.numerics import compiling
+from jaxes.numerics import backend, compiling
 from jaxes.numerics.random import seed_words
 from jaxes.objectives import precision
 from jaxes.objectives.objective import UsersError, call_users
@@ -114,7 +114,7 @@ def minimize(
         raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
-    device = compiling.default_device() if compiled else compiling.stepping_device(pool is not None)
+    device = backend.default_device() if compiled else compiling.stepping_device(pool is not None)
     stepless = callback is None and not task.record
     job, algorithm, traced, hazards, device, result = prepare(
         task, seed, device, _INSTEAD if compiled else None, whole=bool(jit) and stepless

@@ -20,6 +20,7 @@ from jaxes.core.strategy import Strategy, partitioned
 from jaxes.drivers import identity, keywords
 from jaxes.drivers.starts import read_spaces
 from jaxes.drivers.task import Unnamed, job_of, read_strategy
+from jaxes.numerics import backend
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.data import DataSets
 from jaxes.objectives.tracing import trace
@@ -114,7 +115,7 @@ def sweep(
         memory.require_room(strategy.name, largest, task.region, where.devices[0])
         job = job_of(task, algorithms, task.region.dtype)
         algorithms = [budgeted(algorithm, job.max_evals, task.region.dim) for algorithm in algorithms]
-        with job.precision():
+        with job.precision(), backend.targeting(where.devices[0]):
             data_set = data and data.shapes()
             traced = trace(task.objective, task.layout, task.region.dtype, _INSTEAD, data_set)
             parts = groups(cells, algorithms, regions, deployment(simulate, axes.get("workers"), job))

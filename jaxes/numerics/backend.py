@@ -1,5 +1,9 @@
-"""Two ways to tell XLA how to cut a computation into kernels. Neither changes a value."""
+"""Which kind of device the code being traced is for, and hints on how XLA should cut it into kernels.
 
+No hint changes a value.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,21 +11,68 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxes.numerics import jaxprs
 from jaxes.numerics.arrays import xp
 
+_LIGHT_STEP = 3000  # Operations.
+_MOST_TOGETHER = 10
+# It is part of the key of every trace, so that one process can hold code for several kinds of device.
+_TARGET = jax.make_user_context(None)
 
-def materialized(x: Array) -> Array:
+
+def tuning_for(device: Any) -> str:
+    """One of "cpu", "gpu" and "tpu". Any other accelerator is treated as a GPU."""
+    return str(device.platform) if device.platform in ("cpu", "tpu") else "gpu"
+
+
+def targeting(device: Any) -> Any:
+    """A context in which code is traced for `device`."""
+    return _TARGET(tuning_for(device))
+
+
+def default_device() -> Any:
+    """Found without putting anything there, which would claim most of a GPU's memory."""
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def target() -> str:
+    return _TARGET.value or tuning_for(default_device())
+
+
+def materialized(x: Any, on: tuple[str, ...] = ("cpu",)) -> Any:
     """`x`, computed once and stored. XLA would otherwise fuse its computation into every use."""
-    return x if xp.is_numpy else _behind_barrier(x)
+    return x if xp.is_numpy or target() not in on else jax.tree.map(_behind_barrier, x)
 
 
 @jax.jit
 def _behind_barrier(x: Array) -> Array:
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+    if jax.__version_info__ >= (0, 11) or target() != "cpu":
         return lax.optimization_barrier(x)
     # There XLA drops barriers before it fuses. A loop that never runs is as good a wall.
     never = lax.optimization_barrier(jnp.zeros((), bool))
     return lax.while_loop(lambda loop: loop[0], lambda loop: (~loop[0], jnp.zeros_like(x)), (never, x))[1]
+
+
+def steps_together(step: Any, count: int) -> int:
+    """How many of a loop's `count` steps to write out in its body. `step` is the jaxpr of one.
+
+    A GPU then launches a third fewer kernels, since the small ones of several steps merge. It takes that much
+    longer to compile, so only light steps are written out.
+    """
+    names = [equation.primitive.name for inner in jaxprs.nested(step) for equation in inner.eqns]
+    if target() != "gpu" or len(names) > _LIGHT_STEP or {"while", "scan", "cond"} & set(names):
+        return 1
+    return max(steps for steps in range(1, min(count // 2, _MOST_TOGETHER) + 1) if count % steps == 0)
+
+
+def stored_bytes(shape: tuple[int, ...], itemsize: int) -> int:
+    """Those of one run's array. A TPU pads two axes, at best the longest, to tiles of 8 by 128."""
+    if target() != "tpu":
+        return math.prod(shape) * itemsize
+    *others, rows, columns = 1, 1, *sorted(shape)
+    tile = 8 if rows > 1 else 1, 128 if shape else 1
+    return math.prod(others) * (rows + -rows % tile[0]) * (columns + -columns % tile[1]) * itemsize
 
 
 def vectorized_elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -40,4 +91,4 @@ def vectorized_elementwise(function: Callable[[Array], Array]) -> Callable[[Arra
 
     differentiable = jax.custom_jvp(lambda x: ravelled(x))
     differentiable.defjvp(lambda x, change: jax.jvp(function, x, change))
-    return jax.jit(differentiable)
+    return jax.jit(lambda x: differentiable(x) if target() == "cpu" else function(x))

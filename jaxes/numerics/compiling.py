@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxes.numerics.backend import default_device
+
 # Compiled code is kept for this many objectives.
 KEPT = 32
 
@@ -19,6 +21,8 @@ _DECOMPOSITIONS = re.compile(
 _ARCTANGENTS = re.compile(r"a(tan2?|sin|cos)|complex .*(log|log1p|pow|sqrt|sinh|cosh|tanh)")
 # Sums of up to this many terms are faster fused with what they add up, and longer ones in XLA's library.
 _SHORT_SUM = 64
+# These compile in a third of the time.
+_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Hazards(NamedTuple):
@@ -57,12 +61,6 @@ def hazards(equations: Sequence[Any]) -> Hazards:
     )
 
 
-def default_device() -> Any:
-    """Found without putting anything there, which would claim most of a GPU's memory."""
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
 def platform() -> str:
     return str(default_device().platform)
 
@@ -85,6 +83,10 @@ def _known(option: str, value: Any) -> bool:
     return True
 
 
+def _accepted(wanted: dict[str, Any]) -> dict[str, Any]:
+    return {option: value for option, value in wanted.items() if _known(option, value)}
+
+
 def options(checked: Hazards | None) -> dict[str, Any]:
     """For the CPU. A program that has been `checked` for hazards gets more."""
     # This pass splits kernels between threads, and an uneven split is not vectorised.
@@ -94,25 +96,39 @@ def options(checked: Hazards | None) -> dict[str, Any]:
         wanted["xla_cpu_prefer_vector_width"] = 512
     if checked and not checked.fused_sums:
         wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
-    return {option: value for option, value in wanted.items() if _known(option, value)}
+    return _accepted(wanted)
 
 
-def jitted(
+class Program(NamedTuple):
+    function: Callable[..., Any]
+    objective: Any  # Each has a function of its own, so that dropping one frees its code and data.
+    donate: int | None
+    options: tuple[tuple[str, Any], ...]
+
+    def jitted(self) -> Any:
+        return _jitted(self)
+
+
+def program(
     function: Callable[..., Any],
     objective: Any = None,
     donate: int | None = None,
     checked: Hazards | None = None,
     backend: str | None = None,
-) -> Any:
-    """`function` under jit, with the `options` that suit it.
+    small: bool = False,
+) -> Program:
+    """`function` with the `options` that suit it. A `small` one is compiled quickly, not well."""
+    on_cpu = (backend or platform()) == "cpu"
+    chosen = options(checked) | _accepted(_QUICKLY if small else {}) if on_cpu else {}
+    return Program(function, objective, donate, tuple(chosen.items()))
 
-    Each objective has a function of its own, so that dropping one frees its code and data.
-    """
-    chosen = options(checked) if (backend or platform()) == "cpu" else {}
-    return _jitted(function, objective, donate, tuple(chosen.items()))
+
+def jitted(*arguments: Any, **keywords: Any) -> Any:
+    """That `program` under jit."""
+    return program(*arguments, **keywords).jitted()
 
 
 @functools.lru_cache(maxsize=4 * KEPT)
-def _jitted(function: Callable[..., Any], objective: Any, donate: int | None, chosen: Any) -> Any:
-    donated = () if donate is None else donate
-    return jax.jit(functools.partial(function), donate_argnums=donated, compiler_options=dict(chosen))
+def _jitted(program: Program) -> Any:
+    function, donated = functools.partial(program.function), () if program.donate is None else program.donate
+    return jax.jit(function, donate_argnums=donated, compiler_options=dict(program.options))

@@ -15,15 +15,23 @@ from jaxes.numerics.arrays import xp
 Tree = TypeVar("Tree")
 
 
-@jax.custom_batching.custom_vmap
-def greatest(value: Array) -> Array:
+def greatest_in_any_run(value: Array) -> Array:
     """The greatest value in any run of any enclosing `vmap`. Of flags: whether any is set."""
+    return _greatest(value)
+
+
+# By this name it is found in a jaxpr.
+greatest, GREATEST = jax.jit(greatest_in_any_run), greatest_in_any_run.__name__
+
+
+@jax.custom_batching.custom_vmap
+def _greatest(value: Array) -> Array:
     return jnp.max(value)
 
 
-@greatest.def_vmap
+@_greatest.def_vmap
 def _over_the_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
-    return greatest(values), False
+    return _greatest(values), False
 
 
 def either(condition: Array, first: Tree, second: Tree) -> Tree:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
-from jaxes.numerics.backend import materialized
+from jaxes.numerics.backend import materialized, target
 
 # Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
 # neighbours, which beats both a batched matrix product and a reduction.
@@ -39,7 +39,9 @@ def weighted_sum(weights: Array, rows: Array) -> Array:
     """Σ weights[i] · rows[i], in the dtype of the weights."""
     if xp.is_numpy or len(rows) > _WRITE_OUT_UP_TO:
         return matmul(weights.astype(rows.dtype), rows).astype(weights.dtype)
-    return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
+    if target() != "cpu":
+        return xp.sum(weights[:, None] * rows, axis=0)
+    return matmul(weights[None], rows.astype(weights.dtype))[0]
 
 
 def total_of_rows(term: Callable[[Array, Array], Array], weights: Array, rows: Array) -> Array:
@@ -55,14 +57,16 @@ def total_of_rows(term: Callable[[Array, Array], Array], weights: Array, rows: A
 
 def outer_sum(left: Array, right: Array) -> Array:
     """Σ outer(left[i], right[i])."""
-    if xp.is_numpy or len(left) > _WRITE_OUT_UP_TO:
+    if xp.is_numpy or len(left) > _WRITE_OUT_UP_TO or target() == "gpu":
         return matmul(left.T, right)
     terms = [left[i][:, None] * right[i][None, :] for i in range(len(left))]
     return sum(terms[1:], terms[0])
 
 
 def row_products(rows: Array, vector: Array) -> Array:
-    return xp.sum(rows * vector[None], axis=1) if len(vector) <= _SHORT_ROW else matmul(rows, vector)
+    if xp.is_numpy or target() == "cpu" or len(vector) > _SHORT_ROW:
+        return matmul(rows, vector)
+    return xp.sum(rows * vector[None], axis=1)
 
 
 def row_squares(rows: Array) -> Array:

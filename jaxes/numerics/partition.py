@@ -19,6 +19,7 @@ class Partition:
     """As it stands, the whole."""
 
     parts: int = 1
+    keeps_copies: bool = False  # A user's own loop may rely on all parts having the same lattice.
 
     def index(self) -> Any:
         return 0

@@ -20,8 +20,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxes.numerics.arrays import xp
-from jaxes.numerics.backend import materialized
+from jaxes.numerics.backend import materialized, target
 
+_SHORT_STREAM = 32
+_FEW_DRAWS = 64
 _U32 = np.uint32
 _F32 = np.float32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -109,7 +111,7 @@ def _stream(finish: Callable[[Array, Array, int], Any], count: int) -> Any:
 
     @jax.custom_batching.custom_vmap
     def draw(*keys: Array) -> Any:
-        batch, keys_last = keys[0].shape, keys[0].size >= 16 and count < 256
+        batch, keys_last = keys[0].shape, keys[0].size >= 16 and count < _SHORT_STREAM
         first, second, start = (part.reshape((1, -1) if keys_last else (-1, 1)) for part in keys)
         counter = start + lax.broadcasted_iota(_U32, (count, 1) if keys_last else (1, count), 1 - keys_last)
         draws = finish(*_threefry(first, second, counter), 1 - keys_last)
@@ -166,18 +168,35 @@ def _series(angle: Array, first_power: int) -> Array:
     return total * angle if first_power else total
 
 
-def _box_muller(first: Array, second: Array, axis: int) -> Array:
-    # Both words are read as signed: one gives the radius and a side, the other half a turn. Packed
-    # into one array, they are computed once; XLA would otherwise rerun Threefry for each use.
+def _polar(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both words are read as signed: one gives the radius and a side, the other half a turn."""
     first, second = first.astype(np.int32).astype(_F32), second.astype(np.int32).astype(_F32)
-    if not xp.is_numpy:
+    if not xp.is_numpy and target() == "cpu":
+        # Packed into one array, they are computed once; XLA would otherwise rerun Threefry for each use.
         packed = materialized(lax.complex(first, second))
         first, second = packed.real, packed.imag
     signed = first + _F32(0.5)
     radius = xp.sqrt(_F32(-2) * xp.log(xp.abs(signed) * _F32(2.0**-31)))
-    radius = xp.where(signed < 0, -radius, radius)
-    angle = second * _F32(math.pi * 2.0**-32)
-    return xp.concatenate([radius * _series(angle, 0), radius * _series(angle, 1)], axis)
+    return materialized(xp.where(signed < 0, -radius, radius)), second * _F32(math.pi * 2.0**-32)
+
+
+def _box_muller(first: Array, second: Array, axis: int) -> Array:
+    radius, angle = _polar(first, second)
+    if xp.is_numpy or target() != "gpu":
+        return xp.concatenate([radius * _series(angle, power) for power in (0, 1)], axis)
+    # A choice between the halves fuses with its neighbours, as a join does not.
+    radius, angle = (jnp.expand_dims(part, axis) for part in materialized((radius, angle), on=("gpu",)))
+    sine = lax.broadcasted_iota(_U32, (*angle.shape[:axis], 2, *angle.shape[axis + 1 :]), axis) == 1
+    return lax.collapse(radius * jnp.where(sine, _series(angle, 1), _series(angle, 0)), axis, axis + 2)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _each_by_itself(first: Array, second: Array, start: Array, size: int) -> Array:
+    """The same draws in one kernel, with no join. A GPU has time to compute each pair twice."""
+    index, pairs = lax.iota(_U32, size), _U32((size + 1) // 2)
+    sine = index >= pairs
+    radius, angle = _polar(*_threefry(first, second, start + jnp.where(sine, index - pairs, index)))
+    return radius * jnp.where(sine, _series(angle, 1), _series(angle, 0))
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Array:
@@ -186,9 +205,13 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Ar
     Each place of the stream gives a pair: one draw in the first half of the result, and one in the second.
     """
     size = math.prod(shape)
+    if not xp.is_numpy and target() == "gpu" and size <= _FEW_DRAWS:
+        return (
+            _each_by_itself(*_words(key), jnp.asarray(start).astype(_U32), size).astype(dtype).reshape(shape)
+        )
     if size in (1, 2):  # XLA takes the logarithm of a lone number by another method, with other last bits.
         return _draw(_box_muller, key, 2, start)[: 2 * size : 2].astype(dtype).reshape(shape)
-    return _draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype).reshape(shape)
+    return materialized(_draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype)).reshape(shape)
 
 
 def normal_quantile(share: Array) -> Array:

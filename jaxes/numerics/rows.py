@@ -5,25 +5,56 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxes.numerics.arrays import xp
+from jaxes.numerics.backend import target
 
 _WRITE_OUT_UP_TO = 16
+# Up to this size, rows are written by a choice among all of them. On a GPU that joins another kernel, as a
+# scatter cannot. A TPU gathers and scatters run by run, so it reads them that way too.
+_CHOSEN_UP_TO = {"cpu": 0, "gpu": 64, "tpu": 2**13}
+_FEW_ROWS = 32
+
+
+def _is_chosen_from(rows: Array) -> bool:
+    plain = not jnp.issubdtype(rows.dtype, jax.dtypes.extended)
+    return plain and 0 < len(rows) <= _FEW_ROWS and 0 < rows.size <= _CHOSEN_UP_TO[target()]
+
+
+def _selected(rows: Array, index: Any) -> Array:
+    own = jnp.asarray(index)[..., None] == lax.broadcasted_iota(
+        np.int32, (*np.shape(index), len(rows)), np.ndim(index)
+    )
+    own = own.reshape(own.shape + (1,) * (rows.ndim - 1))
+    kept = jnp.where(own, lax.expand_dims(rows, range(np.ndim(index))), np.zeros((), rows.dtype))
+    return kept.any(np.ndim(index)) if rows.dtype == bool else kept.sum(np.ndim(index), rows.dtype)
 
 
 def take(tree: Any, index: Any) -> Any:
     """Rows `index` of every leaf. They must exist: the check would cost a kernel."""
 
     def rows(leaf: Any) -> Any:
-        return leaf[index] if isinstance(leaf, np.ndarray) else leaf.at[index].get(mode="promise_in_bounds")
+        if isinstance(leaf, np.ndarray):
+            return leaf[index]
+        if target() == "tpu" and _is_chosen_from(leaf) and np.size(index) * leaf.size <= _CHOSEN_UP_TO["tpu"]:
+            return _selected(leaf, index)
+        return leaf.at[index].get(mode="promise_in_bounds")
 
     return tree[index] if isinstance(tree, np.ndarray) else jax.tree.map(rows, tree)
 
 
 def put(tree: Any, index: Array, rows: Any) -> Any:
     """Write the single row of `rows` at `index`, in place. An index past the end writes nothing."""
-    return jax.tree.map(lambda leaf, row: leaf.at[index].set(row[0], mode="drop"), tree, rows)
+
+    def written(leaf: Array, row: Array) -> Array:
+        if _is_chosen_from(leaf):
+            return jnp.where(
+                lax.broadcasted_iota(np.int32, leaf.shape, 0) == index, row.astype(leaf.dtype), leaf
+            )
+        return leaf.at[index].set(row[0], mode="drop")
+
+    return jax.tree.map(written, tree, rows)
 
 
 def with_row(array: Array, index: Array, row: Array) -> Array:

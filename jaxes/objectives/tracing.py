@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.numerics import jaxprs, random
+from jaxes.numerics import jaxprs, random, runs_last
 from jaxes.numerics.compiling import KEPT
 from jaxes.objectives import closures, precision
 from jaxes.objectives.arguments import Arguments, ways_to_trace
@@ -47,6 +47,14 @@ class Traced(Pytree):
             return self.function(x, key, *jax.tree.leaves((self.data_set, self.args)))[0]
         assert self.problem is not None
         return self.problem(x)
+
+    def is_plain(self, size: int, dtype: Any) -> bool:
+        """Whether it is simple arithmetic, which can be done with the runs on the last axis."""
+        x, key = (
+            jax.ShapeDtypeStruct((size,), dtype),
+            jax.eval_shape(random.from_words, np.zeros(2, np.uint32)),
+        )
+        return runs_last.is_plain(jax.make_jaxpr(self._at)(x, key))
 
     def rows(self, x: Array, key: Array, count: Array | None = None, first: Any = 0) -> Array:
         """Evaluate every row of `x`, or with `count` only the first so many. Keys count from `first`."""

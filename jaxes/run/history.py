@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.numerics.arrays import xp
-from jaxes.numerics.rows import take
+from jaxes.numerics.rows import scattered, take
 from jaxes.support.stored_names import stored_as
 
 LENGTH = 128
@@ -16,6 +16,13 @@ LENGTH = 128
 class History(NamedTuple):
     values: Any  # Row k holds the last step that ended within `marks[k]` evaluations.
     row: Any
+
+
+class Entry(NamedTuple):
+    """One step's. It stands in for the history where a loop records that by itself."""
+
+    nfev: Any  # -1 if the run had ended.
+    values: Any
 
 
 def marks(max_evals: int, batch_size: int) -> np.ndarray:
@@ -31,16 +38,24 @@ def start(first: Array) -> History:
     return History(xp.broadcast_to(first, (LENGTH, first.size)), xp.int32(0))
 
 
-def record(history: History, marks: Array, nfev: Array, values: Array, running: Array) -> History:
-    row = history.row + (nfev > take(marks, history.row))
-    return History(history.values.at[xp.where(running, row, LENGTH)].set(values, mode="drop"), row)
+def record(history: History, marks: Array, entry: Entry, ragged: bool) -> History:
+    """A `ragged` step may pass several marks."""
+    running = entry.nfev >= 0
+    if not ragged:
+        row = history.row + (entry.nfev > take(marks, history.row))
+        return History(scattered(history.values, xp.where(running, row, LENGTH), entry.values), row)
+    reached = running & (marks >= entry.nfev)
+    row = xp.where(running, xp.sum(marks[:-1] < entry.nfev), history.row).astype(xp.int32)
+    return History(xp.where(reached[:, None], entry.values[None], history.values), row)
 
 
-def record_across(history: History, marks: Array, nfev: Array, values: Array, running: Array) -> History:
-    """The same for a step that may pass several marks."""
-    reached = xp.arange(LENGTH) >= xp.sum(marks < nfev)
-    row = xp.where(running, xp.minimum(xp.sum(marks < nfev), LENGTH - 1), history.row).astype(xp.int32)
-    return History(xp.where((reached & running)[:, None], values[None], history.values), row)
+def record_all(history: History, marks: Array, entries: Entry) -> History:
+    """Of several steps at once, without a scatter."""
+    within = (entries.nfev[:, None] >= 0) & (entries.nfev[:, None] <= marks[None])
+    last = within & ~xp.concatenate([within[1:], xp.zeros_like(within[:1])])
+    values = xp.sum(xp.where(last[:, :, None], entries.values[:, None], 0), axis=0)
+    row = xp.maximum(history.row, xp.sum(marks[:-1] < entries.nfev.max(), dtype=xp.int32))
+    return History(xp.where(within[0][:, None], values, history.values), row)
 
 
 def filled(history: History) -> np.ndarray:

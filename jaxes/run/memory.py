@@ -1,15 +1,12 @@
 """What a job will need, estimated from its trace before anything is allocated."""
 
-import functools
-import math
-import weakref
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxes.core.strategy import Algorithm, Candidates
-from jaxes.numerics.compiling import KEPT, Hazards, default_device, hazards, jitted
+from jaxes.numerics import backend, executables
+from jaxes.numerics.compiling import Hazards, hazards, jitted
 from jaxes.numerics.jaxprs import nested
 from jaxes.objectives.tracing import Traced
 from jaxes.run import step
@@ -18,6 +15,8 @@ from jaxes.space.region import Region
 from jaxes.support import resources
 
 _FEW_POINTS = 10**4
+# This many bytes are taken to fit, since a look at the limits takes longer than a small sweep.
+_TRIFLE = 2**22
 
 
 class Footprint(NamedTuple):
@@ -36,7 +35,9 @@ def _evaluate(objective: Traced, candidates: Candidates, run: step.Run) -> jax.A
 
 
 def _bytes(array: Any) -> int:
-    return math.prod(getattr(array, "shape", ())) * getattr(getattr(array, "dtype", None), "itemsize", 8)
+    return backend.stored_bytes(
+        getattr(array, "shape", ()), getattr(getattr(array, "dtype", None), "itemsize", 8)
+    )
 
 
 def _equations(jaxpr: Any) -> list[Any]:
@@ -49,32 +50,26 @@ def _largest(equations: list[Any]) -> int:
     return max(_bytes(result.aval) for equation in made for result in equation.outvars)
 
 
-@functools.lru_cache(maxsize=4 * KEPT)
-def _read(tell: weakref.ref[Any], *others: weakref.ref[Any]) -> Footprint:
-    """JAX hands out the same jaxprs for the same job. Holding them would keep an objective's data alive."""
-    telling, equations = _equations(tell()), [each for other in others for each in _equations(other())]
-    return Footprint(_largest(telling), _largest(equations), hazards(equations + telling))
-
-
 def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footprint:
-    run = step.begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
-    candidates = step.ask.eval_shape(job, algorithm, run)[0]
-    counted = jax.ShapeDtypeStruct(candidates.x.shape[:1], bool)
-    values = jax.ShapeDtypeStruct(counted.shape + job.outcome_shape, job.sign.dtype)
-    jaxprs = [
-        step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr,
-        step.ask.trace(job, algorithm, run).jaxpr,
-    ]
-    if objective is not None:
-        jaxprs.append(jitted(_evaluate, objective.function).trace(objective, candidates, run).jaxpr)
-    size = _read(*map(weakref.ref, jaxprs))
-    return size._replace(
-        state=max(size.state, sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set)))))
-    )
+    evaluate = jitted(_evaluate, objective and objective.function)
+
+    def measured() -> Footprint:
+        run = step.shapes(job, algorithm)
+        candidates = step.ask.eval_shape(job, algorithm, run)[0]
+        counted = jax.ShapeDtypeStruct(candidates.x.shape[:1], bool)
+        values = jax.ShapeDtypeStruct(counted.shape + job.outcome_shape, job.sign.dtype)
+        telling = _equations(step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr)
+        others = _equations(step.ask.trace(job, algorithm, run).jaxpr)
+        if objective is not None:
+            others += _equations(evaluate.trace(objective, candidates, run).jaxpr)
+        kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))
+        return Footprint(max(_largest(telling), kept), _largest(others), hazards(others + telling))
+
+    return executables.once(evaluate, (job, objective, algorithm), measured)
 
 
 def device_available(device: Any = None) -> int:
-    device = device or default_device()
+    device = device or backend.default_device()
     stats = device.memory_stats() or {}
     if device.platform == "cpu" or "bytes_limit" not in stats:
         return resources.free_memory()
@@ -94,12 +89,20 @@ def require_room(name: str, algorithm: Algorithm, region: Region, device: Any) -
 def require_one_run(needed: int, name: str, dim: int, device: Any = None) -> None:
     what = f"one run of {name} in {dim:,} variables"
     mend = "lower popsize, or choose a strategy that keeps no covariance matrix: 'sep-cmaes' or 'open-es'"
-    resources.require_memory(needed, what, mend, device_available(device))
+    if needed > _TRIFLE:
+        resources.require_memory(needed, what, mend, device_available(device))
+
+
+def runs_that_fit(count: int, size: Footprint, device: Any) -> int:
+    """How many fit at once into half of what is free."""
+    if 2 * count * size.peak <= _TRIFLE:
+        return 2 * count
+    return max(1, device_available(device) // 2 // size.peak)
 
 
 def one_run(job: Job, objective: Traced | None, algorithm: Algorithm, name: str, device: Any) -> Footprint:
     """The footprint of a run on its own, which must fit. `name` is that of the user's strategy."""
-    with job.precision():
+    with job.precision(), backend.targeting(device):
         size = footprint(job, objective, algorithm)
     require_one_run(size.peak, name, job.layout.size, device)
     return size

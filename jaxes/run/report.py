@@ -10,6 +10,7 @@ from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
+from jaxes.numerics import executables
 from jaxes.numerics.arrays import on_host
 from jaxes.run import history, step
 from jaxes.run.job import Job
@@ -19,8 +20,10 @@ _NAMES = np.array([reason.name.lower() for reason in Stop])
 
 
 def metric_names(job: Job, algorithm: Algorithm) -> list[str]:
-    run = step.begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
-    return sorted(_metrics.eval_shape(algorithm, run.search))
+    def names() -> list[str]:
+        return sorted(_metrics.eval_shape(algorithm, step.shapes(job, algorithm).search))
+
+    return executables.once(_metrics, (job, algorithm), names)
 
 
 @jax.jit

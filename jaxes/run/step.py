@@ -6,12 +6,13 @@ The functions are under `jit` so that each is traced once, however many programs
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxes.core import capabilities, stopping
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, started, told
-from jaxes.numerics import lazy, random
+from jaxes.numerics import executables, lazy, random
 from jaxes.numerics.arrays import on_host, uncompiled, xp
 from jaxes.numerics.backend import materialized
 from jaxes.run import history
@@ -89,6 +90,13 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     return Run(key_data, xp.uint32(0), search, stopping.start_monitor(dtype), summary)
 
 
+def shapes(job: Job, algorithm: Algorithm) -> Run:
+    """Those of a run's arrays."""
+    return executables.once(
+        begin, (job, algorithm), lambda: begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
+    )
+
+
 def begin_on_host(job: Job, algorithm: Algorithm, seed: Any) -> Run:
     with on_host():
         return uncompiled(begin)(job, algorithm, seed)
@@ -114,7 +122,10 @@ def tell(
     values: Array,
     repeated: Any = False,
 ) -> Run:
-    """Account for the raw `values` that are `counted`. The algorithm learns from these and the `repeated`."""
+    """Account for the raw `values` that are `counted`. The algorithm learns from these and the `repeated`.
+
+    A run that comes without a history gets this step's entry in its place.
+    """
     outcomes = summaries.outcomes_of(xp, job, counted | repeated, values)
     region = job.region._replace(target=job.target)
     if job.constraints is not None:
@@ -142,11 +153,12 @@ def tell(
         batch.nfev + xp.sum(repeated) == candidate_count(job, algorithm, candidates)
     ) & capabilities.leads(algorithm, search)
     mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
-    row = _history_row(algorithm, search, summary.best)
-    record = history.record_across if isinstance(algorithm, capabilities.Ragged) else history.record
-    summary = summary._replace(
-        mean=mean, history=record(summary.history, job.marks, summary.nfev, row, running)
+    kept: Any = history.Entry(
+        xp.where(running, summary.nfev, -1), _history_row(algorithm, search, summary.best)
     )
+    if summary.history is not None:
+        kept = history.record(summary.history, job.marks, kept, isinstance(algorithm, capabilities.Ragged))
+    summary = summary._replace(mean=mean, history=kept)
     return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, least), summary)
 
 

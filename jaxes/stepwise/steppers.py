@@ -1,20 +1,24 @@
 """What makes the steps of a ledger's run: compiled code, or for a `Portable` algorithm NumPy."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates
+from jaxes.numerics import backend, compiling, executables
 from jaxes.numerics.arrays import on_host, uncompiled
-from jaxes.numerics.compiling import jitted
 from jaxes.numerics.packing import Packed, packed
-from jaxes.run import step
+from jaxes.run import memory, step
 from jaxes.run.job import Job
 from jaxes.run.step import Run
+from jaxes.support.pytree import is_built_in
+
+# Up to this size of a run, optimised code would be no faster: the calls from Python take the time.
+_SMALL_BYTES = 2**16
 
 
 def _begin(fixed: Packed, seed: Array) -> Packed:
@@ -34,33 +38,50 @@ def _tell(
     job, algorithm = fixed.unpacked()
     candidates, repeated = Candidates(x, memo.unpacked()), [flags[1]] * job.layout.is_discrete
     run = step.tell(job, algorithm, state.unpacked(), candidates, flags[0], values, *repeated)
-    due = run.step % step.review_period(job, algorithm) == 0
-    run = lax.cond(due, lambda: step.review(job, algorithm, run), lambda: run)
+    return packed(run), run.summary.stop
+
+
+def _review(fixed: Packed, state: Packed) -> tuple[Packed, Array]:
+    run = step.review(*fixed.unpacked(), state.unpacked())
     return packed(run), run.summary.stop
 
 
 class CompiledStepper:
+    """Each phase is compiled when it is first needed. The user's numbers are only its arguments."""
+
     def __init__(self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any) -> None:
-        self._x64, self._device = job.sign.dtype == np.float64, device
-        compiled = functools.partial(jitted, backend=device.platform)
-        self._ask, self._tell = compiled(_ask, donate=1), compiled(_tell, donate=1)
-        with jax.enable_x64(self._x64):
+        self._x64, self._device, self._algorithm = job.sign.dtype == np.float64, device, algorithm
+        self._period, self._steps = step.review_period(job, algorithm), 0
+        self._compiled: dict[Any, Any] = {}
+        with jax.enable_x64(self._x64), backend.targeting(device):
+            size = memory.footprint(job, None, algorithm)
+            self._small = size.state + size.scratch <= _SMALL_BYTES
             self._fixed = jax.device_put(packed((job, algorithm)), device)
-            self._state: Packed = compiled(_begin)(self._fixed, seed)
+        self._state: Packed = self._call(_begin, seed)
+
+    def _call(self, phase: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.enable_x64(self._x64):
+            if phase not in self._compiled:
+                donate = None if phase is _begin else 1
+                program = compiling.program(phase, None, donate, None, self._device.platform, self._small)
+                with backend.targeting(self._device):
+                    self._compiled[phase] = executables.compiled(
+                        program, (self._fixed, *arguments), self._device, lambda: is_built_in(self._algorithm)
+                    )
+            return self._compiled[phase](self._fixed, *arguments)
 
     def ask(self, index: int) -> tuple[Candidates, int]:
         """A batch, and how many of its rows are candidates."""
-        with jax.enable_x64(self._x64):
-            x, memo, self._state, size = self._ask(self._fixed, self._state, np.uint32(index))
+        x, memo, self._state, size = self._call(_ask, self._state, np.uint32(index))
         return Candidates(x, memo), int(np.asarray(size))
 
     def tell(
         self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray
     ) -> Stop:
-        with jax.enable_x64(self._x64):
-            self._state, stop = self._tell(
-                self._fixed, self._state, *candidates, values, np.array([counted, repeated])
-            )
+        self._state, stop = self._call(_tell, self._state, *candidates, values, np.array([counted, repeated]))
+        self._steps += 1
+        if not self._steps % self._period:
+            self._state, stop = self._call(_review, self._state)
         return Stop(int(np.asarray(stop)))
 
     def run(self, field: str | None = None) -> Any:
@@ -73,13 +94,13 @@ class CompiledStepper:
 
     def shapes(self) -> Candidates:
         """Of what `plain` gives."""
-        with jax.enable_x64(self._x64):
-            x, memo, *_ = self._ask.eval_shape(self._fixed, self._state, np.uint32(0))
+        with jax.enable_x64(self._x64), backend.targeting(self._device):
+            x, memo, *_ = jax.eval_shape(_ask, self._fixed, self._state, np.uint32(0))
             return Candidates(x, jax.eval_shape(Packed.unpacked, memo))
 
     def restore(self, run: Run, batches: list[Candidates]) -> list[Candidates]:
         with jax.enable_x64(self._x64):
-            self._state = jax.device_put(packed(run), self._device)
+            self._state, self._steps = jax.device_put(packed(run), self._device), int(run.step)
         return [Candidates(x, packed(memo)) for x, memo in batches]
 
 

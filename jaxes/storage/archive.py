@@ -1,4 +1,4 @@
-"""The stored format: a .npz archive with a JSON header and no pickle. docs/results.md specifies it."""
+"""The stored format: a .npz archive with a JSON header and no pickle. docs/formats.md specifies it."""
 
 import importlib.util
 import io

@@ -1,4 +1,4 @@
-"""The checkpoint file: an SQLite database of named parts. docs/checkpoints.md specifies it.
+"""The checkpoint file: an SQLite database of named parts. docs/formats.md specifies it.
 
 SQLite makes each write atomic and durable. It has no checksums, so each part is an archive, which has.
 """

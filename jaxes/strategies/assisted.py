@@ -61,6 +61,8 @@ class _Preselection(Wrapper):
     samples: int | None = static(default=None)
     centers: int | None = static(default=None)
     kernel_width: float = 16.0
+    kernel_unit: str = static(default="nearest")
+    linear_terms: bool = static(default=False)
     base: Any = None
 
     def __post_init__(self) -> None:
@@ -71,6 +73,8 @@ class _Preselection(Wrapper):
             self,
             control=checks.choice("control", self.control, ("agreement", "fixed")),
             kernel_width=checks.tunable("kernel_width", self.kernel_width, 1e-3),
+            kernel_unit=checks.choice("kernel_unit", self.kernel_unit, ("nearest", "farthest")),
+            linear_terms=checks.flag("linear_terms", self.linear_terms),
         )
         if isinstance(self.model, str):
             checks.choice("model", self.model, ("network", "quadratic"))
@@ -80,7 +84,9 @@ class _Preselection(Wrapper):
             if type(self.model).__hash__ is None:
                 raise TypeError("model must be hashable; if it is a dataclass, make it frozen.")
         if self.model != "network":
-            self._refuse(["centers", "kernel_width"], "the built-in network", "model")
+            self._refuse(
+                ["centers", "kernel_width", "kernel_unit", "linear_terms"], "the built-in network", "model"
+            )
         if self.samples and self.centers and self.centers > self.samples:
             raise ValueError(f"centers = {self.centers} exceeds samples = {self.samples}; lower centers.")
         recipe = self._recipe()
@@ -117,7 +123,8 @@ class _Preselection(Wrapper):
         if self.model == "quadratic":
             return quadratic.Quadratic(region.per_variable(region.scale))
         centers = self.centers or max(self._sample_count(region.dim) // 3, 1)
-        return RadialBasisNetwork(centers, self.kernel_width, region.per_variable(region.scale))
+        scale, farthest = region.per_variable(region.scale), self.kernel_unit == "farthest"
+        return RadialBasisNetwork(centers, self.kernel_width, scale, farthest, self.linear_terms)
 
     def start(self, key: Array, region: Region) -> AssistedState:
         self._pool_size(region.dim)

@@ -5,6 +5,7 @@ docs/papers/dynamic-neighborhoods.md.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ from jaxes.strategies.individuals import INHERITED, SelfAdaptive
 from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
-from jaxes.topologies import graphs, links
+from jaxes.topologies import borders, graphs, links
 from jaxes.topologies.links import Links
 from jaxes.topologies.sites import Sites, in_rows, repeated, winners
 
@@ -92,6 +93,22 @@ class _Diffusion(SelfAdaptive, Splittable):
     @abc.abstractmethod
     def _census(self, state: LatticeState) -> tuple[Any, Any, Any]: ...
 
+    def _borders(self) -> borders.Borders | None:
+        """If the state has only the sites of this part."""
+        return None
+
+    def own_state(self, state: LatticeState) -> LatticeState:
+        return self._with_sites(self.partition.own, state)
+
+    def whole_state(self, state: LatticeState) -> LatticeState:
+        return self._with_sites(self.partition.whole, state)
+
+    def _with_sites(self, change: Callable[[Any, int], Any], state: LatticeState) -> LatticeState:
+        if self._borders() is None:
+            return state
+        parents, before = change((state.parents, state.before), self.unit_count())
+        return state._replace(parents=parents, before=before)
+
     def batch_size(self, dim: int) -> int:
         return self.unit_count() * self.popsize
 
@@ -102,18 +119,16 @@ class _Diffusion(SelfAdaptive, Splittable):
 
     def _breed(self, key: Array, state: LatticeState, region: Region, sites: Sites) -> Child:
         mutation, parents = MUTATIONS[self.mutation], state.parents
-        own, mates = (
-            repeated(sites.own(parents), self.popsize),
+        mates, heritable = (
             self._mates(random.fold(key, 0), state, sites),
+            (parents.point, parents.traits.sigma),
         )
-        point = _blend(self.recombination, random.fold(key, 1), sites, own.point, take(parents.point, mates))
-        sigma = _blend(
-            self.step_recombination,
-            random.fold(key, 2),
-            sites,
-            own.traits.sigma,
-            take(parents.traits.sigma, mates),
-        )
+        if (border := self._borders()) is None:
+            own, others = repeated(sites.own(parents), self.popsize), take(heritable, mates)
+        else:
+            own, others = repeated(parents, self.popsize), border.rows(heritable, mates)
+        point = _blend(self.recombination, random.fold(key, 1), sites, own.point, others[0])
+        sigma = _blend(self.step_recombination, random.fold(key, 2), sites, own.traits.sigma, others[1])
         z = sites.normal(random.fold(key, 3), (self.popsize, region.dim), region.dtype)
         noise = sites.normal(
             random.fold(key, 4), (self.popsize, mutation.noise_size(region.dim)), region.dtype
@@ -137,7 +152,8 @@ class _Diffusion(SelfAdaptive, Splittable):
         parents = winners(memo.individual, fitness, self.popsize, MUTATIONS[self.mutation], region)
         lost = fitness.reshape(-1, self.popsize) > parents.fitness[:, None]
         outcomes = (memo.mate.reshape(lost.shape), lost) if self._reads_outcomes else ()
-        parents, outcomes = self.partition.whole((parents, outcomes), self.unit_count())
+        if self._borders() is None:
+            parents, outcomes = self.partition.whole((parents, outcomes), self.unit_count())
         state = state._replace(parents=parents, before=state.parents.point)
         return state._replace(links=self._rewire(key, state, outcomes))
 
@@ -145,10 +161,22 @@ class _Diffusion(SelfAdaptive, Splittable):
         """Sites that are cut off may settle apart, so what counts is that none of them moves."""
         parents = state.parents
         moves = jnp.maximum(parents.traits.sigma, jnp.abs(parents.point - state.before))
-        return Spread(parents.point[jnp.argmin(parents.fitness)], moves.max(axis=0))
+        spread = Spread(parents.point[jnp.argmin(parents.fitness)], moves.max(axis=0))
+        if self._borders() is None:
+            return spread
+        (centers, deviations), best = self.partition.stacked((spread, parents.fitness.min()))
+        return Spread(centers[jnp.argmin(best)], deviations.max(axis=0))
 
     def metrics(self, state: LatticeState) -> dict[str, Array]:
-        sigma = state.parents.traits.sigma.mean()
+        steps = state.parents.traits.sigma
+        if self._borders() is None:
+            sigma = steps.mean()
+        else:
+            taken = self.partition.rows(self.unit_count(), 1)[1]
+            sigma = (
+                self.partition.stacked(jnp.where(taken, steps.mean(axis=1), 0).sum()).sum()
+                / self.unit_count()
+            )
         census = (jnp.asarray(value, sigma.dtype) for value in self._census(state))
         return {"sigma": sigma, **dict(zip(CENSUS, census, strict=True))}
 
@@ -170,6 +198,12 @@ class StaticLattice(_Diffusion):
 
     def unit_count(self) -> int:
         return getattr(self.topology, "size", None) or super().unit_count()
+
+    def _borders(self) -> borders.Borders | None:
+        if self.partition.parts == 1 or self.partition.keeps_copies:
+            return None
+        graph = graphs.build(self.topology, self.unit_count())
+        return borders.of(graph, self.partition) if isinstance(graph, graphs.Graph) else None
 
     def _first_links(self, key: Array, region: Region) -> tuple[()]:
         return ()

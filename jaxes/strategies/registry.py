@@ -77,7 +77,8 @@ def split(strategy: str | Strategy, axis_name: Any, parts: int) -> Strategy:
     Give every part the same keys. `ask` then returns that part's candidates, and `tell` takes their values.
     """
     return partitioned(
-        algorithm_of(resolve(strategy)), AlongAxis(parts=checks.whole("parts", parts), name=axis_name)
+        algorithm_of(resolve(strategy)),
+        AlongAxis(keeps_copies=True, parts=checks.whole("parts", parts), name=axis_name),
     )
 
 

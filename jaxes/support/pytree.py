@@ -1,10 +1,13 @@
 """Frozen dataclasses that are JAX pytrees."""
 
 import dataclasses
+import types
 from collections.abc import Iterable
 from typing import Any, dataclass_transform
 
 import jax
+
+_FEW_SETTINGS = 4
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -43,3 +46,25 @@ class Pytree:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         register(dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls))
+
+
+def is_built_in(value: Any) -> bool:
+    """Whether the code traced from `value` is jaxes's alone, but for sizes and settings.
+
+    The leaves of a `Pytree` are arguments of that code. Its static fields may become a part of it.
+    """
+    if isinstance(value, tuple):
+        return len(value) <= _FEW_SETTINGS and all(map(is_built_in, value))
+    if isinstance(value, types.FunctionType):
+        return value.__module__.startswith("jaxes.") and not value.__closure__
+    if not dataclasses.is_dataclass(value):
+        return value is None or type(value) in (bool, int, float, str)
+    fixed = (
+        field
+        for field in dataclasses.fields(value)
+        if field.metadata.get("static") or not isinstance(value, Pytree)
+    )
+    parts = [getattr(value, field.name) for field in fixed]
+    inner = jax.tree.leaves(value, lambda node: node is not value and isinstance(node, Pytree))
+    parts += [node for node in inner if isinstance(node, Pytree)]
+    return type(value).__module__.startswith("jaxes.") and all(map(is_built_in, parts))

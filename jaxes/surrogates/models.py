@@ -32,7 +32,7 @@ class Network(NamedTuple):
     origin: Array
     unit: Array  # Per variable. In these units the kernel width is 1.
     centers: Array
-    weights: Array  # The bias, then one per centre.
+    weights: Array  # The bias, then one per centre, and any per variable.
     level: Array
     height: Array
 
@@ -43,10 +43,10 @@ def _square_distances(first: Array, second: Array) -> Array:
     return jnp.maximum(squares - 2 * products, 0)
 
 
-def _features(points: Array, centers: Array) -> Array:
+def _features(points: Array, centers: Array, linear: bool) -> Array:
     """A row of ones, then a row per centre: the Gaussian less 1, which keeps a wide kernel's digits."""
     kernels = _expm1(-0.5 * _square_distances(centers, points))
-    return jnp.concatenate([jnp.ones_like(kernels[:1]), kernels])
+    return jnp.concatenate([jnp.ones_like(kernels[:1]), kernels, *[points.T] * linear])
 
 
 def k_means(points: Array, valid: Array, count: int) -> Array:
@@ -69,6 +69,8 @@ class RadialBasisNetwork(NamedTuple):
     centers: int
     width: Any  # In mean distances between nearest neighbours. The paper's is 1.
     scale: Array  # Each variable's sigma0.
+    farthest: bool = False  # The width is in units of the largest distance between two points instead.
+    linear: bool = False  # There is a linear term for each variable too.
 
     def fit(self, key: Array, x: Array, fitness: Array, valid: Array) -> Network:
         # Points and values are brought to unit size first, so that neither their scale nor a
@@ -83,12 +85,15 @@ class RadialBasisNetwork(NamedTuple):
         nearest = jnp.where(others, _square_distances(points, points), jnp.inf).min(axis=0)
         paired = valid & (nearest < jnp.inf)
         spacing = jnp.sum(jnp.where(paired, jnp.sqrt(nearest), 0)) / nonzero(jnp.sum(paired, dtype=x.dtype))
+        if self.farthest:
+            spacing = jnp.sqrt(jnp.where(others & valid[None], _square_distances(points, points), 0).max())
         width = self.width * nonzero(spacing)
 
         centers = k_means(points, valid, self.centers) / width
-        weights = least_squares(jnp.where(valid[None], _features(points / width, centers), 0), rises / height)
+        features = _features(points / width, centers, self.linear)
+        weights = least_squares(jnp.where(valid[None], features, 0), rises / height)
         return Network(x[0], self.scale * extent * width, centers, weights, fitness[0], height)
 
     def predict(self, fitted: Network, x: Array) -> Array:
-        features = _features((x - fitted.origin[None]) / fitted.unit[None], fitted.centers)
+        features = _features((x - fitted.origin[None]) / fitted.unit[None], fitted.centers, self.linear)
         return fitted.level + 2 * matmul(fitted.weights, features) * fitted.height

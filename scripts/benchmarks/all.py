@@ -1,16 +1,21 @@
 """Run every benchmark on JAX's default backend, and print the tables of docs/benchmarks.md.
 
-It is long: on two CPU cores, speed alone takes over 20 minutes.
+On two CPU cores it takes hours; with --resume, it can be stopped and started again.
 """
 
 import argparse
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-# Each has a script, its arguments, and those that --quick adds.
+BOXED, SMALL_BBOB = "--bounded --instances 91-95", "--budget 20 --dims 2 --functions 1,8 --instances 1-2"
+# Each has a script, its arguments, and those that --quick adds; None if it leaves the part out.
 BENCHMARKS = [
     ("speed", "", "--dims 10 --dtypes float64 --seeds 32 --generations 20"),
+    ("speed", "--dims 10 --seeds 32 --generations 20", None),
+    ("release", "", "--only es --turns 1"),
     ("evaluations", "", "--dim 3 --seeds 3"),
     ("families", "", "--seeds 2"),
     ("scaling", "", "--seeds 1024 2048"),
@@ -19,7 +24,7 @@ BENCHMARKS = [
     ("large", "", "--dim 1000 --strategies open-es --dtypes float32"),
     ("workers", "", "--only serial"),
     ("asynchronous", "", "lq-cmaes --seeds 2 --max-evals 100"),
-    ("fits", "--each 10", "--each 1 --budget 60 --only jaxes,"),
+    ("fits", "--each 5 --seed 200", "--each 1 --budget 60 --only jaxes,"),
     ("data_sets", "--looped 100", "--count 100 --looped 2"),
     ("suites", "mixint jaxes pycma --dims 5 10", "--dims 5 --budget 4 --instances 1"),
     ("suites", "constrained jaxes pycma slsqp", "--budget 4 --instances 1"),
@@ -29,14 +34,23 @@ BENCHMARKS = [
     ("features", "", "--seeds 2"),
     ("tuning", "", "--seeds 2 --budget 8"),
     ("network", "--seeds 20", "--seeds 2 --budget 100"),
-    (
-        "bbob",
-        "default --budget 1000 --instances 71-80",
-        "--budget 50 --dims 2 --functions 1,8 --instances 1-2",
-    ),
-    ("bbob", "bipop-cmaes ipop-cmaes pycma-ipop", "--budget 50 --dims 2 --functions 1,8 --instances 1-2"),
-    ("bbob", "lq-cmaes pycma-lq cmaes --budget 100", "--budget 10 --dims 2 --functions 1,8 --instances 1-2"),
+    ("variants", "--dims 40 --seeds 3", "--dims 4 --seeds 1 --functions sphere"),
+    ("variants", "--dims 200 --seeds 3 --functions sphere ellipsoid 'rotated cigar'", None),
+    ("bbob", f"default slsqp pycma-ipop ngopt --budget 100 --dims 5 10 20 {BOXED}", SMALL_BBOB),
+    ("bbob", f"default slsqp pycma-ipop ngopt --budget 1000 {BOXED}", None),
+    ("bbob", "bipop-cmaes ipop-cmaes pycma-ipop", SMALL_BBOB),
+    ("bbob", "lq-cmaes pycma-lq cmaes --budget 100", SMALL_BBOB),
 ]
+
+
+def output_of(name: str, arguments: list[str]) -> str | None:
+    """What the script prints, which is shown as it comes; None if it fails."""
+    command, lines = [sys.executable, str(Path(__file__).with_name(f"{name}.py")), *arguments], []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8") as script:
+        for line in script.stdout or ():
+            print(line, end="", flush=True)
+            lines.append(line)
+    return None if script.returncode else "".join(lines)
 
 
 def main() -> None:
@@ -44,12 +58,28 @@ def main() -> None:
     parser.add_argument(
         "--quick", action="store_true", help="only see that each runs; the figures mean little"
     )
+    parser.add_argument(
+        "--resume", type=Path, help="a folder for the finished parts, which are not run again"
+    )
     given, failed = parser.parse_args(), []
     for name, usual, quick in BENCHMARKS:
-        arguments = usual.split() + quick.split() * given.quick
-        print(f"\n## {' '.join([name, *arguments])}\n", flush=True)
-        if subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py"), *arguments]).returncode:
+        if given.quick and quick is None:
+            continue
+        arguments = shlex.split(usual) + (quick or "").split() * given.quick
+        title = shlex.join([name, *arguments])
+        print(f"\n## {title}\n", flush=True)
+        kept = given.resume and given.resume / (re.sub(r"\W+", "-", title) + ".md")
+        if kept and kept.exists():
+            print(kept.read_text(encoding="utf-8"), end="", flush=True)
+            continue
+        if kept:
+            given.resume.mkdir(parents=True, exist_ok=True)
+            arguments += ["--resume", str(given.resume / "bbob.jsonl")] * (name == "bbob")
+        printed = output_of(name, arguments)
+        if printed is None:
             failed.append(name)
+        elif kept:
+            kept.write_text(printed, encoding="utf-8")
     if failed:
         sys.exit(f"error: these benchmarks failed: {', '.join(failed)}.")
 

@@ -44,7 +44,8 @@ def rough(x, key):
     [
         ("cmaes", 2),
         ("adaptive-lattice", 4),
-        *(pytest.param(name, 3, marks=pytest.mark.full) for name in SMALL),
+        ("lattice", 3),
+        *(pytest.param(name, 3, marks=pytest.mark.full) for name in SMALL if name != "lattice"),
     ],
 )
 def test_a_split_run_is_the_whole_run(name, devices, tmp_path):

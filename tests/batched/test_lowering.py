@@ -1,5 +1,7 @@
 """No accelerator is at hand, but every strategy's sweep can be lowered for one."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -8,22 +10,23 @@ from helpers import SIBLINGS, task_and_job
 import jaxes
 from jaxes.batched import loop
 from jaxes.batched.inputs import LaneInputs
+from jaxes.numerics import backend
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.tracing import trace
 from jaxes.run import step
 
 
-def lowered_sweep(objective, name, platforms, dtype):
-    """The program that `sweep` runs, as StableHLO for `platforms`."""
+def lowered_sweep(objective, name, platform, dtype):
+    """The program that `sweep` runs, as StableHLO for `platform`."""
     task, job, algorithm = task_and_job(objective, np.ones(3), dtype, lower=-3, strategy=name, target=0.0)
     seeds, flags, count = seed_words(range(4)), np.ones(4, bool), np.int32(1)
-    with job.precision():
+    with job.precision(), backend.targeting(SimpleNamespace(platform=platform)):
         traced = trace(task.objective, job.layout, job.region.dtype, "")
         inputs = LaneInputs(jax.tree.map(lambda value: np.stack([value] * 4), algorithm))
         runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, inputs.algorithm, seeds)
         leaves, tree = jax.tree.flatten((job, traced, inputs, runs, seeds, flags, flags, count, count))
         flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
-        return jax.export.export(flat, platforms=platforms)(*leaves).mlir_module()
+        return jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
 
 
 def sphere(x):
@@ -43,11 +46,12 @@ def always(name, dtype):
     ],
 )
 def test_the_sweep_lowers_for_accelerators_without_host_callbacks(name, dtype):
-    program = lowered_sweep(sphere, name, ["cuda", "tpu"] if dtype == np.float32 else ["cuda"], dtype)
-    assert "stablehlo.while" in program
-    for call in ("custom_call", "send", "recv", "infeed", "outfeed"):
-        assert f"stablehlo.{call}" not in program
-    assert dtype == np.float64 or "f64>" not in program
+    for platform in ["cuda", "tpu"] if dtype == np.float32 else ["cuda"]:
+        program = lowered_sweep(sphere, name, platform, dtype)
+        assert "stablehlo.while" in program
+        for call in ("custom_call", "send", "recv", "infeed", "outfeed"):
+            assert f"stablehlo.{call}" not in program
+        assert dtype == np.float64 or "f64>" not in program
 
 
 def test_lowering_would_notice_a_host_callback():
@@ -56,4 +60,4 @@ def test_lowering_would_notice_a_host_callback():
         return sphere(x)
 
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
-        lowered_sweep(talkative, "one-plus-one", ["cuda"], np.float64)
+        lowered_sweep(talkative, "one-plus-one", "cuda", np.float64)

@@ -166,4 +166,4 @@ def test_a_second_command_compiles_nothing_and_prints_the_same(tmp_path):
         subprocess.run(line, env=environment, capture_output=True, text=True, check=True) for _ in range(2)
     )
     assert first.stdout == second.stdout
-    assert ["cache hit for 'jit_advance_block'" in done.stderr for done in (first, second)] == [False, True]
+    assert ["compilation of jit(advance_block)" in done.stderr for done in (first, second)] == [True, False]

@@ -63,8 +63,8 @@ def test_a_trace_is_read_once_and_again_when_the_objective_changes():
         return jnp.sum(jnp.outer(x, jnp.arange(width)))
 
     (_, job, algorithm), width = task_and_job(objective, np.zeros(2), np.float32, strategy="one-plus-one"), 10
-    small, reads = size(objective), memory._read.cache_info().misses
-    assert (size(objective), memory._read.cache_info().misses) == (small, reads)
+    small = size(objective)
+    assert size(objective) is small
     width = 10**5
     assert size(objective).scratch == 2 * 4 * width > small.scratch
 

@@ -30,29 +30,28 @@ class Oracle:
         return self.sign * SPHERE(x) + self.offset if self.sign else jax.random.normal(key, x.shape[:1])
 
 
-@jax.jit
-def fit_and_predict(x, fitness, valid, where):
-    network = RadialBasisNetwork(5, 2.0, jnp.ones(3))
+@jax.jit(static_argnums=(4, 5))
+def fit_and_predict(x, fitness, valid, where, farthest=False, linear=False):
+    network = RadialBasisNetwork(5, 2.0, jnp.ones(3), farthest, linear)
     return network.predict(network.fit(KEY, x, fitness, valid), where)
 
 
-def test_the_network_matches_a_transcription_of_the_paper(x64):
+@pytest.mark.parametrize(("farthest", "linear"), [(False, False), (True, False), (False, True)])
+def test_the_network_matches_a_transcription_of_the_paper(x64, farthest, linear):
     generator = np.random.default_rng(0)
     x, where = generator.normal(size=(20, 3)), generator.normal(size=(8, 3))
     fitness = np.sum(x**2, axis=1) + np.sin(x[:, 0])
     centers = kmeans2(x, x[::4], iter=3, minit="matrix")[0]
-    width = 2 * np.sort(cdist(x, x), axis=1)[:, 1].mean()
+    width = 2 * (cdist(x, x).max() if farthest else np.sort(cdist(x, x), axis=1)[:, 1].mean())
 
     def design(points):
-        return np.column_stack(
-            [np.ones(len(points)), np.exp(-(cdist(points, centers) ** 2) / (2 * width**2))]
-        )
+        kernels = np.exp(-(cdist(points, centers) ** 2) / (2 * width**2))
+        return np.column_stack([np.ones(len(points)), kernels, *[points] * linear])
 
     expected = design(where) @ np.linalg.lstsq(design(x), fitness)[0]
-    np.testing.assert_allclose(fit_and_predict(x, fitness, np.ones(20, bool), where), expected, rtol=1e-9)
-
     padded = np.vstack([x, np.zeros((6, 3))]), np.append(fitness, np.zeros(6)), np.arange(26) < 20
-    np.testing.assert_allclose(fit_and_predict(*padded, where), expected, rtol=1e-9)
+    for samples in ((x, fitness, np.ones(20, bool)), padded):
+        np.testing.assert_allclose(fit_and_predict(*samples, where, farthest, linear), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

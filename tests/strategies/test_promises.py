@@ -19,6 +19,7 @@ import jaxes
 from jaxes.batched import blocks
 from jaxes.core.options import options_of, with_options
 from jaxes.core.strategy import algorithm_of
+from jaxes.numerics import backend
 from jaxes.run import history, memory
 
 BOWL, HILL, HOLES, NOTHING, PLATEAU, SLOPE, RIGHT_HALF, TINY, HUGE = range(9)
@@ -329,6 +330,29 @@ def test_7_float32_works(sampled):
     assert 0.7 <= x.min() <= x.max() <= 1.1
     np.testing.assert_allclose(np.median(x, axis=0), [0.7, 0.7, 1.1], atol=1e-2)
     assert (runs.nfev < 10**6).all()
+
+
+@pytest.mark.parametrize("tuning", ["gpu", "tpu"])
+def test_the_code_for_accelerators_keeps_the_promises(sampled, tuning, monkeypatch):
+    kind, limit, space = (
+        (BOWL, budget(sampled, 60, 3), None) if sampled != DESCENDS else (HOLES, 30, {"start": 1.3})
+    )
+    on_cpu = swept(sampled, kind, space, max_evals=limit)
+    monkeypatch.setattr(backend, "tuning_for", lambda device: tuning)
+    tuned = swept(sampled, kind, space, max_evals=limit)
+    np.testing.assert_array_equal(tuned.nfev, on_cpu.nfev)
+    chex.assert_trees_all_close(tuned.history, on_cpu.history, rtol=1e-3, atol=1e-12)
+
+    runs = swept(sampled, BOWL, max_evals=budget(sampled, 20_000, 200))
+    np.testing.assert_allclose(values_at(runs), runs.fun, rtol=1e-15)
+    assert (runs.fun < (1e-3 if sampled == FIXED_STEPS else 1e-8)).all()
+    assert (swept(sampled, BOWL, max_evals=103).nfev == 103).all()
+    assert (swept(sampled, NOTHING, max_evals=10**7).stop == "all_failed").all()
+    test_4_one_runs_failures_never_reach_another(sampled)
+    test_5_every_run_ends_by_itself_with_a_finite_result(sampled, PLATEAU, None)
+    test_5_a_finished_run_stays_frozen(sampled)
+    test_5_no_threshold_assumes_a_scale(sampled, TINY, 2.0**-100, 2.0**70)
+    test_7_float32_works(sampled)
 
 
 def test_8_bad_options_are_named_before_any_work(name):

@@ -1,0 +1,59 @@
+"""Programs compiled ahead of time, and other work that depends only on the shapes of its arguments."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxes.numerics import backend, code_cache, compiling
+
+Made = TypeVar("Made")
+
+_KINDS_KEPT = 64
+_made: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def once(owner: Any, arguments: Any, make: Callable[[], Made], *more: Any) -> Made:
+    """`make()`, kept for as long as `owner` lives, for `arguments` of this structure, shape and type.
+
+    JAX remembers its traces too, but takes a millisecond to find each.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = [
+        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) if hasattr(leaf, "dtype") else type(leaf)
+        for leaf in leaves
+    ]
+    key, made = (
+        (structure, *kinds, jax.enable_x64.value, backend.target(), *more),
+        _made.setdefault(owner, {}),
+    )
+    found = made.pop(key, None) or (make(),)
+    made[key] = found
+    for old in list(made)[:-_KINDS_KEPT]:
+        made.pop(old, None)
+    return found[0]  # type: ignore[no-any-return]
+
+
+def shapes_at(place: Any, arguments: Any) -> Any:
+    """The arguments as `jit` would see them on a device or a sharding."""
+    sharding = jax.sharding.SingleDeviceSharding(place) if isinstance(place, jax.Device) else place
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        own = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=sharding, weak_type=own.weak_type)
+
+    return jax.tree.map(shape, arguments)
+
+
+def compiled(program: compiling.Program, arguments: Any, place: Any, may_last: Callable[[], bool]) -> Any:
+    """For `arguments` like these. If it `may_last`, other processes reuse it."""
+    function = program.jitted()
+
+    def make() -> Any:
+        lowered = function.lower(*shapes_at(place, arguments))
+        if isinstance(place, jax.Device) and may_last():
+            return code_cache.compiled(lowered, program.options, place)
+        return lowered.compile()
+
+    return once(function, arguments, make, place)
