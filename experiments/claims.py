@@ -1,7 +1,7 @@
 """A paper's claims, each with a verdict computed from the data."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +17,35 @@ class Claim(NamedTuple):
     text: str
     paper: str
     ours: Interval
-    agrees: tuple[float, float]  # The values that would bear the claim out.
+    # The values that would bear it out, ends excluded. None if the paper gives no number and no direction.
+    agrees: tuple[float, float] | None
 
     @property
     def verdict(self) -> str:
+        if self.agrees is None:
+            return "no verdict"
         (_, low, high), (least, most) = self.ours, self.agrees
-        if least <= low and high <= most:
+        if least < low and high < most:
             return "reproduced"
-        return "not reproduced" if high < least or low > most else "inconclusive"
+        return "not reproduced" if high <= least or low >= most else "inconclusive"
+
+
+def above(value: float) -> tuple[float, float]:
+    return value, math.inf
+
+
+def below(value: float) -> tuple[float, float]:
+    return -math.inf, value
+
+
+def about(value: float, last_digit: float) -> tuple[float, float]:
+    """A round number stands for any within half a unit of its last digit."""
+    return value - last_digit / 2, value + last_digit / 2
+
+
+def rare(runs: int) -> float:
+    """The largest chance of an event that is missed by so many `runs` one time in twenty."""
+    return float(1 - 0.05 ** (1 / runs))
 
 
 def share(flags: np.ndarray) -> Interval:
@@ -39,6 +60,20 @@ def wins(first: np.ndarray, *others: np.ndarray) -> Interval:
         return min(np.sign(other[None] - first[:, None]).mean() / 2 + 0.5 for other in others)
 
     return bootstrap_interval(first, *others, statistic=chance)
+
+
+def ratio_of_means(first: np.ndarray, *others: np.ndarray) -> Interval:
+    """Over the lowest mean among the others."""
+    if min(sample.size for sample in (first, *others)) < 2:
+        return UNKNOWN
+    with np.errstate(all="ignore"):
+        return bootstrap_interval(
+            first, *others, statistic=lambda own, *rest: own.mean() / min(map(np.mean, rest))
+        )
+
+
+def difference_of_means(first: np.ndarray, second: np.ndarray) -> Interval:
+    return bootstrap_interval(first, second, statistic=lambda own, other: own.mean() - other.mean())
 
 
 def in_orders(statistic: Callable[..., float], *samples: np.ndarray) -> Interval:
@@ -56,15 +91,41 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 
-def table(claims: Iterable[Claim]) -> str:
-    def row(claim: Claim) -> list[str]:
-        (estimate, low, high), (least, most) = claim.ours, claim.agrees
-        region = f"{number(least)} to {number(most)}"
-        if math.isinf(least) or math.isinf(most):
-            region = f"≤ {number(most)}" if math.isinf(least) else f"≥ {number(least)}"
-        ours = (
-            "too few runs" if math.isnan(estimate) else f"{number(estimate)} [{number(low)}, {number(high)}]"
-        )
-        return [claim.text, claim.paper, region, ours, claim.verdict]
+def _condition(agrees: tuple[float, float] | None) -> str:
+    if agrees is None:
+        return ""
+    least, most = map(number, agrees)
+    return (
+        f"< {most}"
+        if math.isinf(agrees[0])
+        else f"> {least}"
+        if math.isinf(agrees[1])
+        else f"{least} to {most}"
+    )
 
-    return markdown(["Claim", "The paper", "Agrees if", "Ours [95% interval]", "Verdict"], map(row, claims))
+
+def _outcome(claim: Claim | None) -> str:
+    if claim is None:
+        return ""
+    estimate, low, high = claim.ours
+    figure = "too few runs" if math.isnan(estimate) else f"{number(estimate)} [{number(low)}, {number(high)}]"
+    return f"{figure} **{claim.verdict}**" if claim.agrees else figure
+
+
+def tally(readings: Mapping[str, Sequence[Claim]]) -> str:
+    verdicts = ["reproduced", "inconclusive", "not reproduced", "no verdict"]
+    rows = (
+        [name, *(str(sum(claim.verdict == verdict for claim in claims)) for verdict in verdicts)]
+        for name, claims in readings.items()
+    )
+    return markdown(["Reading", *map(str.capitalize, verdicts)], rows)
+
+
+def table(readings: Mapping[str, Sequence[Claim]]) -> str:
+    """The claims of the first reading of the paper, with a column for each reading."""
+    columns = [{claim.text: claim for claim in claims} for claims in readings.values()]
+    rows = (
+        [text, claim.paper, _condition(claim.agrees), *(_outcome(column.get(text)) for column in columns)]
+        for text, claim in columns[0].items()
+    )
+    return markdown(["Claim", "The paper", "Agrees if", *readings], rows)

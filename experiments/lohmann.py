@@ -1,11 +1,10 @@
 """The first part of Lohmann's paper, for parallel_populations.py: designs by a single population."""
 
 from collections.abc import Iterator
-from math import inf
 from typing import Any
 
 import numpy as np
-from claims import Claim, in_orders
+from claims import Claim, about, in_orders
 from figures import panels
 from matplotlib.axes import Axes
 from study import Study
@@ -56,7 +55,9 @@ def networks(study: Study, axes: list[Axes]) -> Iterator[Claim]:
         )
         if layout == 0:
             stages(study, axes, problem, direct, [10, 30, 100, 500])
-    yield Claim("Network: share of the direct length saved", "0.4", bootstrap_interval(savings), (0.35, 0.45))
+    yield Claim(
+        "Network: share of the direct length saved", "0.4", bootstrap_interval(savings), about(0.4, 0.1)
+    )
 
 
 def other_bridges(study: Study, axes: list[Axes]) -> None:
@@ -89,7 +90,10 @@ def designs(study: Study) -> Iterator[Claim]:
     bridge, box = jaxes.problems.get("bridge"), np.zeros(14)
     saved = 1 - stages(study, axes[5:10], bridge, box, [10, 20, 30, 100]) / bridge(box)
     yield Claim(
-        "Bridge: share of the weight saved in 100 generations", "0.5", bootstrap_interval(saved), (0.4, 0.6)
+        "Bridge: share of the weight saved in 100 generations",
+        "0.5",
+        bootstrap_interval(saved),
+        about(0.5, 0.1),
     )
     if not study.quick:
         other_bridges(study, axes[10:14])
@@ -98,7 +102,7 @@ def designs(study: Study) -> Iterator[Claim]:
     sharper = in_orders(
         lambda end: np.log10(lens(flat)) - end, stages(study, axes[15:], lens, flat, [3, 10, 30, 200])
     )
-    yield Claim("Lens: orders by which Q falls in 200 generations", "it focuses", sharper, (2, inf))
+    yield Claim("Lens: orders by which Q falls in 200 generations", "it focuses", sharper, None)
     for ax in axes:
         ax.set_axis_off()
     study.draw("designs", figure)

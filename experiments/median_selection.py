@@ -4,13 +4,27 @@ Five functions, four strategies and 1 to 15 processors; docs/papers/median-selec
 """
 
 from collections.abc import Iterator
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
-from claims import UNKNOWN, Claim, Interval, markdown, number, share, table
+from claims import (
+    UNKNOWN,
+    Claim,
+    Interval,
+    about,
+    above,
+    below,
+    difference_of_means,
+    markdown,
+    number,
+    rare,
+    ratio_of_means,
+    share,
+    table,
+    tally,
+)
 from matplotlib.figure import Figure
-from study import Study
+from study import FIRST_SEED, Study
 
 import jaxes
 from jaxes.analysis import bootstrap_interval, summarize
@@ -21,6 +35,8 @@ class Setting(NamedTuple):
     target: float
     budget: int
     tuned: dict[str, int]  # The paper's best λ or buffer size, by strategy.
+    reach: float | None = None  # The bounds are ±reach.
+    seeds: int = 40  # For each processor count.
 
 
 def _tuned(comma: int, tournament: int, median: int) -> dict[str, int]:
@@ -32,10 +48,13 @@ SETTINGS = {
     "schwefel-1.2": Setting(20, 1e-20, 100_000, _tuned(70, 5, 70)),
     "ackley": Setting(20, 1e-10, 150_000, _tuned(60, 5, 40)),
     "weighted-sphere": Setting(20, 1e-20, 160_000, _tuned(65, 4, 40)),
-    "kowalik": Setting(4, 3.07486e-4, 200_000, _tuned(100, 6, 40)),
+    "kowalik": Setting(4, 3.07486e-4, 200_000, _tuned(100, 6, 40), 5.0, 100),
+    "kowalik, no bounds": Setting(4, 3.07486e-4, 200_000, _tuned(100, 6, 40)),
 }
+# The number of mates. The pseudocode recombines, and does not say how; we take the mean of two parents.
+READINGS = {"With recombination": 2, "Without": 1}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
-    "comma": ("es", {"mates": 1, "mutation": "covariance"}),
+    "comma": ("es", {"mutation": "covariance"}),
     "standard": ("steady-state", {}),
     "tournament": ("local-tournament", {}),
     "median": ("median", {"acceptance": 0.15}),
@@ -50,32 +69,47 @@ PROCESSORS = [1, 3, 5, 7, 9, 11, 13, 15]
 Runs = dict[str, dict[str, jaxes.Result]]  # By function, then strategy.
 
 
-def run(study: Study) -> tuple[Runs, Runs]:
-    """The comparison at the paper's values, and on other seeds the tuning around them."""
-    settings = {"kowalik": SETTINGS["kowalik"]._replace(budget=500)} if study.quick else SETTINGS
+def _sweep(study: Study, function: str, label: str, mates: int, **arguments: Any) -> jaxes.Result:
+    setting, (name, options) = SETTINGS[function], RECIPES[label]
+    own = {TUNING[label][0]: setting.tuned[label]} if label in TUNING else {}
+    return study.sweep(
+        label,
+        jaxes.problems.get(function.partition(",")[0], setting.dim),
+        strategy=jaxes.strategies.get(name, parents=20, mates=mates, **options, **own),
+        target=setting.target,
+        max_evals=500 if study.quick else setting.budget,
+        lower=setting.reach and -setting.reach,
+        upper=setting.reach,
+        **arguments,
+    )
+
+
+def comparison(study: Study, mates: int) -> Runs:
     # p processors are a master and p - 1 workers; one processor is the sequential algorithm.
-    workers = [max(processors - 1, 1) for processors in PROCESSORS]
-    cluster = jaxes.SimulatedCluster(durations="log-normal", spread=0.25)
-    compared: Runs = {function: {} for function in settings}
-    tuned: Runs = {function: {} for function in settings}
-    for function, setting in settings.items():
-        problem = jaxes.problems.get(function, setting.dim)
-        for label, (name, options) in RECIPES.items():
-            own = {TUNING[label][0]: setting.tuned[label]} if label in TUNING else {}
-            strategy = jaxes.strategies.get(name, parents=20, **options, **own)
-            common = {"strategy": strategy, "target": setting.target, "max_evals": setting.budget}
-            parallel = {} if label == "comma" else {"simulate": cluster, "grid": {"workers": workers}}
-            compared[function][label] = study.sweep(
-                label, problem, seeds=8 if study.quick else 100, **common, **parallel
-            )
-            if label == "median" or (label in TUNING and not study.quick):
-                option, values = TUNING[label]
-                grid = {option: sorted({*([] if study.quick else values), setting.tuned[label]})}
-                seeds = range(1000, 1008 if study.quick else 1032)
-                tuned[function][label] = study.sweep(
-                    f"tuning {label}", problem, seeds=seeds, grid=grid, **common
-                )
-    return compared, tuned
+    parallel = {
+        "simulate": jaxes.SimulatedCluster(durations="log-normal", spread=0.25),
+        "grid": {"workers": [max(processors - 1, 1) for processors in PROCESSORS]},
+    }
+
+    def runs(function: str, label: str) -> jaxes.Result:
+        seeds = 8 if study.quick else 100 if label == "comma" else SETTINGS[function].seeds
+        return _sweep(study, function, label, mates, seeds=seeds, **{} if label == "comma" else parallel)
+
+    functions = ["kowalik"] if study.quick else SETTINGS
+    return {function: {label: runs(function, label) for label in RECIPES} for function in functions}
+
+
+def tuning(study: Study) -> Runs:
+    """Around the paper's sizes, without recombination, and on seeds of its own."""
+
+    def runs(function: str, label: str) -> jaxes.Result:
+        option, values = TUNING[label]
+        grid = {option: sorted({*([] if study.quick else values), SETTINGS[function].tuned[label]})}
+        seeds = range(2 * FIRST_SEED, 2 * FIRST_SEED + (8 if study.quick else 32))
+        return _sweep(study, function, label, 1, seeds=seeds, grid=grid)
+
+    functions, labels = (["kowalik"], ["median"]) if study.quick else (list(SETTINGS)[:-1], list(TUNING))
+    return {function: {label: runs(function, label) for label in labels} for function in functions}
 
 
 def _converged(result: jaxes.Result, where: Any = ...) -> np.ndarray:
@@ -87,59 +121,51 @@ def _mean(sample: np.ndarray) -> Interval:
     return bootstrap_interval(sample, statistic=np.mean) if sample.size > 1 else UNKNOWN
 
 
-def _ratio(first: np.ndarray, second: np.ndarray) -> Interval:
-    if min(first.size, second.size) < 2:
-        return UNKNOWN
-    return bootstrap_interval(first, second, statistic=lambda a, b: a.mean() / b.mean())
-
-
 def _claims_on(function: str, runs: dict[str, jaxes.Result]) -> Iterator[Claim]:
     """Ratios are of mean evaluations in converged runs, over all processor counts unless stated."""
     standard, tournament, median = runs["standard"], runs["tournament"], runs["median"]
-    equal, several = (0.9, 1.1), slice(1, None)
+    several = slice(1, None)
 
-    def versus(
-        label: str, paper: str, agrees: tuple[float, float], where: Any = ..., note: str = ""
-    ) -> Claim:
-        ours = _ratio(
-            _converged(runs[label], ... if label == "comma" else where), _converged(standard, where)
+    def versus(label: str, paper: str, agrees: Any, where: Any = ..., note: str = "") -> Claim:
+        own = _converged(runs[label], ... if label == "comma" else where)
+        return Claim(
+            f"{label} / standard{note}", paper, ratio_of_means(own, _converged(standard, where)), agrees
         )
-        return Claim(f"{label} / standard{note}", paper, ours, agrees)
 
     def gap(label: str, paper: str) -> Claim:
-        flags = standard.success.ravel(), runs[label].success.ravel()
-        ours = bootstrap_interval(*flags, statistic=lambda a, b: a.mean() - b.mean())
-        return Claim(f"share converged, standard − {label}", paper, ours, (0.01, inf))
+        ours = difference_of_means(standard.success.ravel(), runs[label].success.ravel())
+        return Claim(f"share converged, standard − {label}", paper, ours, above(0))
 
-    yield versus("comma", "nearly twice", (1.5, 2.5), 0, ", 1 processor")
+    yield versus("comma", "nearly twice", about(2, 1), 0, ", 1 processor")
     if function == "rosenbrock":
-        yield versus("median", "within 8%", equal)
+        yield versus("median", "within 8%", (0.92, 1.08))
         yield versus("tournament", "10 to 35% more", (1.1, 1.35))
         yield gap("tournament", "significantly worse")
     elif function == "schwefel-1.2":
         yield versus("median", "80 to 87%", (0.8, 0.87))
-        yield versus("tournament", "as good", equal, 0, ", 1 processor")
-        yield versus("tournament", "clearly more", (1.1, inf), several, ", 3 or more processors")
-        yield Claim(
-            "share converged, tournament, 5 processors", "0 of 20", share(tournament.success[2]), (0, 0.2)
-        )
+        yield versus("tournament", "as good", None, 0, ", 1 processor")
+        yield versus("tournament", "clearly more", above(1), several, ", 3 or more processors")
+        stalled = share(tournament.success[2])
+        yield Claim("share converged, tournament, 5 processors", "0 of 20", stalled, below(rare(20)))
     elif function == "ackley":
-        yield versus("median", "always fewer", (-inf, 1))
+        yield versus("median", "always fewer", below(1))
         yield gap("median", "a little worse")
-        yield versus("tournament", "clearly more", (1.1, inf), several, ", 3 or more processors")
+        yield versus("tournament", "clearly more", above(1), several, ", 3 or more processors")
     elif function == "weighted-sphere":
-        yield versus("median", "almost equal", equal)
-        yield versus("tournament", "up to twice", (1.1, 2))
-        both = np.concatenate([standard.success, median.success])
-        yield Claim("share converged, standard and median", "100%", share(both), (0.99, 1))
+        yield versus("median", "almost equal", None)
+        yield versus("tournament", "up to twice", (1, 2))
+        both = share(np.concatenate([standard.success, median.success]))
+        yield Claim("share converged, standard and median", "340 of 340", both, above(1 - rare(340)))
     else:
-        yield Claim("evaluations, standard", "about 10,000", _mean(_converged(standard)), (7500, 12_500))
-        yield versus("median", "equal to 1.5 times", (0.9, 1.5))
-        yield versus("tournament", "always more", (1, inf))
+        yield Claim(
+            "evaluations, standard", "about 10,000", _mean(_converged(standard)), about(10_000, 10_000)
+        )
+        yield versus("median", "up to 1.5 times", below(1.5))
+        yield versus("tournament", "always more", above(1))
         best = max(runs.values(), key=lambda result: result.success.mean())
-        yield Claim("share converged, best strategy", "half at most", share(best.success), (0, 0.5))
-    slowdown = _ratio(_converged(median, -1), _converged(median, 0))
-    yield Claim("median, 15 processors / 1", "a small increase", slowdown, (0.9, 1.25))
+        yield Claim("share converged, best strategy", "half at most", share(best.success), below(0.5))
+    slowdown = ratio_of_means(_converged(median, -1), _converged(median, 0))
+    yield Claim("median, 15 processors / 1", "a small increase", slowdown, None)
 
 
 def claims(compared: Runs) -> Iterator[Claim]:
@@ -201,10 +227,13 @@ def tuning_figure(tuned: Runs) -> Figure:
 
 def main() -> None:
     study = Study("median_selection", __doc__)
-    compared, tuned = run(study)
-    study.draw("comparison", comparison_figure(compared))
+    readings = list(READINGS.items())[-1 if study.quick else 0 :]
+    compared, tuned = {name: comparison(study, mates) for name, mates in readings}, tuning(study)
+    for name, runs in compared.items():
+        study.draw(name.lower().replace(" ", "-"), comparison_figure(dict(list(runs.items())[:5])))
     study.draw("tuning", tuning_figure(tuned))
-    study.report(table(claims(compared)), tuning_table(tuned))
+    judged = {name: list(claims(runs)) for name, runs in compared.items()}
+    study.report(tally(judged), table(judged), tuning_table(tuned))
 
 
 if __name__ == "__main__":

@@ -4,17 +4,16 @@ Six functions in 10-D and five strategies; docs/papers/model-assisted.md has the
 """
 
 from collections.abc import Iterator
-from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from claims import Claim, in_orders, markdown, table, wins
+from claims import Claim, Interval, above, below, difference_of_means, markdown, ratio_of_means, table, tally
 from figures import band
 from matplotlib.figure import Figure
 from study import Study
 
 import jaxes
-from jaxes.analysis import bootstrap_interval, rank_tests
+from jaxes.analysis import bootstrap_interval
 
 
 class Setting(NamedTuple):
@@ -31,15 +30,23 @@ SETTINGS = {
     "rastrigin": Setting(32.768, 10, 2000),
     "ackley": Setting(32.768, 10, 2000),
 }
-WIDTHS = [16, 4, 1]  # The first is jaxes's reading, the last the paper as printed.
+READINGS: dict[str, dict[str, Any]] = {
+    "Printed width": {"kernel_width": 1.0},
+    "16 times that": {"kernel_width": 16.0},
+    "Printed width, linear terms": {"kernel_width": 1.0, "linear_terms": True},
+    "Largest distance": {"kernel_width": 1.0, "kernel_unit": "farthest"},
+}
+PRINTED, DEFAULT = list(READINGS)[:2]
 RIVALS = ["ES", "MA-ES", "SS-ES"]
 CONTROLLED = "MASS-ES, controlled"
+SAMPLES = 30  # That the model is fitted to.
 
 
 class Curves(NamedTuple):
     nfev: np.ndarray
-    fun: np.ndarray  # (seeds, points), like `error`.
-    error: np.ndarray | None
+    fun: np.ndarray  # (seeds, points), like `error` and `predictions`.
+    error: Any  # The mean over the
+    predictions: np.ndarray  # so far.
 
     @property
     def final(self) -> np.ndarray:
@@ -48,26 +55,30 @@ class Curves(NamedTuple):
     def at(self, evaluations: int) -> np.ndarray:
         return self.fun[:, np.searchsorted(self.nfev, evaluations, "right") - 1]
 
+    def error_from(self, evaluations: int) -> np.ndarray:
+        ends = np.array([np.searchsorted(self.nfev, evaluations), -1])
+        counts = self.predictions[:, ends]
+        return np.maximum(np.diff(self.error[:, ends] * counts) / np.diff(counts), 0)[:, 0]
+
 
 Runs = dict[str, dict[str, Curves]]  # By function, then strategy.
 
 
-def run(study: Study) -> Runs:
-    get, runs = jaxes.strategies.get, {}
+def run(study: Study, reading: str) -> Runs:
+    get, runs = jaxes.strategies.get, dict[str, dict[str, Curves]]()
     for function, setting in ({"sphere": Setting(5.12, 1, 200)} if study.quick else SETTINGS).items():
         steady = {"parents": setting.parents, "buffer": 10, "acceptance": 0.15, "replace": "worst"}
-        network = {"centers": 10, "samples": 30}
+        network = {"centers": 10, "samples": SAMPLES, **READINGS[reading]}
         strategies = {
             "(1+1)": get("steady-state", parents=1),
             "ES": get("es", parents=2, popsize=8, mates=1, mutation="covariance"),
             "SS-ES": get("median", **steady),
             "MA-ES": get("model-assisted", parents=2, popsize=8, preselect=30, control="fixed", **network),
             "MASS-ES": get("mass", preselect=10, control="fixed", **steady, **network),
-            CONTROLLED: get("mass", preselect=10, **steady, **network),
         }
-        curves = {}
+        if reading == DEFAULT:
+            strategies[CONTROLLED] = get("mass", preselect=10, **steady, **network)
         for label, strategy in strategies.items():
-            assisted = label.startswith("MA")
             result = study.sweep(
                 label,
                 jaxes.problems.get(function, 10),
@@ -77,53 +88,63 @@ def run(study: Study) -> Runs:
                 max_evals=setting.budget,
                 target=0,  # Lifts the tolerance on x, so that a run goes on as far as its budget.
                 seeds=4 if study.quick else 100,
-                grid={"kernel_width": WIDTHS} if assisted else None,
             )
-            for index, width in enumerate(WIDTHS if assisted else WIDTHS[:1]):
-                history = {
-                    name: values[index] if assisted else values for name, values in result.history.items()
-                }
-                name = f"{label}, width {width}" if index else label
-                curves[name] = Curves(history["nfev"][0], history["fun"], history.get("model_error"))
-        runs[function] = curves
+            history, (batch, unpredicted) = result.history, (8, 8) if label == "MA-ES" else (1, 5)
+            predictions = np.minimum(history["nfev"] // batch * batch, result.nfev[:, None]) - unpredicted
+            curves = Curves(history["nfev"][0], history["fun"], history.get("model_error"), predictions)
+            runs.setdefault(function, {})[label] = curves
     return runs
 
 
+def _in_orders(statistic: Any, *samples: np.ndarray) -> Interval:
+    """A statistic of the log10 of the samples' means."""
+    return bootstrap_interval(*samples, statistic=lambda *drawn: statistic(*np.log10(np.mean(drawn, axis=1))))
+
+
 def _claims_on(function: str, runs: dict[str, Curves]) -> Iterator[Claim]:
+    """All compare means over the runs, as the paper's curves do."""
     final = {label: curves.final for label, curves in runs.items()}
     rivals = [final[label] for label in RIVALS]
 
-    def beats(text: str, paper: str, first: np.ndarray, *others: np.ndarray) -> Claim:
-        return Claim(f"P({text})", paper, wins(first, *others), (0.5, inf))
+    def lower(text: str, paper: str, first: np.ndarray, *others: np.ndarray) -> Claim:
+        return Claim(text, paper, ratio_of_means(first, *others), below(1))
 
     if function == "sphere":
-        yield beats("ES beats (1+1)", "(1+1) is worst", final["ES"], final["(1+1)"])
-        yield beats("SS-ES beats (1+1) and ES", "better", final["SS-ES"], final["(1+1)"], final["ES"])
-    if function.endswith("sphere"):
-        yield beats("MA-ES beats ES", "the model helps", final["MA-ES"], final["ES"])
-        pairs = [final[label] for label in ("SS-ES", "MASS-ES", "ES", "MA-ES")]
-        gain = in_orders(lambda ss, mass, es, ma: (ss - mass) - (es - ma), *pairs)
-        yield Claim("orders gained by the model, steady state − ES", "much higher", gain, (1, inf))
-        for label, note in (("MASS-ES", ""), ("MASS-ES, width 1", " at the printed width")):
-            lead = in_orders(lambda own, *others: min(others) - own, final[label], *rivals)
-            yield Claim(f"orders by which MASS-ES leads{note}", "orders of magnitude", lead, (2, inf))
-    elif function == "step":
-        early = {label: curves.at(250) for label, curves in runs.items()}
-        yield beats("MA-ES ahead of ES at 250", "faster at first", early["MA-ES"], early["ES"])
-        yield beats("MASS-ES ahead of SS-ES at 250", "faster at first", early["MASS-ES"], early["SS-ES"])
-        yield beats("ES beats MASS-ES", "a little better", final["ES"], final["MASS-ES"])
-    else:
-        yield beats("MASS-ES beats its best rival", "the best values", final["MASS-ES"], *rivals)
-    if function == "ackley":
-        yield beats(
-            "ES ahead of MASS-ES at 250", "faster at first", runs["ES"].at(250), runs["MASS-ES"].at(250)
+        yield lower("ES / (1+1)", "(1+1) is worst", final["ES"], final["(1+1)"])
+        yield lower(
+            "SS-ES / the better of (1+1) and ES", "better", final["SS-ES"], final["(1+1)"], final["ES"]
         )
-
-    errors = [error[:, -1] for label in ("MASS-ES", "MA-ES") if (error := runs[label].error) is not None]
-    ratio = bootstrap_interval(*errors, statistic=lambda mass, ma: np.median(mass) / np.median(ma))
-    paper, agrees = ("higher", (1, inf)) if function == "ackley" else ("lower", (-inf, 1))
-    if function != "rastrigin":  # The text says nothing of it.
-        yield Claim("model error, MASS-ES / MA-ES", paper, ratio, agrees)
+    if function.endswith("sphere"):
+        yield lower("MA-ES / ES", "the model helps", final["MA-ES"], final["ES"])
+        pairs = [final[label] for label in ("SS-ES", "MASS-ES", "ES", "MA-ES")]
+        gain = _in_orders(lambda ss, mass, es, ma: (ss - mass) - (es - ma), *pairs)
+        yield Claim("orders gained by the model, steady state − ES", "much higher", gain, above(0))
+        lead = _in_orders(lambda own, *others: min(others) - own, final["MASS-ES"], *rivals)
+        yield Claim("orders by which MASS-ES leads", "orders of magnitude", lead, above(2))
+    elif function == "step":  # Its means may be zero.
+        for first, second in (("MA-ES", "ES"), ("MASS-ES", "SS-ES")):
+            lead = difference_of_means(runs[first].at(250), runs[second].at(250))
+            yield Claim(f"{first} − {second} at 250 evaluations", "faster at first", lead, below(0))
+        yield Claim(
+            "ES − MASS-ES", "a little better", difference_of_means(final["ES"], final["MASS-ES"]), below(0)
+        )
+    else:
+        yield lower("MASS-ES / its best rival", "the best values", final["MASS-ES"], *rivals)
+    if function == "ackley":
+        yield lower(
+            "ES / MASS-ES at 250 evaluations", "faster at first", runs["ES"].at(250), runs["MASS-ES"].at(250)
+        )
+    if function != "rastrigin":  # The text says nothing of its errors.
+        paper, agrees = ("higher", above(1)) if function == "ackley" else ("lower", below(1))
+        mass, assisted = runs["MASS-ES"], runs["MA-ES"]
+        yield Claim(
+            "model error, MASS-ES / MA-ES",
+            paper,
+            ratio_of_means(mass.error[:, -1], assisted.error[:, -1]),
+            agrees,
+        )
+        later = ratio_of_means(mass.error_from(SAMPLES), assisted.error_from(SAMPLES))
+        yield Claim(f"the same from evaluation {SAMPLES} on", "", later, None)
 
 
 def claims(runs: Runs) -> Iterator[Claim]:
@@ -132,16 +153,24 @@ def claims(runs: Runs) -> Iterator[Claim]:
             yield claim._replace(text=f"{function}: {claim.text}")
 
 
+def pooled(readings: dict[str, Runs]) -> Runs:
+    """Those with a model once for each reading."""
+    found: Runs = {}
+    for reading, runs in readings.items():
+        for function, curves in runs.items():
+            for label, own in curves.items():
+                name = label if own.error is None else f"{label}: {reading.lower()}"
+                found.setdefault(function, {})[name] = own
+    return found
+
+
 def values_table(runs: Runs) -> str:
-    """Median final values. Bold marks those that no other beats, by corrected rank tests at 5%."""
-    columns = []
-    for curves in runs.values():
-        tests = [test for test in rank_tests({k: v.final for k, v in curves.items()}) if test.p_value < 0.05]
-        beaten = {test.second if test.superiority > 0.5 else test.first for test in tests}
-        medians = {label: f"{np.median(own.final):.2g}" for label, own in curves.items()}
-        columns.append([text if label in beaten else f"**{text}**" for label, text in medians.items()])
-    labels = next(iter(runs.values()))
-    return markdown(["Median best value", *runs], zip(labels, *columns, strict=True))
+    def cell(final: np.ndarray) -> str:
+        return f"{final.mean():.2g} ({np.median(final):.2g})"
+
+    labels = sorted(next(iter(runs.values())), key=lambda label: label.partition(":")[0] * (":" in label))
+    rows = ([label, *(cell(curves[label].final) for curves in runs.values())] for label in labels)
+    return markdown(["Mean (median) best value", *runs], rows)
 
 
 def figure_of(runs: Runs, labels: list[str], field: str, title: str) -> Figure:
@@ -158,18 +187,26 @@ def figure_of(runs: Runs, labels: list[str], field: str, title: str) -> Figure:
             ax.set_yscale("symlog", linthresh=1)
             ax.set_ylim(-0.1, None)
         ax.grid(alpha=0.25)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2 * columns)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
 def main() -> None:
     study = Study("model_assisted", __doc__)
-    runs = run(study)
-    study.draw("fitness", figure_of(runs, ["(1+1)", *RIVALS, "MASS-ES", CONTROLLED], "fun", "best value"))
-    study.draw("model-error", figure_of(runs, ["MA-ES", "MASS-ES"], "error", "mean squared error so far"))
-    widths = ["SS-ES", "MASS-ES, width 1", "MASS-ES, width 4", "MASS-ES", f"{CONTROLLED}, width 1"]
-    study.draw("kernel-width", figure_of(runs, widths, "fun", "best value"))
-    study.report(table(claims(runs)), values_table(runs))
+    readings = {name: run(study, name) for name in ([PRINTED, DEFAULT] if study.quick else READINGS)}
+    study.draw(
+        "fitness",
+        figure_of(readings[DEFAULT], ["(1+1)", *RIVALS, "MASS-ES", CONTROLLED], "fun", "best value"),
+    )
+    study.draw(
+        "model-error",
+        figure_of(readings[DEFAULT], ["MA-ES", "MASS-ES"], "error", "mean squared error so far"),
+    )
+    widths = ["SS-ES", *(f"MASS-ES: {name.lower()}" for name in readings)]
+    study.draw("kernel-width", figure_of(pooled(readings), widths, "fun", "best value"))
+    judged = {name: list(claims(runs)) for name, runs in readings.items()}
+    side_by_side = table({name: judged[name] for name in (PRINTED, DEFAULT)})
+    study.report(tally(judged), side_by_side, values_table(pooled(readings)))
 
 
 if __name__ == "__main__":

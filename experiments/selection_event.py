@@ -5,16 +5,16 @@ Four CEC 2005 problems and eleven algorithms; docs/papers/selection-event.md has
 
 import math
 from collections.abc import Iterator
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
-from claims import Claim, in_orders, markdown, share, table, wins
+from claims import Claim, above, below, markdown, ratio_of_means, share, table, tally
 from figures import band, panels
 from matplotlib.figure import Figure
-from study import Study
+from study import FIRST_SEED, Study
 
 import jaxes
+from jaxes.analysis import bootstrap_interval
 from jaxes.problems import Problem
 
 PROBLEMS = {"cec2005-f1": 100, "cec2005-f9": 50, "cec2005-f12": 50, "cec2005-f15": 50}
@@ -22,6 +22,8 @@ GENERATIONS, POPULATION = 6000, 810
 FLOOR = 1e-8  # CEC 2005 counts a smaller error as none.
 SE, ALPHA, BETA = "3SE30,3", "CEα", "CEβ"
 NAMED = [SE, ALPHA, BETA]
+PRINTED, ONE_SIGMA = "A σ per gene, the printed τ", "One σ, τ = 1/√n"
+EARLY = 50_000  # Individuals; a hundredth of the budget.
 
 
 class Curves(NamedTuple):
@@ -59,6 +61,12 @@ def printed_sigma(problem: Problem) -> float:
     return float(np.ptp(problem.start_range)) * (10 / POPULATION) ** (1 / problem.dim)
 
 
+def printed_rule(problem: Problem) -> dict[str, Any]:
+    """σ·exp(τ·N) for each gene, as in the work that the paper takes its genes from, with τ = 0.05·σ0."""
+    usual = 1 / math.sqrt(2 * math.sqrt(problem.dim))
+    return {"mutation": "log-normal-each", "adaptation": 0.05 * printed_sigma(problem) / usual}
+
+
 def curves_of(
     study: Study,
     label: str,
@@ -87,23 +95,16 @@ def curves_of(
     return Curves(history.get("individuals", history["nfev"]), generations, mean, found.nfev, scale)
 
 
-def run(study: Study) -> Runs:
-    if study.quick:
-        problem = jaxes.problems.get("cec2005-f9", 5)
-        return {problem.name: {k: curves_of(study, k, problem, v, 0.01) for k, v in algorithms([3]).items()}}
-    every = algorithms(range(1, 10))
-    found = {
-        (name, label): curves_of(
-            study,
-            label,
-            jaxes.problems.get(name, dim),
-            every[label],
-            1 if label in NAMED else study.numbers["scale"],
-        )
-        for label in dict.fromkeys([*NAMED, *every])  # The named ones first.
-        for name, dim in PROBLEMS.items()
-    }
-    return {name: {label: found[name, label] for label in every} for name in PROBLEMS}
+def run(study: Study, reading: str) -> Runs:
+    """Under one σ, only the three algorithms that the paper names."""
+    found: Runs = {}
+    for name, dim in {"cec2005-f9": 5}.items() if study.quick else PROBLEMS.items():
+        problem, every = jaxes.problems.get(name, dim), reading == PRINTED and not study.quick
+        rule = printed_rule(problem) if reading == PRINTED else {}
+        for label, strategy in algorithms(range(1, 10) if every else [3], **rule).items():
+            scale = 0.02 if study.quick else 1 if label in NAMED else study.numbers["scale"]
+            found.setdefault(name, {})[label] = curves_of(study, label, problem, strategy, scale)
+    return found
 
 
 def sensitivity(study: Study) -> str:
@@ -113,11 +114,11 @@ def sensitivity(study: Study) -> str:
         problem = jaxes.problems.get(name, dim)
         sigma, fogel = printed_sigma(problem), 1 / math.sqrt(2 * math.sqrt(dim))
         rules = {
-            "One σ, τ = 1/√n": ("log-normal", 1.0, True),
+            "n σ, the printed τ": ("log-normal-each", 0.05 * sigma / fogel, True),
+            ONE_SIGMA: ("log-normal", 1.0, True),
             "n σ with a common factor (Schwefel)": ("log-normal-n", 1.0, True),
             "n σ, τ = 1/√(2√n) (Fogel)": ("log-normal-each", 1.0, True),
             "n σ, τ = 0.05": ("log-normal-each", 0.05 / fogel, True),
-            "n σ, the printed τ": ("log-normal-each", 0.05 * sigma / fogel, True),
             "n σ, the printed τ, no bounds": ("log-normal-each", 0.05 * sigma / fogel, False),
             "n σ, the printed τ added to σ": ("additive", sigma / problem.start_range[1][0], True),
         }
@@ -126,7 +127,7 @@ def sensitivity(study: Study) -> str:
                 curves = curves_of(
                     study, label, problem, strategy, 0.01 if study.quick else 0.2, boxed, runs=6
                 )
-                error = np.median(curves.final("individuals"))
+                error = np.mean(curves.final("individuals"))
                 columns.setdefault(f"{short(name)}, {label}", {})[rule] = f"{error:.2g}"
     first = next(iter(columns.values()))
     return markdown(
@@ -144,7 +145,7 @@ def saw_tooth(study: Study) -> np.ndarray:
         return float(values[-1])
 
     low, high = problem.start_range
-    strategy = jaxes.strategies.get("selection-event", evaluate_all=True)
+    strategy = jaxes.strategies.get("selection-event", evaluate_all=True, **printed_rule(problem))
     result = jaxes.minimize(
         recorded,
         sigma0=printed_sigma(problem),
@@ -152,6 +153,7 @@ def saw_tooth(study: Study) -> np.ndarray:
         upper=high,
         strategy=strategy,
         max_evals=1170 * cycles,
+        seed=FIRST_SEED,
     )
     generations = np.split(np.reshape(values, (cycles, 1170)), [90, 360], axis=1)
     return (
@@ -164,29 +166,63 @@ def short(name: str) -> str:
     return name.removeprefix("cec2005-").upper()
 
 
-def claims(runs: Runs, teeth: np.ndarray) -> Iterator[Claim]:
-    for name, curves in runs.items():
-        for axis in ("generations", "individuals"):  # A tie, at 0.5, does not bear the claim out.
-            chance = wins(*(curves[label].final(axis) for label in NAMED))
-            yield Claim(f"{short(name)}: P({SE} beats both CE), equal {axis}", "better", chance, (0.51, inf))
-        early = [curves[label].at("individuals", 50_000) for label in (BETA, ALPHA, SE)]
+def _claims_on(curves: dict[str, Curves]) -> Iterator[Claim]:
+    """All compare the mean over runs of the population's mean error, as the paper's curves do."""
+    events = {label: own for label, own in curves.items() if "SE" in label}
+    for axis in ("generations", "individuals"):
+        finals = [curves[label].final(axis) for label in NAMED]
+        solved = all((final <= FLOOR).all() for final in finals)  # There is then nothing to compare.
         yield Claim(
-            f"{short(name)}: P(CEβ leads at 50,000 individuals)", "the fastest", wins(*early), (0.5, inf)
+            f"{SE} / the better CE, equal {axis}",
+            "better",
+            ratio_of_means(*finals),
+            None if solved else below(1),
         )
-        budget = min(own.scale for own in curves.values()) * GENERATIONS * POPULATION
-        events = [own.at("individuals", budget) for label, own in curves.items() if "SE" in label]
-        span = in_orders(lambda *medians: max(medians) - min(medians), *events)
-        yield Claim(f"{short(name)}: orders between the best and worst SE", "small", span, (-inf, 0.5))
+    early = {label: own.at("individuals", EARLY) for label, own in curves.items()}
+    lead = ratio_of_means(early[BETA], early[ALPHA], early[SE])
+    yield Claim(f"CEβ / the better rival at {EARLY:,} individuals", "the fastest", lead, below(1))
+
+    def left(own: Curves) -> np.ndarray:
+        return own.final("individuals") / own.at("individuals", own.scale * GENERATIONS * POPULATION / 10)
+
+    stalled = ratio_of_means(left(curves[BETA]), left(curves[SE]))
+    yield Claim(f"late error left, CEβ / {SE}", "CEβ converges early", stalled, None if solved else above(1))
+    if len(events) > 1:
+        budget = min(own.scale for own in events.values()) * GENERATIONS * POPULATION
+        ends = [own.at("individuals", budget) for own in events.values()]
+        rivals = (curves[label].at("individuals", budget) for label in (ALPHA, BETA))
+        yield Claim(
+            "all SE / the better CE, equal individuals",
+            "better",
+            ratio_of_means(np.concatenate(ends), *rivals),
+            below(1),
+        )
+        spread = bootstrap_interval(
+            *ends, statistic=lambda *drawn: max(map(np.mean, drawn)) / min(map(np.mean, drawn))
+        )
+        yield Claim("the worst SE / the best", "no great effect", spread, None)
+        fastest, *_, slowest = (early[label] for label in events)
+        speed = ratio_of_means(slowest, fastest)
+        yield Claim(f"slowest growth / fastest at {EARLY:,} individuals", "a small effect", speed, None)
+
+
+def claims(runs: Runs) -> Iterator[Claim]:
+    for name, curves in runs.items():
+        for claim in _claims_on(curves):
+            yield claim._replace(text=f"{short(name)}: {claim.text}")
+
+
+def claims_on_teeth(teeth: np.ndarray) -> Iterator[Claim]:
     rises = np.diff(teeth.ravel(), prepend=np.nan).reshape(teeth.shape)[1:] > 0
-    yield Claim("share of expansions that raise the mean", "it rises", share(rises[:, :3]), (0.5, inf))
-    yield Claim("share of collapses that lower it", "it falls", share(~rises[:, 3]), (0.5, inf))
+    yield Claim("share of expansions that raise the mean", "it rises", share(rises[:, :3]), above(0.5))
+    yield Claim("share of collapses that lower it", "it falls", share(~rises[:, 3]), above(0.5))
 
 
 def values_table(runs: Runs) -> str:
     def row(label: str) -> list[str]:
         own = [curves[label] for curves in runs.values()]
         errors = [
-            " / ".join(f"{np.median(c.final(axis)):.3g}" for axis in ("generations", "individuals"))
+            " / ".join(f"{np.mean(c.final(axis)):.3g}" for axis in ("generations", "individuals"))
             for c in own
         ]
         evaluated = own[0].evaluations.max() / own[0].individuals[-1]
@@ -239,11 +275,14 @@ def main() -> None:
         __doc__,
         scale=(1, "the share of the paper's budget for the eight unnamed variants"),
     )
-    runs, rules, teeth = run(study), sensitivity(study), saw_tooth(study)
+    readings = {name: run(study, name) for name in [PRINTED, ONE_SIGMA][: 1 if study.quick else None]}
+    runs, rules, teeth = readings[PRINTED], sensitivity(study), saw_tooth(study)
+    judged = {name: list(claims(own)) for name, own in readings.items()}
+    judged[PRINTED] += claims_on_teeth(teeth)
     study.draw("finals", finals_figure(runs))
     study.draw("progress", progress_figure(runs))
     study.draw("saw-tooth", teeth_figure(teeth))
-    study.report(table(claims(runs, teeth)), values_table(runs), rules)
+    study.report(tally(judged), table(judged), values_table(runs), rules)
 
 
 if __name__ == "__main__":

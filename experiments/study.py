@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 
 import jaxes
 
+# The readings and the tests were settled on lower seeds.
+FIRST_SEED = 50_000
+
 
 class Study:
     def __init__(self, name: str, description: str | None, **numbers: tuple[float, str]) -> None:
@@ -31,6 +34,8 @@ class Study:
 
     def sweep(self, label: str, problem: jaxes.problems.Problem, **arguments: Any) -> jaxes.Result:
         """`jaxes.sweep`, or its saved result: an interrupted experiment goes on where it stopped."""
+        if isinstance(count := arguments["seeds"], int):
+            arguments["seeds"] = range(FIRST_SEED, FIRST_SEED + count)
         digest = hashlib.sha256(repr((jaxes.__version__, problem, arguments)).encode()).hexdigest()[:10]
         path = (
             self._folder

@@ -25,7 +25,7 @@ def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path, monkeypatc
     monkeypatch.syspath_prepend(FOLDER)
     runpy.run_path(line[0], run_name="__main__")
     first = capsys.readouterr()
-    assert "| Verdict |" in first.out
+    assert "| Agrees if |" in first.out
     assert len(list(tmp_path.glob("*.png"))) == figures
     assert "evaluations in" in first.err
     if paper == "median_selection":  # All resume through the same code.
@@ -41,6 +41,7 @@ def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path, monkeypatc
         (0.9, 1.5, "inconclusive"),
         (-inf, inf, "inconclusive"),
         (2.1, 3, "not reproduced"),
+        (1, 1, "not reproduced"),  # A tie bears no claim out.
         (0, 0.9, "not reproduced"),
     ],
 )
