@@ -10,7 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxes.numerics import compiling
+from jaxes.programs import compiling
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -8,6 +8,7 @@ Its diff may add lines, or optional arguments to a line, and nothing else.
 import dataclasses
 import inspect
 import re
+from types import FunctionType
 
 import typer
 from helpers import DATA, ROOT
@@ -73,11 +74,28 @@ def test_the_interface_is_the_pinned_one():
     assert list(interface()) == PINNED.read_text().splitlines()
 
 
-def test_the_reference_gives_every_signature():
-    page = " ".join((ROOT / "docs" / "reference.md").read_text(encoding="utf-8").split())
-    # The page leaves out the modules, and gives inherited members once.
-    lines = {re.sub(r"^[\w.]*\.", "", line) for line in names()}
-    assert [line for line in sorted(lines) if f"`{line}`" not in page] == []
+def undocumented(module):
+    assert f".. automodule:: {module.__name__}\n" in (ROOT / "docs" / "reference.md").read_text(
+        encoding="utf-8"
+    )
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from undocumented(value)
+        elif not value.__doc__ or value.__doc__.startswith(f"{name}("):  # A dataclass makes up such a one.
+            yield name
+        elif inspect.isclass(value):
+            for member, each in vars(value).items():
+                if (
+                    member[0] != "_"
+                    and isinstance(each, FunctionType | property)
+                    and not inspect.getdoc(each)
+                ):
+                    yield f"{name}.{member}"
+
+
+def test_every_public_name_has_a_docstring_for_the_reference():
+    assert list(undocumented(jaxes)) == []
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from jaxes.support.stored_names import stored_as
 LAYERS = [
     ["support"],
     ["numerics"],
-    ["space"],
+    ["space", "programs"],
     ["storage"],
     ["core"],
     ["operators"],
@@ -60,11 +60,14 @@ def test_no_package_uses_anothers_underscored_names():
             assert file.parent.name in homes[name], f"{file} uses {name}"
 
 
-def test_only_numerics_knows_about_backends():
+def test_only_numerics_and_programs_know_about_backends():
     words = re.compile(
         "optimization_barrier|__version_info__|default_backend|compiler_options|promise_in_bounds"
     )
-    assert {file.parent.name for file, text in SOURCES.items() if words.search(text)} == {"numerics"}
+    assert {file.parent.name for file, text in SOURCES.items() if words.search(text)} == {
+        "numerics",
+        "programs",
+    }
 
 
 def test_packages_stay_small():

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxes.batched import loop, mpi
-from jaxes.numerics import backend, compiling, executables
+from jaxes.numerics import backend
 from jaxes.numerics.partition import AlongAxis, Partition
 from jaxes.objectives.tracing import Traced
+from jaxes.programs import compiling, executables
 from jaxes.storage import checkpoint
 from jaxes.storage.defaults import Defaults
 from jaxes.support import checks

@@ -10,8 +10,8 @@ from jaxes.batched import loop
 from jaxes.core.reasons import Stop, unfinished
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
-from jaxes.numerics import compiling
 from jaxes.objectives.tracing import Traced
+from jaxes.programs import compiling
 from jaxes.run import resuming, step
 from jaxes.run.job import Job
 from jaxes.run.step import Run

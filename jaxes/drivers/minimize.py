@@ -14,11 +14,12 @@ from jaxes.core.strategy import Strategy
 from jaxes.drivers import identity, keywords
 from jaxes.drivers.preparing import prepare, with_trials
 from jaxes.drivers.task import read_task
-from jaxes.numerics import backend, compiling
+from jaxes.numerics import backend
 from jaxes.numerics.random import seed_words
 from jaxes.objectives import precision
 from jaxes.objectives.objective import UsersError, call_users
 from jaxes.objectives.tracing import is_compiled
+from jaxes.programs import compiling
 from jaxes.run.summary import RunSummary
 from jaxes.stepwise import evaluations
 from jaxes.stepwise.ledger import TrialLedger

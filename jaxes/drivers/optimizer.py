@@ -16,9 +16,9 @@ from jaxes.drivers import keywords
 from jaxes.drivers.evaluated import FeasiblePoints
 from jaxes.drivers.preparing import prepare, with_trials
 from jaxes.drivers.task import read_task
-from jaxes.numerics import compiling
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.precision import Float32Alarm
+from jaxes.programs import compiling
 from jaxes.space import variables
 from jaxes.space.layout import Layout
 from jaxes.stepwise.ledger import TrialLedger

@@ -10,8 +10,8 @@ from jaxes.core.capabilities import Portable
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
 from jaxes.drivers.task import Task, job_of, python_dtype
-from jaxes.numerics.compiling import Hazards
 from jaxes.objectives.tracing import Traced, trace
+from jaxes.programs.compiling import Hazards
 from jaxes.run import memory
 from jaxes.run.job import Job
 from jaxes.run.report import reporter

@@ -13,11 +13,11 @@ import numpy as np
 from jaxes.core.capabilities import Ragged
 from jaxes.core.strategy import Algorithm, Strategy
 from jaxes.drivers.evaluated import read_warm_start
-from jaxes.numerics.compiling import platform
 from jaxes.objectives.constraints import read_constraints
 from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.objectives.tracing import is_compiled
 from jaxes.problems.problem import Problem
+from jaxes.programs.compiling import platform
 from jaxes.run import history
 from jaxes.run.job import Job
 from jaxes.space import reading

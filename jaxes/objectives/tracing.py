@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxes.numerics import jaxprs, random, runs_last
-from jaxes.numerics.compiling import KEPT
 from jaxes.objectives import closures, precision
 from jaxes.objectives.arguments import Arguments, ways_to_trace
 from jaxes.objectives.objective import Objective, UsersError
 from jaxes.problems.problem import Problem, afresh
+from jaxes.programs.compiling import KEPT
 from jaxes.space.layout import Layout
 from jaxes.support import checks
 from jaxes.support.pytree import Pytree, static

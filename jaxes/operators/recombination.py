@@ -20,11 +20,15 @@ def choose_mates(key: Array, count: int, parents: int, mates: int) -> Array:
     # Draw j picks among the parents that the draws before it left over.
     draws = random.integers(key, (count, mates), parents - column)
 
-    def skip(done: Array, draws: Array) -> Array:
+    def skip(done: Array | int, draws: Array) -> Array:
         taken = mates - 2 - done
         return draws + ((column > taken) & (draws >= draws[:, taken][:, None]))
 
-    return lax.fori_loop(0, mates - 1, skip, draws, unroll=mates <= 4)
+    if mates > 4:
+        return lax.fori_loop(0, mates - 1, skip, draws)
+    for done in range(mates - 1):
+        draws = skip(done, draws)
+    return draws
 
 
 def recombine(kind: str, key: Array, values: Array, mates: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxes.core.strategy import Algorithm, Candidates
-from jaxes.numerics import backend, executables
-from jaxes.numerics.compiling import Hazards, hazards, jitted
+from jaxes.numerics import backend
 from jaxes.numerics.jaxprs import nested
 from jaxes.objectives.tracing import Traced
+from jaxes.programs import executables
+from jaxes.programs.compiling import Hazards, hazards, jitted
 from jaxes.run import step
 from jaxes.run.job import Job
 from jaxes.space.region import Region

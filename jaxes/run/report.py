@@ -10,8 +10,8 @@ from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
-from jaxes.numerics import executables
 from jaxes.numerics.arrays import on_host
+from jaxes.programs import executables
 from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.numerics import random
-from jaxes.numerics.compiling import jitted
 from jaxes.objectives.tracing import Traced
+from jaxes.programs.compiling import jitted
 from jaxes.run import history
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary

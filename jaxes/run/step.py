@@ -12,9 +12,10 @@ from jax import Array
 from jaxes.core import capabilities, stopping
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, started, told
-from jaxes.numerics import executables, lazy, random
+from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import on_host, uncompiled, xp
 from jaxes.numerics.backend import materialized
+from jaxes.programs import executables
 from jaxes.run import history
 from jaxes.run import summary as summaries
 from jaxes.run.job import Job

@@ -17,9 +17,9 @@ from jax import Array
 from jaxes.core import capabilities
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates
-from jaxes.numerics import compiling
-from jaxes.numerics.compiling import jitted
 from jaxes.objectives.tracing import Traced, row_keys
+from jaxes.programs import compiling
+from jaxes.programs.compiling import jitted
 from jaxes.run import history, resuming, step
 from jaxes.run import summary as summaries
 from jaxes.run.job import Job

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates
-from jaxes.numerics import backend, compiling, executables
+from jaxes.numerics import backend
 from jaxes.numerics.arrays import on_host, uncompiled
 from jaxes.numerics.packing import Packed, packed
+from jaxes.programs import compiling, executables
 from jaxes.run import memory, step
 from jaxes.run.job import Job
 from jaxes.run.step import Run

@@ -161,9 +161,11 @@ class _Diffusion(SelfAdaptive, Splittable):
         """Sites that are cut off may settle apart, so what counts is that none of them moves."""
         parents = state.parents
         moves = jnp.maximum(parents.traits.sigma, jnp.abs(parents.point - state.before))
-        spread = Spread(parents.point[jnp.argmin(parents.fitness)], moves.max(axis=0))
+        center = parents.point[jnp.argmin(parents.fitness)]
         if self._borders() is None:
-            return spread
+            return Spread(center, moves.max(axis=0))
+        taken = self.partition.rows(self.unit_count(), 1)[1]
+        spread = Spread(center, jnp.where(taken[:, None], moves, 0).max(axis=0))
         (centers, deviations), best = self.partition.stacked((spread, parents.fitness.min()))
         return Spread(centers[jnp.argmin(best)], deviations.max(axis=0))
 

@@ -18,7 +18,8 @@ import numpy as np
 from measuring import cores, print_machine, print_row, seconds
 
 import jaxes
-from jaxes.numerics import compiling, random
+from jaxes.numerics import random
+from jaxes.programs import compiling
 
 FLOOR_EVALUATIONS = 2**21
 

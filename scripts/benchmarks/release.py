@@ -39,7 +39,7 @@ SWEEPS = [
 
 
 def serve() -> None:
-    """Answers each line of input with the seconds that it took. JAX's import does not count, and ours does."""
+    """Answers each line of input with the seconds it took. JAX's import does not count; ours does."""
     import jax
     import numpy as np
 

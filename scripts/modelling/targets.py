@@ -10,7 +10,7 @@ from unittest import mock
 
 from jax.experimental import topologies
 
-from jaxes.numerics import compiling, executables
+from jaxes.programs import compiling, executables
 from jaxes.run import memory, step
 
 

@@ -13,8 +13,8 @@ from scipy import stats
 
 import jaxes
 from jaxes.batched import blocks, placement
-from jaxes.numerics import compiling
 from jaxes.objectives import closures
+from jaxes.programs import compiling
 from jaxes.run import memory, step
 
 pytestmark = pytest.mark.xdist_group("sweep")

@@ -18,6 +18,7 @@ def test_each_part_reads_the_rows_of_all_its_neighbours(graph, parts):
 
     def read(_):
         own, sites = partition.own((table, near), graph.size)
+        own = jax.numpy.where(partition.rows(graph.size, 1)[1], own, np.nan)  # Repeated sites are stale.
         return partition.whole(borders.of(graph, partition).rows(own, sites), graph.size)
 
     np.testing.assert_array_equal(jax.vmap(read, axis_name="parts")(np.arange(parts))[0], table[near])

@@ -13,7 +13,7 @@ import jaxes
 from jaxes.batched import mpi
 from jaxes.cli import simulator
 from jaxes.drivers import task
-from jaxes.numerics import compiling
+from jaxes.programs import compiling
 from jaxes.support import resources
 
 GB = 10**9

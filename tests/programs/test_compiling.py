@@ -6,11 +6,11 @@ from helpers import task_and_job
 from jax import lax
 
 import jaxes
-from jaxes.numerics import compiling
 from jaxes.numerics.backend import materialized, vectorized_elementwise
 from jaxes.numerics.lazy import when
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.tracing import trace
+from jaxes.programs import compiling
 from jaxes.run import memory
 from jaxes.space.layout import Layout
 

@@ -6,7 +6,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxes
-from jaxes.numerics import code_cache, compiling
+from jaxes.programs import code_cache, compiling
 
 pytestmark = pytest.mark.xdist_group("code_cache")
 

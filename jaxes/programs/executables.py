@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxes.numerics import backend, code_cache, compiling
+from jaxes.numerics import backend
+from jaxes.programs import code_cache, compiling
 
 Made = TypeVar("Made")
 

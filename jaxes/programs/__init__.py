@@ -1,0 +1,1 @@
+"""Compiling the drivers' programs, and keeping the compiled code."""
