@@ -22,9 +22,9 @@ from jaxes.run.step import Run
 from jaxes.support.interrupts import Interrupts
 from jaxes.support.progress import ChunkSizer
 
-# A step touches about a dozen arrays of its largest size. On CPU a block's should stay in a core's
+# A step touches about a dozen arrays of its largest size. On CPU a block's should stay in the
 # cache, yet be wide enough to spread the cost of each kernel call.
-_CACHE_BYTES = 2**21
+_CACHE_BYTES = 2**23
 _MOST_LANES_ON_CPU = 128
 _MOST_LANES = 2**14
 

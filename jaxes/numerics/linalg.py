@@ -41,7 +41,10 @@ def weighted_sum(weights: Array, rows: Array) -> Array:
         return matmul(weights.astype(rows.dtype), rows).astype(weights.dtype)
     if target() != "cpu":
         return xp.sum(weights[:, None] * rows, axis=0)
-    return matmul(weights[None], rows.astype(weights.dtype))[0]
+    if rows.shape[1] <= _SHORT_ROW:
+        return matmul(weights[None], rows.astype(weights.dtype))[0]
+    terms = [weights[i] * rows[i] for i in range(len(rows))]
+    return sum(terms[1:], terms[0])
 
 
 def total_of_rows(term: Callable[[Array, Array], Array], weights: Array, rows: Array) -> Array:

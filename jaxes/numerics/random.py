@@ -211,7 +211,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any, start: Any = 0) -> Ar
         )
     if size in (1, 2):  # XLA takes the logarithm of a lone number by another method, with other last bits.
         return _draw(_box_muller, key, 2, start)[: 2 * size : 2].astype(dtype).reshape(shape)
-    return materialized(_draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype)).reshape(shape)
+    return _draw(_box_muller, key, (size + 1) // 2, start)[:size].astype(dtype).reshape(shape)
 
 
 def normal_quantile(share: Array) -> Array:

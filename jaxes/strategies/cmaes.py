@@ -10,6 +10,7 @@ from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
 from jaxes.numerics import random
+from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import pivots
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
@@ -88,7 +89,8 @@ class CMAES(CMAFamily):
     name: ClassVar[str] = "cmaes"
 
     def propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Samples, Gaussian]:
-        z = random.normal(key, (self._popsize(region.dim), region.dim), region.dtype)
+        size = self._popsize(region.dim)
+        z = materialized(random.normal(key, (size * region.dim,), region.dtype)).reshape(size, -1)
         y = state.steps(z)
         return state.points(y), Samples(z, y), state
 

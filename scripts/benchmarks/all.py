@@ -61,9 +61,13 @@ def main() -> None:
     parser.add_argument(
         "--resume", type=Path, help="a folder for the finished parts, which are not run again"
     )
+    names = list(dict.fromkeys(name for name, *_ in BENCHMARKS))
+    parser.add_argument(
+        "--only", nargs="+", choices=names, default=names, metavar="PART", help=", ".join(names)
+    )
     given, failed = parser.parse_args(), []
     for name, usual, quick in BENCHMARKS:
-        if given.quick and quick is None:
+        if name not in given.only or (given.quick and quick is None):
             continue
         arguments = shlex.split(usual) + (quick or "").split() * given.quick
         title = shlex.join([name, *arguments])
