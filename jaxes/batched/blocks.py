@@ -2,8 +2,9 @@
 
 import concurrent.futures
 import functools
+import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,11 +23,13 @@ from jaxes.run.step import Run
 from jaxes.support.interrupts import Interrupts
 from jaxes.support.progress import ChunkSizer
 
-# A step touches about a dozen arrays of its largest size. On CPU a block's should stay in the
-# cache, yet be wide enough to spread the cost of each kernel call.
-_CACHE_BYTES = 2**23
+# A step touches about a dozen arrays of its largest size. On CPU a block's should stay in a core's cache, or
+# together with the state in the shared one. Yet it should be wide, to spread the cost of each kernel call.
+_NEAR_CACHE_BYTES, _FAR_CACHE_BYTES = 2**21, 2**23
 _MOST_LANES_ON_CPU = 128
 _MOST_LANES = 2**14
+# A sweep that reads and writes fewer bytes takes milliseconds, and threads would cost more than they gain.
+_BRIEF_BYTES = 2**29
 
 
 class Plan(NamedTuple):
@@ -41,10 +44,9 @@ def plan(count: int, size: memory.Footprint, placement: Placement) -> Plan:
     fitting = memory.runs_that_fit(count, size, placement.devices[0])
     if placement.devices[0].platform == "cpu":  # Its devices are only more threads on the same memory.
         threads = 1 if size.hazards.threads else min(max(placement.cores, threads), count, fitting)
-        lanes, fitting = (
-            min(_MOST_LANES_ON_CPU, max(1, _CACHE_BYTES // (12 * size.scratch))),
-            fitting // threads,
-        )
+        touched = 12 * size.scratch
+        cached = max(1, _NEAR_CACHE_BYTES // touched, _FAR_CACHE_BYTES // (touched + 2 * size.state))
+        lanes, fitting = min(_MOST_LANES_ON_CPU, cached), fitting // threads
     # Powers of two, so that few different sizes are ever compiled.
     enough = 1 << (-(-count // threads) - 1).bit_length()
     return Plan(min(enough, 1 << (min(lanes, fitting).bit_length() - 1)), threads)
@@ -95,7 +97,7 @@ def run_all(
     if not stop and any(block.has_work for block in blocks):
         queue = queue._replace(algorithms=partitioned(queue.algorithms, placement.partition))
         _work_off(job, objective, queue, size, placement, hooks, blocks, journal)
-    for block in blocks:
+    for block in [block for block in blocks if block.has_work]:
         runs, summaries = block.unfinished()
         hooks.store(Rows(runs, summaries._replace(stop=np.full_like(summaries.stop, Stop.INTERRUPTED))))
 
@@ -103,6 +105,11 @@ def run_all(
 def _objective_of(objective: Traced, queue: Queue, run: int) -> Traced:
     data = queue.columns.data
     return objective.on(data and data.one(queue.columns.data_sets(run)))
+
+
+def _finish(work: Iterator[Any]) -> None:
+    for _ in work:
+        pass
 
 
 def _work_off(
@@ -124,21 +131,28 @@ def _work_off(
         program = placement.compiled(objective, size.hazards, place, arguments)
         programs[place] = functools.partial(program, *placement.sent(place, (job, objective)))
 
-    def work(index: int, block: Lanes) -> None:
-        place, sizer, reported = places[index % len(places)], ChunkSizer(), 0
+    steps = budget / int(job.marks[0])  # The first mark is one batch.
+    brief = len(queue.runs) * steps * size.traffic < _BRIEF_BYTES
+
+    def work(index: int, block: Lanes) -> Iterator[None]:
+        """It pauses while each chunk is being computed."""
+        place, sizer, reported = places[index % len(places)], ChunkSizer(brief), 0
         feeder = _Feeder(queue, block, functools.partial(placement.sent, place))
         saver = journal and BlockSaver(journal, index, block)
         while block.has_work:
-            with jax.enable_x64(x64), sizer.chunk() as rounds:
+            with sizer.chunk() as rounds:
                 rounds, stop = placement.agreed(rounds, cancelled.is_set() or hooks.interrupts.requested)
                 if stop:
                     break
                 block.refill()
                 if saver:
                     saver.before_chunk()
-                if isinstance(block.runs.step, np.ndarray) and placement.splits:
-                    block.runs = placement.sent(place, block.runs)
-                block.runs = jax.block_until_ready(programs[place](*feeder.arguments(rounds)))
+                with jax.enable_x64(x64):
+                    if isinstance(block.runs.step, np.ndarray) and placement.splits:
+                        block.runs = placement.sent(place, block.runs)
+                    block.runs = programs[place](*feeder.arguments(rounds))
+                yield
+                jax.block_until_ready(block.runs)
             hooks.interrupts.progressed = True
             ended = block.collect()
             if ended.any():
@@ -151,12 +165,13 @@ def _work_off(
         if saver:
             saver.save()
 
-    if len(blocks) == 1:
-        work(0, blocks[0])
+    works = [work(*numbered) for numbered in enumerate(blocks)]
+    if len(blocks) == 1 or brief:
+        _finish(itertools.zip_longest(*works))
         return
     with concurrent.futures.ThreadPoolExecutor(len(blocks), "jaxes") as pool:
         try:
-            tasks = [pool.submit(work, *numbered) for numbered in enumerate(blocks)]
+            tasks = [pool.submit(_finish, each) for each in works]
             for future in concurrent.futures.as_completed(tasks):
                 future.result()
         finally:

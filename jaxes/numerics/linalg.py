@@ -66,8 +66,9 @@ def outer_sum(left: Array, right: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def row_products(rows: Array, vector: Array) -> Array:
-    if xp.is_numpy or target() == "cpu" or len(vector) > _SHORT_ROW:
+def row_products(rows: Array, vector: Array, sliced: bool = False) -> Array:
+    """A matrix product would first copy `sliced` rows."""
+    if xp.is_numpy or (target() == "cpu" and not sliced) or len(vector) > _SHORT_ROW:
         return matmul(rows, vector)
     return xp.sum(rows * vector[None], axis=1)
 
@@ -119,7 +120,7 @@ def least_squares(features: Array, targets: Array) -> Array:
 
     def eliminate(index: Array, rows: Array) -> Array:
         row = rows[index]
-        overlaps = row_products(rows[:, :size], row[:size])
+        overlaps = row_products(rows[:, :size], row[:size], sliced=True)
         square = overlaps[index]
         shares = xp.where(square > xp.square(cutoffs[index]), overlaps / square, 0)
         return rows - xp.outer(shares, row)

@@ -1,5 +1,6 @@
 """A history of fixed size, on evaluation counts that all runs of a job share."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +26,16 @@ class Entry(NamedTuple):
     values: Any
 
 
+@functools.lru_cache(maxsize=16)
 def marks(max_evals: int, batch_size: int) -> np.ndarray:
     """LENGTH counts, geometrically spaced but at least a batch apart; `max_evals` fills any left over."""
     batches = max_evals / batch_size
     steps = [1]
     for left in range(LENGTH - 1, 0, -1):
         steps.append(max(steps[-1] + 1, round(steps[-1] * (batches / steps[-1]) ** (1 / left))))
-    return np.array([min(step * batch_size, max_evals) for step in steps[:-1]] + [max_evals])
+    counts = np.array([min(step * batch_size, max_evals) for step in steps[:-1]] + [max_evals])
+    counts.flags.writeable = False
+    return counts
 
 
 def start(first: Array) -> History:

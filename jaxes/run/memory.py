@@ -1,5 +1,6 @@
 """What a job will need, estimated from its trace before anything is allocated."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ class Footprint(NamedTuple):
     state: int  # Bytes that a run keeps between steps, or of the largest array made while telling.
     scratch: int  # Bytes of the largest array made while asking and evaluating.
     hazards: Hazards
+    traffic: float  # Bytes that a step reads and writes; infinite if that says nothing about its time.
 
     @property
     def peak(self) -> int:
@@ -51,6 +53,14 @@ def _largest(equations: list[Any]) -> int:
     return max(_bytes(result.aval) for equation in made for result in equation.outvars)
 
 
+def _traffic(equations: list[Any]) -> int:
+    return sum(_bytes(value.aval) for each in equations for value in (*each.invars, *each.outvars))
+
+
+def _is_open_ended(equation: Any) -> bool:
+    return equation.primitive.name in ("while", "scan", "ffi_call") or "callback" in equation.primitive.name
+
+
 def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footprint:
     evaluate = jitted(_evaluate, objective and objective.function)
 
@@ -60,11 +70,11 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
         counted = jax.ShapeDtypeStruct(candidates.x.shape[:1], bool)
         values = jax.ShapeDtypeStruct(counted.shape + job.outcome_shape, job.sign.dtype)
         telling = _equations(step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr)
-        others = _equations(step.ask.trace(job, algorithm, run).jaxpr)
-        if objective is not None:
-            others += _equations(evaluate.trace(objective, candidates, run).jaxpr)
+        users = [] if objective is None else _equations(evaluate.trace(objective, candidates, run).jaxpr)
+        others = _equations(step.ask.trace(job, algorithm, run).jaxpr) + users
+        traffic = math.inf if any(map(_is_open_ended, users)) else _traffic(others + telling)
         kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))
-        return Footprint(max(_largest(telling), kept), _largest(others), hazards(others + telling))
+        return Footprint(max(_largest(telling), kept), _largest(others), hazards(others + telling), traffic)
 
     return executables.once(evaluate, (job, objective, algorithm), measured)
 

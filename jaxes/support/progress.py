@@ -12,6 +12,7 @@ from tqdm import tqdm
 from jaxes.support import checks
 
 _CHUNK_SECONDS = 0.25
+_MOST_ROUNDS = 4096
 
 
 def wanted(progress: Any) -> bool:
@@ -30,8 +31,9 @@ def bar(shown: bool, name: str, total: int) -> Any:
 class ChunkSizer:
     """Sizes chunks so that Ctrl-C and the bar stay responsive. Results do not depend on the sizes."""
 
-    def __init__(self) -> None:
-        self._rounds = 1
+    def __init__(self, brief: bool = False) -> None:
+        """Work that is known to be `brief` needs no cautious start."""
+        self._rounds = _MOST_ROUNDS if brief else 1
 
     @contextlib.contextmanager
     def chunk(self) -> Iterator[np.int32]:
@@ -39,4 +41,4 @@ class ChunkSizer:
         yield np.int32(self._rounds)
         elapsed = max(time.perf_counter() - start, 1e-6)
         # A chunk may have ended early, so its speed is trusted only so far.
-        self._rounds = int(np.clip(self._rounds * min(_CHUNK_SECONDS / elapsed, 8), 1, 4096))
+        self._rounds = int(np.clip(self._rounds * min(_CHUNK_SECONDS / elapsed, 8), 1, _MOST_ROUNDS))

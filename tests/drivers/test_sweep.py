@@ -3,6 +3,8 @@ import functools
 import math
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import chex
 import jax
@@ -89,11 +91,28 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
 
 
 def test_blocks_shrink_to_fit_memory(monkeypatch):
-    size = memory.Footprint(state=1000, scratch=100, hazards=compiling.Hazards())
+    size = memory.Footprint(state=1000, scratch=100, hazards=compiling.Hazards(), traffic=1e4)
     where = placement.read(None, None, False)
     assert blocks.plan(10_000, size, where).lanes > 8
     monkeypatch.setattr(memory, "device_available", lambda _: 16 * size.peak)
     assert 4 <= math.prod(blocks.plan(10_000, size, where)) <= 8
+
+
+@pytest.mark.parametrize("loops", [False, True])
+def test_a_brief_sweep_starts_no_threads_and_gives_the_same_bits(loops, monkeypatch):
+    def objective(x):
+        x = jax.lax.while_loop(lambda x: x[0] > 9, lambda x: x / 2, x) if loops else x
+        return (x**2).sum()
+
+    def swept():
+        return jaxes.sweep(objective, [1.0] * 3, seeds=8, max_evals=140, devices=2)
+
+    with mock.patch("concurrent.futures.ThreadPoolExecutor", wraps=ThreadPoolExecutor) as pool:
+        runs = swept()
+        assert pool.called == loops  # A loop may take any time.
+        monkeypatch.setattr(blocks, "_BRIEF_BYTES", 0)
+        np.testing.assert_array_equal(swept().history["fun"], runs.history["fun"])
+        assert pool.called
 
 
 def test_the_objectives_own_memory_counts():
