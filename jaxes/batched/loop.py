@@ -92,7 +92,8 @@ def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: 
     def counted(run: Run, past: History) -> tuple[Run, History]:
         """A GPU would wait for the host to read the condition of any other loop."""
         once = jax.jit(lambda run, _: advanced(run))
-        together = backend.steps_together(once.trace(run, None).jaxpr, period)
+        batch = inputs.algorithm.batch_size(job.region.dim) * job.region.dim
+        together = backend.steps_together(once.trace(run, None).jaxpr, period, batch)
         run, entries = lax.scan(once, run, length=period, unroll=together)
         return run, recorded(history.record_all, past, entries, 1)
 

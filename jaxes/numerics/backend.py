@@ -15,6 +15,7 @@ from jaxes.numerics import jaxprs
 from jaxes.numerics.arrays import xp
 
 _LIGHT_STEP = 3000  # Operations.
+_SMALL_BATCH = 2**10  # Numbers in one run's candidates.
 _MOST_TOGETHER = 10
 # It is part of the key of every trace, so that one process can hold code for several kinds of device.
 _TARGET = jax.make_user_context(None)
@@ -54,25 +55,39 @@ def _behind_barrier(x: Array) -> Array:
     return lax.while_loop(lambda loop: loop[0], lambda loop: (~loop[0], jnp.zeros_like(x)), (never, x))[1]
 
 
-def steps_together(step: Any, count: int) -> int:
-    """How many of a loop's `count` steps to write out in its body. `step` is the jaxpr of one.
+def most_together(batch: int) -> int:
+    """The most steps that are written out in a loop's body, if a run's candidates hold `batch` numbers.
 
-    A GPU then launches a third fewer kernels, since the small ones of several steps merge. It takes that much
-    longer to compile, so only light steps are written out.
+    A GPU then launches a third fewer kernels, since the small ones of several steps merge. It also holds the
+    draws of all those steps at once, which makes large batches slower.
     """
+    return _MOST_TOGETHER if target() == "gpu" and batch <= _SMALL_BATCH else 1
+
+
+def steps_together(step: Any, count: int, batch: int) -> int:
+    """How many of a loop's `count` steps to write out. `step` is the jaxpr of one; each adds to compiling."""
     names = [equation.primitive.name for inner in jaxprs.nested(step) for equation in inner.eqns]
-    if target() != "gpu" or len(names) > _LIGHT_STEP or {"while", "scan", "cond"} & set(names):
+    if len(names) > _LIGHT_STEP or {"while", "scan", "cond"} & set(names):
         return 1
-    return max(steps for steps in range(1, min(count // 2, _MOST_TOGETHER) + 1) if count % steps == 0)
+    most = min(count // 2, most_together(batch))
+    return max((steps for steps in range(1, most + 1) if count % steps == 0), default=1)
+
+
+def _tiled(*shape: int) -> int:
+    *others, rows, columns = 1, 1, *shape
+    tile = 8 if rows > 1 else 1, 128 if shape else 1
+    return math.prod(others) * (rows + -rows % tile[0]) * (columns + -columns % tile[1])
 
 
 def stored_bytes(shape: tuple[int, ...], itemsize: int) -> int:
-    """Those of one run's array. A TPU pads two axes, at best the longest, to tiles of 8 by 128."""
+    """Those of one run's array.
+
+    A TPU pads two axes to tiles of 8 by 128. It picks long ones where it can, but a gather keeps its rows.
+    """
     if target() != "tpu":
         return math.prod(shape) * itemsize
-    *others, rows, columns = 1, 1, *sorted(shape)
-    tile = 8 if rows > 1 else 1, 128 if shape else 1
-    return math.prod(others) * (rows + -rows % tile[0]) * (columns + -columns % tile[1]) * itemsize
+    least, as_given = _tiled(*sorted(shape)), _tiled(*(length for length in shape if length != 1))
+    return max(least, min(as_given, 8 * least)) * itemsize
 
 
 def vectorized_elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

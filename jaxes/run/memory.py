@@ -74,7 +74,10 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
         others = _equations(step.ask.trace(job, algorithm, run).jaxpr) + users
         traffic = math.inf if any(map(_is_open_ended, users)) else _traffic(others + telling)
         kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))
-        return Footprint(max(_largest(telling), kept), _largest(others), hazards(others + telling), traffic)
+        ahead = (backend.most_together(candidates.x.size) - 1) * _bytes(candidates.x)
+        return Footprint(
+            max(_largest(telling), kept), _largest(others) + ahead, hazards(others + telling), traffic
+        )
 
     return executables.once(evaluate, (job, objective, algorithm), measured)
 

@@ -62,6 +62,8 @@ def run_slsqp(objective: Objective, start: Callable[[], Any], box: Any) -> None:
 def run_ngopt(objective: Objective, x0: Any, box: Any, seed: int, budget: int) -> None:
     import nevergrad
 
+    # Nevergrad 1.0.12 calls float on an array of one number, which recent NumPy refuses.
+    vars(nevergrad.optimization.metamodel)["float"] = lambda value: float(np.asarray(value).item())
     space = nevergrad.p.Array(init=x0).set_mutation(sigma=2).set_bounds(*box or (-1e6, 1e6))
     space.random_state = np.random.RandomState(seed)
     optimizer = nevergrad.optimizers.NGOpt(space, budget)
