@@ -90,6 +90,11 @@ def stored_bytes(shape: tuple[int, ...], itemsize: int) -> int:
     return max(least, min(as_given, 8 * least)) * itemsize
 
 
+def layouts() -> int:
+    """A TPU copies an array into each layout that its kernels want, as in the fit of a large model."""
+    return 4 if target() == "tpu" else 1
+
+
 def vectorized_elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """A costly elementwise function, computed on the ravelled array, `vmap`'s axes included.
 

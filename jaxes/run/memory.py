@@ -11,7 +11,7 @@ from jaxes.numerics.jaxprs import nested
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import executables
 from jaxes.programs.compiling import Hazards, hazards, jitted
-from jaxes.run import step
+from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.space.region import Region
 from jaxes.support import resources
@@ -75,9 +75,10 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
         traffic = math.inf if any(map(_is_open_ended, users)) else _traffic(others + telling)
         kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))
         ahead = (backend.most_together(candidates.x.size) - 1) * _bytes(candidates.x)
-        return Footprint(
-            max(_largest(telling), kept), _largest(others) + ahead, hazards(others + telling), traffic
-        )
+        if backend.target() != "cpu":  # There a whole period's steps are compared with the history's marks.
+            ahead += step.review_period(job, algorithm) * history.LENGTH
+        state = max(backend.layouts() * _largest(telling), kept)
+        return Footprint(state, _largest(others) + ahead, hazards(others + telling), traffic)
 
     return executables.once(evaluate, (job, objective, algorithm), measured)
 
