@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -132,7 +133,8 @@ def _work_off(
         programs[place] = functools.partial(program, *placement.sent(place, (job, objective)))
 
     steps = budget / int(job.marks[0])  # The first mark is one batch.
-    brief = len(queue.runs) * steps * size.traffic < _BRIEF_BYTES
+    watched = journal is not None or hooks.interrupts.deadline < math.inf  # Both act between chunks.
+    brief = not watched and len(queue.runs) * steps * size.traffic < _BRIEF_BYTES
 
     def work(index: int, block: Lanes) -> Iterator[None]:
         """It pauses while each chunk is being computed."""

@@ -104,6 +104,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "plan", lambda *_: blocks.Plan(4, 2))
     monkeypatch.setattr(checkpoint.SaveTimer, "due", True)
     monkeypatch.setattr(progress, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(blocks, "_BRIEF_BYTES", 0)
 
 
 def chunks_of(monkeypatch, interrupt_at=None):

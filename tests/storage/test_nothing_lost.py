@@ -19,7 +19,7 @@ import pytest
 from helpers import ROOT, gone
 
 import jaxes
-from jaxes.batched import lanes
+from jaxes.batched import blocks, lanes
 from jaxes.cli.app import main
 from jaxes.cli.simulator import Simulator
 from jaxes.support import progress
@@ -50,6 +50,7 @@ def test_ctrl_c_without_a_checkpoint_propagates_with_the_best_so_far():
 def test_so_it_does_from_a_sweep(monkeypatch):
     collect = lanes.Lanes.collect
     monkeypatch.setattr(progress, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(blocks, "_BRIEF_BYTES", 0)
     monkeypatch.setattr(
         lanes.Lanes, "collect", lambda self: signal.raise_signal(signal.SIGINT) or collect(self)
     )
