@@ -48,7 +48,8 @@ def test_fun_is_the_mean_of_fresh_evaluations_at_x_within_the_budget(maximize, t
 
 def test_without_any_noise_it_converges():
     result = jaxes.minimize(lambda x: x @ x, X0, noise=True)
-    assert (result.stop, result.success, result.fun_error) == ("xtol", True, 0)
+    assert (result.stop, result.success) == ("xtol", True)
+    assert result.fun_error <= 1e-14 * result.fun  # A mean of equal values is rounded.
 
 
 def test_it_combines_with_constraints_integers_and_choices():
