@@ -35,7 +35,9 @@ class Measurement(NamedTuple):
         count = self.size + jnp.sum(usable, dtype=values.dtype)
         deviations = jnp.where(usable, values - self.mean, 0)
         mean = self.mean + deviations.sum() / nonzero(count)
-        squares = self.squares + jnp.sum(deviations * jnp.where(usable, values - mean, 0))
+        # As a sum of squares it cannot cancel, however far the values lie from zero.
+        moved = jnp.where(self.size > 0, self.size * (mean - self.mean) ** 2, 0)
+        squares = self.squares + moved + jnp.sum(jnp.where(usable, values - mean, 0) ** 2)
         change = jnp.sum(jnp.where(usable[:, None], constraints - self.constraints[None], 0), axis=0)
         return Measurement(count, mean, squares, self.constraints + change / nonzero(count))
 
