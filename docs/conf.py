@@ -8,3 +8,4 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 html_theme, html_title, html_show_copyright = "furo", "jaxes", False
+html_static_path, html_css_files = ["_static"], ["wide.css"]

@@ -136,6 +136,11 @@ def claims(sphere: Outcomes, rastrigin: Outcomes, long: Outcomes) -> Iterator[Cl
     for label, rival in ((SPARSE, ADAPTIVE), (FROZEN, SPARSE)):
         lead = difference_of_means(found[label], found[rival])
         yield Claim(f"convergence probability: ({label}) − ({rival})", "higher", lead, above(0))
+    others = (found[label] for label in (STANDARD, TOTAL, HALPERN, ADAPTIVE))
+    lead = bootstrap_interval(
+        found[FROZEN], *others, statistic=lambda own, *rest: own.mean() - max(map(np.mean, rest))
+    )
+    yield Claim(f"convergence probability: ({FROZEN}) − the best of figure 7", "surpassing", lead, above(0))
 
 
 def probabilities(columns: dict[str, Outcomes]) -> str:

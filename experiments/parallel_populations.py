@@ -64,6 +64,8 @@ def curves(study: Study, ax: Axes, start: str) -> Iterator[Claim]:
     lead = in_orders(lambda a, b: a - b, runs["A"].fun, runs["B"].fun)
     yield claim("orders by which B ends below A", "drastically faster", lead, above(0))
     yield claim("share of C's runs that solve it", "solved", share(runs["C"].success), above(0.5))
+    yield claim("share of B's runs that solve it", "", share(runs["B"].success), None)
+    yield claim("evaluations of C", "expected between A and B", bootstrap_interval(runs["C"].nfev), None)
     ratio = bootstrap_interval(
         runs["D"].nfev, runs["C"].nfev, statistic=lambda d, c: np.median(d) / np.median(c)
     )
