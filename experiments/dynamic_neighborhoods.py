@@ -100,8 +100,6 @@ def run(study: Study, function: str, generations: int, labels: Any = None, shift
                 strategy=variant.strategy,
                 sigma0=0.01,
                 max_evals=generations * variant.generation,
-                # A target lifts the tolerance on x. At -1, a run ends once its values change by under 1e-12.
-                target=0 if function == "sphere" else -1,
                 seeds=2 if study.quick else 200,
             )
             outcomes[label] = Outcome(runs.history["nfev"][0] / variant.generation, runs.history)

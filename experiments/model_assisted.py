@@ -7,7 +7,18 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from claims import Claim, Interval, above, below, difference_of_means, markdown, ratio_of_means, table, tally
+from claims import (
+    Claim,
+    Interval,
+    above,
+    below,
+    difference_of_means,
+    markdown,
+    ratio_of_means,
+    roughly,
+    table,
+    tally,
+)
 from figures import band
 from matplotlib.figure import Figure
 from study import Study
@@ -86,11 +97,10 @@ def run(study: Study, reading: str) -> Runs:
                 lower=-setting.reach,
                 upper=setting.reach,
                 max_evals=setting.budget,
-                target=0,  # Lifts the tolerance on x, so that a run goes on as far as its budget.
                 seeds=4 if study.quick else 100,
             )
             history, (batch, unpredicted) = result.history, (8, 8) if label == "MA-ES" else (1, 5)
-            predictions = np.minimum(history["nfev"] // batch * batch, result.nfev[:, None]) - unpredicted
+            predictions = history["nfev"] // batch * batch - unpredicted
             curves = Curves(history["nfev"][0], history["fun"], history.get("model_error"), predictions)
             runs.setdefault(function, {})[label] = curves
     return runs
@@ -166,7 +176,7 @@ def pooled(readings: dict[str, Runs]) -> Runs:
 
 def values_table(runs: Runs) -> str:
     def cell(final: np.ndarray) -> str:
-        return f"{final.mean():.2g} ({np.median(final):.2g})"
+        return f"{roughly(final.mean())} ({roughly(np.median(final))})"
 
     labels = sorted(next(iter(runs.values())), key=lambda label: label.partition(":")[0] * (":" in label))
     rows = ([label, *(cell(curves[label].final) for curves in runs.values())] for label in labels)

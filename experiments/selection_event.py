@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from claims import Claim, above, below, markdown, ratio_of_means, share, table, tally
+from claims import Claim, above, below, markdown, number, ratio_of_means, roughly, share, table, tally
 from figures import band, panels
 from matplotlib.figure import Figure
 from study import FIRST_SEED, Study
@@ -128,7 +128,7 @@ def sensitivity(study: Study) -> str:
                     study, label, problem, strategy, 0.01 if study.quick else 0.2, boxed, runs=6
                 )
                 error = np.mean(curves.final("individuals"))
-                columns.setdefault(f"{short(name)}, {label}", {})[rule] = f"{error:.2g}"
+                columns.setdefault(f"{short(name)}, {label}", {})[rule] = roughly(error)
     first = next(iter(columns.values()))
     return markdown(
         ["Rule for σ", *columns], ([rule, *(c[rule] for c in columns.values())] for rule in first)
@@ -222,8 +222,7 @@ def values_table(runs: Runs) -> str:
     def row(label: str) -> list[str]:
         own = [curves[label] for curves in runs.values()]
         errors = [
-            " / ".join(f"{np.mean(c.final(axis)):.3g}" for axis in ("generations", "individuals"))
-            for c in own
+            " / ".join(number(np.mean(c.final(axis))) for axis in ("generations", "individuals")) for c in own
         ]
         evaluated = own[0].evaluations.max() / own[0].individuals[-1]
         return [label, f"{own[0].scale:.0%}", *errors, f"{evaluated:.0%}"]

@@ -1,6 +1,7 @@
 """What every experiment shares: its command line, resumable sweeps, and where its output goes."""
 
 import argparse
+import collections
 import hashlib
 import re
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from whole_budget import never_converging
 
 import jaxes
 
@@ -33,7 +35,7 @@ class Study:
         (self._folder / "runs").mkdir(parents=True, exist_ok=True)
 
     def sweep(self, label: str, problem: jaxes.problems.Problem, **arguments: Any) -> jaxes.Result:
-        """`jaxes.sweep`, or its saved result: an interrupted experiment goes on where it stopped."""
+        """`jaxes.sweep` for the whole budget, or its saved result, so that an experiment can resume."""
         if isinstance(count := arguments["seeds"], int):
             arguments["seeds"] = range(FIRST_SEED, FIRST_SEED + count)
         digest = hashlib.sha256(repr((jaxes.__version__, problem, arguments)).encode()).hexdigest()[:10]
@@ -45,12 +47,11 @@ class Study:
         if path.exists() and not self._fresh:
             return jaxes.load(path)
         start = time.perf_counter()
-        result = jaxes.sweep(problem, **arguments)
+        result = jaxes.sweep(problem, **arguments | {"strategy": never_converging(arguments["strategy"])})
         result.save(path)
-        elapsed = time.perf_counter() - start
-        print(
-            f"{problem.name}, {label}: {result.nfev.sum():,} evaluations in {elapsed:.0f} s", file=sys.stderr
-        )
+        work = f"{result.nfev.sum():,} evaluations in {time.perf_counter() - start:.0f} s"
+        stops = ", ".join(f"{stop} {n}" for stop, n in collections.Counter(result.stop.flat).items())
+        print(f"{problem.name}, {label}: {work}; {stops}", file=sys.stderr)
         return result
 
     def draw(self, name: str, figure: Figure) -> None:
