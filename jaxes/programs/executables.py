@@ -38,7 +38,7 @@ def once(owner: Any, arguments: Any, make: Callable[[], Made], *more: Any) -> Ma
 
 def shapes_at(place: Any, arguments: Any) -> Any:
     """The arguments as `jit` would see them on a device or a sharding."""
-    sharding = jax.sharding.SingleDeviceSharding(place) if isinstance(place, jax.Device) else place
+    sharding = jax.sharding.make_single_device_sharding(place) if isinstance(place, jax.Device) else place
 
     def shape(leaf: Any) -> jax.ShapeDtypeStruct:
         own = jax.typeof(leaf)

@@ -61,7 +61,7 @@ def program_of_peer(target: str, given: argparse.Namespace) -> targets.Program:
         state = peer.init(key, jnp.zeros(given.dim), options)
         return jax.lax.scan(generation, state, jax.random.split(key, GENERATIONS))[0].best_fitness
 
-    place = jax.sharding.SingleDeviceSharding(targets.devices(target)[0])
+    place = jax.sharding.make_single_device_sharding(targets.devices(target)[0])
     lowered = jax.jit(jax.vmap(run)).lower(jax.ShapeDtypeStruct((runs, 2), np.uint32, sharding=place))
     return targets.Program(lowered.compile(targets.TARGETS[target].options), runs, None, GENERATIONS)
 
