@@ -296,7 +296,8 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
 def test_6_a_compiled_run_is_the_run_of_a_sweep(sampled):
     limit = budget(sampled, 60, 3)
     compiled = jaxes.minimize(counted, **arguments(BOWL, -np.inf), strategy=sampled, max_evals=limit, seed=5)
-    np.testing.assert_allclose(compiled.fun, swept(sampled, BOWL, max_evals=limit).fun[5], rtol=1e-6)
+    # A quadratic model finds the bowl's optimum, and then only rounding is left.
+    np.testing.assert_allclose(compiled.fun, swept(sampled, BOWL, max_evals=limit).fun[5], 1e-6, 1e-15)
 
 
 def test_7_importing_changes_no_setting_and_starts_no_backend():
