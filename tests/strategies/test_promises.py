@@ -282,9 +282,9 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     )
     runs = swept(name, kind, space, max_evals=limit)
     assert len(set(runs.fun)) == SEEDS
-    # The two drivers may differ in a draw's last float32 bit, which counts for more near the optimum.
+    # The two drivers may differ in a draw's last float32 bit, and so by 1e-7 in the distance to the optimum.
     alone = recorded(name, kind, space, max_evals=limit, seed=5)[0]
-    np.testing.assert_allclose(alone.fun, runs.fun[5], 1e-5, 1e-15)
+    np.testing.assert_allclose(np.sqrt(alone.fun), np.sqrt(runs.fun[5]), 5e-6, 1e-7)
 
     usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
     monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))
@@ -342,7 +342,11 @@ def test_the_code_for_accelerators_keeps_the_promises(sampled, tuning, monkeypat
     monkeypatch.setattr(backend, "tuning_for", lambda device: tuning)
     tuned = swept(sampled, kind, space, max_evals=limit)
     np.testing.assert_array_equal(tuned.nfev, on_cpu.nfev)
-    chex.assert_trees_all_close(tuned.history, on_cpu.history, rtol=1e-3, atol=1e-12)
+    np.testing.assert_allclose(tuned.history["fun"], on_cpu.history["fun"], 1e-3, 1e-12)
+    # Once a model has found the optimum, rounding sets the ranks.
+    searching = ~(on_cpu.history["fun"] < 1e-15)
+    so_far = ({name: own[searching] for name, own in runs.history.items()} for runs in (tuned, on_cpu))
+    chex.assert_trees_all_close(*so_far, rtol=1e-3, atol=1e-12)
 
     runs = swept(sampled, BOWL, max_evals=budget(sampled, 20_000, 200))
     np.testing.assert_allclose(values_at(runs), runs.fun, rtol=1e-15)
