@@ -58,12 +58,19 @@ def from_bytes(data: bytes, path: Any, kind: str) -> dict[str, Any]:
     return _read(io.BytesIO(data), path, kind)
 
 
+def _check_members(archive: Any) -> None:
+    # Each further method that zipfile knows has errors of its own.
+    if {member.compress_type for member in archive.infolist()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("a member is compressed by another method than deflate")
+    # NumPy alone would skip the checksum of a member whose shape has been damaged.
+    if archive.testzip():
+        raise ValueError("a checksum does not match")
+
+
 def _read(file: Any, path: Any, kind: str) -> dict[str, Any]:
     try:
         with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            # NumPy alone would skip the checksum of a member whose shape has been damaged.
-            if arrays.zip is None or arrays.zip.testzip():
-                raise ValueError("a checksum does not match")
+            _check_members(arrays.zip)
             header = json.loads(str(arrays["header"]))
             found = header["format"], header["version"]
             if found[0] == f"jaxes-{kind}" and found[1] in range(1, VERSION + 1):

@@ -100,6 +100,15 @@ def test_a_cut_or_altered_file_is_refused_or_read_correctly(tmp_path):
     assert all(outcomes)
 
 
+@pytest.mark.parametrize("method", [12, 14, 93], ids=["bzip2", "lzma", "zstandard"])
+def test_a_damaged_compression_method_is_refused(tmp_path, method):
+    whole = bytearray(STORED.read_bytes())
+    whole[whole.rindex(b"PK\x01\x02") + 10] = method
+    (tmp_path / "r").write_bytes(whole)
+    with pytest.raises(ValueError, match=r"damaged.*another method"):
+        jaxes.load(tmp_path / "r")
+
+
 @pytest.mark.parametrize(
     ("header", "message"),
     [
