@@ -1,5 +1,6 @@
 """Programs compiled ahead of time, and other work that depends only on the shapes of its arguments."""
 
+import gc
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,12 +8,21 @@ from typing import Any, TypeVar
 import jax
 
 from jaxes.numerics import backend
-from jaxes.programs import code_cache, compiling
+from jaxes.programs import code_cache, compiling, mappings
 
 Made = TypeVar("Made")
 
 _KINDS_KEPT = 64
 _made: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def _make_room() -> None:
+    """Drops all compiled code that is not in use, if more could use up the process's mappings."""
+    if mappings.running_out():
+        _made.clear()
+        jax.clear_caches()  # type: ignore[no-untyped-call]
+        gc.collect()
+        mappings.note_freed()
 
 
 def once(owner: Any, arguments: Any, make: Callable[[], Made], *more: Any) -> Made:
@@ -25,11 +35,11 @@ def once(owner: Any, arguments: Any, make: Callable[[], Made], *more: Any) -> Ma
         (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) if hasattr(leaf, "dtype") else type(leaf)
         for leaf in leaves
     ]
-    key, made = (
-        (structure, *kinds, jax.enable_x64.value, backend.target(), *more),
-        _made.setdefault(owner, {}),
-    )
-    found = made.pop(key, None) or (make(),)
+    key = (structure, *kinds, jax.enable_x64.value, backend.target(), *more)
+    if (found := _made.get(owner, {}).pop(key, None)) is None:
+        _make_room()  # Every driver comes here before it compiles for new shapes or a new objective.
+        found = (make(),)
+    made = _made.setdefault(owner, {})
     made[key] = found
     for old in list(made)[:-_KINDS_KEPT]:
         made.pop(old, None)
