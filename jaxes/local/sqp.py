@@ -7,7 +7,7 @@ So a step that succeeds has its gradients at once. Points are within the box, in
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxes.local import quadratic_program
 from jaxes.numerics import lazy
@@ -18,6 +18,8 @@ from jaxes.support.stored_names import stored_as
 _DIFFERENCE, _SHORTER = 3e-8, 0.3
 # Beside a slope of length 1.
 _PRICE = 1e5
+# A margin for which the constraints leave no room shrinks by this factor, until it fits.
+_NARROWER = 0.03
 _MOST_FAILURES, _MOST_IDLE = 6, 3
 
 
@@ -147,26 +149,45 @@ def _curvature(old: Descent, moved: Array, slopes: Array) -> Array:
     return jnp.where(old.rounds == 0, old.curvature * nonzero(jnp.linalg.norm(slopes[0])), updated)
 
 
+class _Plan(NamedTuple):
+    step: Array
+    multipliers: Array  # For slopes of length 1.
+    share: Array  # Of the margin, for the next try.
+
+    @property
+    def contradictory(self) -> Array:
+        """A multiplier near the price only says that the linearised constraints contradict each other."""
+        return ~jnp.all(self.multipliers < 0.1 * _PRICE)
+
+
 def _planned(descent: Descent, region: Region, last: Array) -> Descent:
     (lower, upper), point, count = _sides(region), descent.point, len(descent.weights)
     lengths = nonzero(jnp.linalg.norm(descent.slopes, axis=1))
     slopes, axes = descent.slopes / lengths[:, None], jnp.eye(region.dim, dtype=region.dtype)
-    # The steps aim just inside, since a point that misses by rounding does not count.
-    inside = jnp.minimum(1e-3 * last**2, 1e-5) + 1e-13 * (1 + jnp.abs(point).max())
-    levels = jnp.maximum(descent.values[1:] / lengths[1:] + inside, -1e3 * descent.radius)
     walls = jnp.maximum(jnp.concatenate([point - upper, lower - point]), -descent.radius)
     # The bounds weigh more than any constraint.
-    normals, levels = (
-        jnp.concatenate([slopes[1:], 30 * axes, -30 * axes]),
-        jnp.concatenate([levels, 30 * walls]),
-    )
-    step, multipliers = quadratic_program.solve(
-        descent.curvature / lengths[0], slopes[0], normals, levels, _PRICE
-    )
-    multipliers = multipliers[:count] * lengths[0] / lengths[1:]
-    weights = jnp.maximum(1.5 * multipliers, (descent.weights + multipliers) / 2)
-    # A multiplier near the price only says that the linearised constraints contradict each other.
-    real = multipliers < 0.1 * _PRICE * lengths[0] / lengths[1:]
+    normals = jnp.concatenate([slopes[1:], 30 * axes, -30 * axes])
+    # The steps aim just inside, since a point that misses by rounding does not count.
+    margin, rounding = jnp.minimum(1e-3 * last**2, 1e-5), 1e-13 * (1 + jnp.abs(point).max())
+
+    def tried(plan: _Plan) -> _Plan:
+        inside = margin * plan.share + rounding
+        levels = jnp.maximum(descent.values[1:] / lengths[1:] + inside, -1e3 * descent.radius)
+        step, multipliers = quadratic_program.solve(
+            descent.curvature / lengths[0], slopes[0], normals, jnp.concatenate([levels, 30 * walls]), _PRICE
+        )
+        return _Plan(step, multipliers[:count], plan.share * _NARROWER)
+
+    def cramped(plan: _Plan) -> Array:
+        """There may be no room for the margin, as between the two sides of an equality."""
+        return plan.contradictory & (margin * plan.share > _NARROWER * rounding)
+
+    untried = _Plan(0 * point, descent.weights, jnp.ones_like(margin))
+    plan = lax.while_loop(lambda plan: (plan.share == 1) | cramped(plan), tried, untried)
+    multipliers = plan.multipliers * lengths[0] / lengths[1:]
     return descent._replace(
-        step=step, planned=jnp.abs(step).max(), multipliers=multipliers * real.all(), weights=weights
+        step=plan.step,
+        planned=jnp.abs(plan.step).max(),
+        multipliers=multipliers * ~plan.contradictory,
+        weights=jnp.maximum(1.5 * multipliers, (descent.weights + multipliers) / 2),
     )
