@@ -10,8 +10,12 @@ from typing import Any
 
 import numpy as np
 
-# An equality holds within this, times the size of its right side if that is above 1.
-TOLERANCE = 1e-6
+
+def tolerance(limit: np.ndarray) -> np.ndarray:
+    """Within which an equality holds."""
+    size = np.abs(limit)
+    # A small limit is in small units, where 1e-6 might allow anything. A tiny one is a zero, badly rounded.
+    return np.minimum(1e-6 * np.maximum(size, 1), np.where(size < 1e-14, np.inf, 1e-4 * size))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Constraint:
             raise ValueError(
                 f"a constraint gives {values.shape[-1]} numbers, but its limits have the shapes {shapes}."
             ) from None
-        room = np.where(lower == upper, TOLERANCE * np.maximum(np.abs(upper), 1), 0)
+        room = np.where(lower == upper, tolerance(upper), 0)
         below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
         shape = (1,) * len(leading) + (-1,)
         floor, ceiling = (lower - room)[below].reshape(shape), (upper + room)[above].reshape(shape)

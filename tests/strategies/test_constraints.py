@@ -39,9 +39,35 @@ def test_the_result_is_the_best_feasible_point_evaluated(constraints, best):
         trials.fun[trials.violation == 0].min(),
     )
     assert (trials.x[0].tolist(), result.failures) == (X0, 0)
-    # On an equality, rounding sends one start in five on to the augmented Lagrangian, which takes thousands.
-    starts = np.random.default_rng(0).normal(0, 3, (9, 2))
-    assert np.median([jaxes.minimize(sphere, x0, constraints=constraints).nfev for x0 in starts]) < 400
+    assert result.nfev < 400
+
+
+@pytest.mark.parametrize("room", [0, 1e-7])
+def test_a_descent_follows_a_curved_equality_or_a_narrow_band(room):
+    circle = NonlinearConstraint(sphere, 1 - room, 1 + room)
+    for x0 in np.random.default_rng(0).normal(0, 2, (7, 2)):
+        result = jaxes.minimize(lambda x: x[0] + 2 * x[1], x0, constraints=circle)
+        np.testing.assert_allclose(result.x, np.array([-1, -2]) / np.sqrt(5), atol=1e-4)
+        assert result.nfev < 600  # The augmented Lagrangian takes about 2,000.
+
+
+@pytest.mark.parametrize("volume", [330, 3.3e-4, 5e-7, 5e-13])
+def test_an_equality_holds_in_any_units(volume):
+    def area(can):
+        return 2 * np.pi * can[0] * can.sum()
+
+    holds = NonlinearConstraint(lambda can: np.pi * can[0] ** 2 * can[1], volume, volume)
+    result = jaxes.minimize(area, np.full(2, volume ** (1 / 3)), lower=0, constraints=holds)
+    radius = (volume / 2 / np.pi) ** (1 / 3)
+    assert result.success
+    np.testing.assert_allclose(result.x, [radius, 2 * radius], rtol=1e-3)
+
+
+def test_a_limit_that_is_zero_but_for_rounding_can_be_met():
+    zero = 0.1 + 0.2 - 0.3
+    result = jaxes.minimize(lambda x: sphere(x - 1), X0, constraints=LinearConstraint([[1, 2]], zero, zero))
+    assert (result.success, result.violation) == (True, 0)
+    np.testing.assert_allclose(result.x, [0.4, -0.2], atol=1e-4)
 
 
 def test_only_a_feasible_point_reaches_a_target_and_nan_is_infeasible():
