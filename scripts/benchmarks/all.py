@@ -32,6 +32,7 @@ BENCHMARKS = [
     ("discrete", "--seeds 7", "--dims --each 2 --seeds 1"),
     ("designs", "--seeds 7", "--seeds 1"),
     ("noise", "--budget 10000", "--budget 100 --seeds 1"),
+    ("noise", "--budget 10000 --noises additive --seeds 100", None),
     ("features", "", "--seeds 2"),
     ("tuning", "", "--seeds 2 --budget 8"),
     ("network", "--seeds 20", "--seeds 2 --budget 100"),
