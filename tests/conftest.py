@@ -10,7 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxes.programs import compiling
+from jaxes.programs import compiling, mappings
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -74,8 +74,10 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A context manager whose list receives the name of everything that XLA compiles within it."""
+    # What earlier tests have left must not make jaxes free this test's code.
+    monkeypatch.setattr(mappings, "running_out", lambda: False)
 
     @contextlib.contextmanager
     def record():

@@ -396,9 +396,11 @@ def test_9_new_seeds_and_numbers_do_not_compile_again(name, compilations, pytest
             jaxes.minimize(counted, **unbounded, strategy=strategy, seed=seed, **options)
 
     strategy = strategy_of(name)
-    call(strategy, 0, max_evals=100)
+    # A phase is compiled when a run first reaches it, so the first run is the longer one.
+    call(strategy, 0, max_evals=generation(name) + 150)
     with compilations() as compiled:
-        call(jax.tree.map(lambda value: 1.1 * value, strategy), 1, max_evals=150, target=9, maximize=True)
+        changed = jax.tree.map(lambda value: 1.1 * value, strategy)
+        call(changed, 1, max_evals=generation(name) + 100, target=9, maximize=True)
         jax.jit(lambda: 1)()
     assert compiled == ["jit(<lambda>)"]
 
