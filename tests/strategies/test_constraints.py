@@ -40,6 +40,8 @@ def test_the_result_is_the_best_feasible_point_evaluated(constraints, best):
     )
     assert (trials.x[0].tolist(), result.failures) == (X0, 0)
     assert result.nfev < 400
+    starts = np.random.default_rng(0).normal(0, 3, (9, 2))
+    assert np.median([jaxes.minimize(sphere, x0, constraints=constraints).nfev for x0 in starts]) < 400
 
 
 @pytest.mark.parametrize("room", [0, 1e-7])
