@@ -20,7 +20,7 @@ LAYERS = [
     ["storage"],
     ["core"],
     ["operators"],
-    ["topologies", "surrogates", "local"],
+    ["topologies", "surrogates", "phases"],
     ["strategies", "problems"],
     ["objectives"],
     ["run", "workers"],
@@ -28,16 +28,20 @@ LAYERS = [
     ["drivers", "analysis"],
     ["cli", "interop"],
 ]
-SOURCES = {file: file.read_text(encoding="utf-8") for file in (ROOT / "jaxes").glob("*/*.py")}
+SOURCES = {file: file.read_text(encoding="utf-8") for file in (ROOT / "jaxes").glob("*/**/*.py")}
 NODES = [(file, node) for file, text in SOURCES.items() for node in ast.walk(ast.parse(text))]
+
+
+def package_of(file):
+    return file.relative_to(ROOT / "jaxes").parts[0]
 
 
 def test_imports_point_one_way():
     level = {package: number for number, packages in enumerate(LAYERS) for package in packages}
-    assert {file.parent.name for file in SOURCES} == level.keys()
+    assert {package_of(file) for file in SOURCES} == level.keys()
     for file, node in NODES:
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxes."):
-            own, other = file.parent.name, node.module.split(".")[1]
+            own, other = package_of(file), node.module.split(".")[1]
             assert other == own or level[other] < level[own], f"{file} imports {node.module}"
 
 
@@ -51,28 +55,33 @@ def defined_name(node):
 def test_no_package_uses_anothers_underscored_names():
     homes = collections.defaultdict(set)
     for file, node in NODES:
-        homes[defined_name(node)].add(file.parent.name)
+        homes[defined_name(node)].add(package_of(file))
     for file, node in NODES:
         name = (
             node.attr if isinstance(node, ast.Attribute) else node.name if isinstance(node, ast.alias) else ""
         )
         if re.match("_[^_]", name) and name in homes:
-            assert file.parent.name in homes[name], f"{file} uses {name}"
+            assert package_of(file) in homes[name], f"{file} uses {name}"
 
 
 def test_only_numerics_and_programs_know_about_backends():
     words = re.compile(
         "optimization_barrier|__version_info__|default_backend|compiler_options|promise_in_bounds"
     )
-    assert {file.parent.name for file, text in SOURCES.items() if words.search(text)} == {
+    assert {package_of(file) for file, text in SOURCES.items() if words.search(text)} == {
         "numerics",
         "programs",
     }
 
 
-def test_packages_stay_small():
-    counts = collections.Counter(file.parent.name for file in SOURCES if file.stem != "__init__")
-    assert {package for package, count in counts.items() if count > 12} <= {"strategies"}
+def test_no_folder_is_crowded():
+    counts = collections.Counter(file.parent for file in SOURCES if file.stem != "__init__")
+    assert not [folder for folder, count in counts.items() if count > 12]
+
+
+def test_no_two_classes_share_a_name():
+    counts = collections.Counter(node.name for _, node in NODES if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_a_state_is_stored_under_its_declared_names_and_must_declare_them():

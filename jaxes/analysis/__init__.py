@@ -2,9 +2,9 @@
 
 from jaxes.analysis.comparison import Comparison, compare
 from jaxes.analysis.export import write_csv
+from jaxes.analysis.overview import Summary, summarize
 from jaxes.analysis.plots import plot_convergence, plot_grid, plot_runtimes
 from jaxes.analysis.statistics import bootstrap_interval, rank_tests
-from jaxes.analysis.summary import Summary, summarize
 
 __all__ = [
     "Comparison",

@@ -1,1 +1,1 @@
-"""Compiled runs: the loop, blocks of runs, devices, MPI and the simulated cluster."""
+"""Compiled runs: blocks of runs, devices, MPI and the simulated cluster."""

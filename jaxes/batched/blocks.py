@@ -33,14 +33,14 @@ _MOST_LANES = 2**14
 _BRIEF_BYTES = 2**29
 
 
-class Plan(NamedTuple):
+class BlockSize(NamedTuple):
     lanes: int
     threads: int
 
 
-def plan(count: int, size: memory.Footprint, placement: Placement) -> Plan:
+def block_size(count: int, size: memory.Footprint, placement: Placement) -> BlockSize:
     if placement.splits:
-        return Plan(1, 1)
+        return BlockSize(1, 1)
     threads, lanes = min(len(placement.devices), count), _MOST_LANES
     fitting = memory.runs_that_fit(count, size, placement.devices[0])
     if placement.devices[0].platform == "cpu":  # Its devices are only more threads on the same memory.
@@ -50,7 +50,7 @@ def plan(count: int, size: memory.Footprint, placement: Placement) -> Plan:
         lanes, fitting = min(_MOST_LANES_ON_CPU, cached), fitting // threads
     # Powers of two, so that few different sizes are ever compiled.
     enough = 1 << (-(-count // threads) - 1).bit_length()
-    return Plan(min(enough, 1 << (min(lanes, fitting).bit_length() - 1)), threads)
+    return BlockSize(min(enough, 1 << (min(lanes, fitting).bit_length() - 1)), threads)
 
 
 class Hooks(NamedTuple):
@@ -84,7 +84,7 @@ def run_all(
     hooks: Hooks,
 ) -> None:
     shapes = step.shapes(job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms))
-    layout = plan(len(queue.runs), size, placement)
+    layout = block_size(len(queue.runs), size, placement)
     journal = hooks.journal(shapes) if hooks.journal else None
     if journal is None:
         blocks = blocks_of(queue.runs, layout, shapes, Rows.none(shapes))

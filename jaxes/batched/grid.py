@@ -17,7 +17,7 @@ from jaxes.support import checks, resources
 _BYTES_PER_CELL = 2000  # Its strategy, and the result of one run.
 
 
-class Cell(NamedTuple):
+class GridPoint(NamedTuple):
     strategy: Strategy
     region: int  # Which of the grid's values of sigma0 it has.
     workers: Any  # None unless the grid varies them.
@@ -79,19 +79,19 @@ def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[
     }
 
 
-def read_cells(grid: dict[str, list[Any]], strategy: Strategy) -> list[Cell]:
+def read_cells(grid: dict[str, list[Any]], strategy: Strategy) -> list[GridPoint]:
     """Every combination, in the order of the result's axes, with its options checked."""
     axes = {name: range(len(values)) if name == "sigma0" else values for name, values in grid.items()}
     cells = []
     for values in itertools.product(*axes.values()):
         options = dict(zip(axes, values, strict=True))
         region, workers = options.pop("sigma0", 0), options.pop("workers", None)
-        cells.append(Cell(with_options(strategy, options), region, workers))
+        cells.append(GridPoint(with_options(strategy, options), region, workers))
     return cells
 
 
 def groups(
-    cells: list[Cell],
+    cells: list[GridPoint],
     algorithms: list[Algorithm],
     regions: list[tuple[Region, Starts | None]],
     deploy: Callable[[Algorithm, Any], Algorithm],

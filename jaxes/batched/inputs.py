@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxes.core.strategy import Algorithm
-from jaxes.objectives.data import DataSets
+from jaxes.objectives.data_sets import DataSets
+from jaxes.run.loop import LaneInputs
 from jaxes.space.region import Region
 
 
@@ -15,14 +16,6 @@ class Starts(NamedTuple):
 
     regions: Region  # Each leaf has a row per data set.
     usable: np.ndarray  # Whether the data set's x0 is finite.
-
-
-class LaneInputs(NamedTuple):
-    """Every leaf has a row per lane."""
-
-    algorithm: Algorithm
-    data_set: Any = None
-    region: Region | None = None  # None for that of the job.
 
 
 class Columns(NamedTuple):

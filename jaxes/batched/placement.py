@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxes.batched import loop, mpi
+from jaxes.batched import mpi
 from jaxes.numerics import backend
 from jaxes.numerics.partition import AlongAxis, Partition
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import compiling, executables
+from jaxes.run import loop
 from jaxes.storage import checkpoint
 from jaxes.storage.defaults import Defaults
 from jaxes.support import checks

@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.batched import loop
 from jaxes.core.reasons import Stop, unfinished
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import compiling
-from jaxes.run import resuming, step
+from jaxes.run import loop, resuming, step
 from jaxes.run.job import Job
 from jaxes.run.step import Run
 from jaxes.run.summary import RunSummary

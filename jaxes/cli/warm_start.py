@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxes.cli import tables
-from jaxes.cli.tables import VALUE_HEADINGS, Row
+from jaxes.cli import spreadsheets
+from jaxes.cli.spreadsheets import VALUE_HEADINGS, Row
 from jaxes.drivers.evaluated import OTHER_COLUMNS
 
 
@@ -17,9 +17,11 @@ def _key(heading: str) -> str:
 
 def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The headings, which may be none, and the rows below. Titles above them are skipped."""
-    at = next((place for place, row in enumerate(rows) if tables.has_value_heading(row)), None)
+    at = next((place for place, row in enumerate(rows) if spreadsheets.has_value_heading(row)), None)
     if at is None:
-        numeric = (place for place, row in enumerate(rows) if sum(map(tables.looks_numeric, row.cells)) > 1)
+        numeric = (
+            place for place, row in enumerate(rows) if sum(map(spreadsheets.looks_numeric, row.cells)) > 1
+        )
         at = next(numeric, len(rows)) - 1
         if at < 0 or sum(map(bool, rows[at].cells)) < 2:
             return [], rows[at + 1 :]
@@ -73,7 +75,7 @@ def read(
     """
     if not path.exists() or path.is_dir():
         raise ValueError(f"--warm-start: there is no file {path}.")
-    headings, rows = _header(tables.read_rows(path))
+    headings, rows = _header(spreadsheets.read_rows(path))
     if not rows:
         raise ValueError(f"{path} has no rows of numbers; give at least one point and its value.")
     width = len(headings) or max(place + 1 for row in rows for place, cell in enumerate(row.cells) if cell)
@@ -98,7 +100,7 @@ def read(
                 )
             cells[column] = str(options[name].index(option))
     table = np.array(
-        tables.read_numbers(path, [Row(line, [cells[i] for i in columns]) for line, cells in rows])
+        spreadsheets.read_numbers(path, [Row(line, [cells[i] for i in columns]) for line, cells in rows])
     )
     if constraints:
         table[table[:, -1] != 0, -2] = np.nan

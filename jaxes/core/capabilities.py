@@ -1,6 +1,6 @@
 """What only some algorithms can do. Each class is a mixin, and the functions below it ask for it.
 
-A wrapper has the capabilities of the algorithm within it, but for `Splittable`, `Ragged` and `Portable`.
+A wrapper has the capabilities of the algorithm within it, but for `Splittable`, `Ragged` and `RunsInNumPy`.
 """
 
 import abc
@@ -46,7 +46,7 @@ class Ragged(abc.ABC):
     def candidate_count(self, memo: Any) -> Array: ...
 
 
-class Portable:
+class RunsInNumPy:
     """It is written with `xp`, so a run from Python needs nothing compiled."""
 
 

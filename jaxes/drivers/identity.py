@@ -11,7 +11,7 @@ from jaxes.core.options import describe, is_code
 from jaxes.core.strategy import Strategy
 from jaxes.drivers.task import Task
 from jaxes.objectives import arguments
-from jaxes.objectives.data import DataSets
+from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.objective import Described
 from jaxes.problems.problem import Problem
 from jaxes.run.job import Job

@@ -14,7 +14,7 @@ from jaxes.strategies import registry
 from jaxes.support import checks
 
 Arguments = ParamSpec("Arguments")
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 
 
 # Other libraries' keywords, under ours that mean the same or come nearest.
@@ -77,12 +77,12 @@ def _is_transformed() -> bool:
         return bool(inside != jax.extend.core.get_opaque_trace_state())
 
 
-def explained(driver: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+def explained(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     known = [name for name in inspect.signature(driver).parameters if name != "self"]
     name = driver.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(driver)
-    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         for keyword in keywords:
             if keyword not in known:
                 raise TypeError(f"{name} takes no argument {keyword!r}; {mend(keyword, known)}")

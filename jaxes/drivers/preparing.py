@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.core.capabilities import Portable
+from jaxes.core.capabilities import RunsInNumPy
 from jaxes.core.result import Result
 from jaxes.core.strategy import Algorithm
 from jaxes.drivers.task import Task, job_of, python_dtype
@@ -48,7 +48,7 @@ def prepare(task: Task, seed: int, device: Any, instead: str | None = None, whol
                 None,
                 algorithm.batch_size(task.region.dim),
             )
-    in_numpy = not whole and isinstance(algorithm, Portable) and task.region.dtype == np.float64
+    in_numpy = not whole and isinstance(algorithm, RunsInNumPy) and task.region.dtype == np.float64
     hazards = Hazards() if in_numpy else memory.one_run(job, traced, algorithm, name, device).hazards
     report = reporter(job, algorithm, described(task.strategy, task.needs), task.target, seed, in_numpy)
     return Prepared(job, algorithm, traced, hazards, None if in_numpy else device, report)

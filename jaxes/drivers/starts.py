@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxes.batched.inputs import Starts
 from jaxes.drivers.task import Task, read_task
-from jaxes.objectives.data import DataSets
+from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.objective import UsersError
 from jaxes.space import reading
 from jaxes.space.layout import Layout

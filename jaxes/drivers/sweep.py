@@ -22,7 +22,7 @@ from jaxes.drivers.starts import read_spaces
 from jaxes.drivers.task import Unnamed, job_of, read_strategy
 from jaxes.numerics import backend
 from jaxes.numerics.random import seed_words
-from jaxes.objectives.data import DataSets
+from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.tracing import trace
 from jaxes.run import memory
 from jaxes.storage import checkpoint as checkpoints

@@ -25,7 +25,7 @@ from jaxes.space.bounds import round_down
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
 from jaxes.storage.defaults import Defaults
-from jaxes.strategies.auto import Auto, Situation, plan_for
+from jaxes.strategies.auto.strategy import Auto, Situation, plan_for
 from jaxes.strategies.fitting import Needs
 from jaxes.strategies.registry import resolve_one
 from jaxes.support import checks

@@ -80,7 +80,7 @@ class MedianLimit(Admission):
 
 
 @stored_as("leader entrants")
-class Round(NamedTuple):
+class Contest(NamedTuple):
     leader: Individuals
     entrants: Array
 
@@ -91,11 +91,11 @@ class Tournament(Admission):
 
     size: int
 
-    def start(self, newcomer: Individuals) -> Round:
-        return Round(newcomer, jnp.int32(0))
+    def start(self, newcomer: Individuals) -> Contest:
+        return Contest(newcomer, jnp.int32(0))
 
-    def judge(self, memory: Round, newcomer: Individuals, rival: Array, founding: Array) -> Any:
+    def judge(self, memory: Contest, newcomer: Individuals, rival: Array, founding: Array) -> Any:
         leads = (memory.entrants == 0) | (newcomer.fitness[0] < memory.leader.fitness[0])
         leader = jax.tree.map(lambda new, old: jnp.where(leads, new, old), newcomer, memory.leader)
         entrants = jnp.where(founding, 0, (memory.entrants + 1) % self.size)
-        return Round(leader, entrants), leader, entrants == 0
+        return Contest(leader, entrants), leader, entrants == 0

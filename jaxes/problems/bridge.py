@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.numerics.linalg import least_squares, matmul
-from jaxes.problems import data
+from jaxes.problems import inputs
 from jaxes.problems.problem import Definition
 
 if TYPE_CHECKING:
@@ -78,15 +78,15 @@ def bridge(
     supports: Any = None,
     movable: Any = None,
 ) -> Definition:
-    if not data.together(nodes=nodes, bars=bars, loads=loads, supports=supports):
+    if not inputs.together(nodes=nodes, bars=bars, loads=loads, supports=supports):
         nodes, bars, loads, supports = _box()
-    nodes = data.table("nodes", nodes, "nodes", 2)
+    nodes = inputs.table("nodes", nodes, "nodes", 2)
     count = len(nodes)
-    bars, loads = data.indices("bars", bars, count, "bars", 2), data.table("loads", loads, count, 2)
-    supports = data.flags("supports", supports, count, 2)
+    bars, loads = inputs.indices("bars", bars, count, "bars", 2), inputs.table("loads", loads, count, 2)
+    supports = inputs.flags("supports", supports, count, 2)
     if movable is None:
         movable = np.repeat(~(supports.any(axis=1) | loads.any(axis=1))[:, None], 2, axis=1)
-    movable = data.flags("movable", movable, count, 2)
+    movable = inputs.flags("movable", movable, count, 2)
     if not movable.any():
         raise ValueError("no node is movable; mark the coordinates that may change in movable.")
     if not loads[~supports].any():

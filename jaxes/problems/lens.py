@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.problems import data
+from jaxes.problems import inputs
 from jaxes.problems.problem import Definition
 from jaxes.support import checks
 
@@ -50,7 +50,7 @@ def _picture(ax: "Axes", x: Any, heights: Any, focus: Any, index: Any) -> None:
 
 def lens(dim: int | None, *, aperture: Any = 1.0, focus: Any = (2.0, 0.0), index: Any = 1.5) -> Definition:
     dim = 11 if dim is None else checks.whole("dim", dim, 2)
-    aperture, focus = checks.positive("aperture", aperture), data.table("focus", focus, 2)
+    aperture, focus = checks.positive("aperture", aperture), inputs.table("focus", focus, 2)
     if focus[0] <= 0:
         raise ValueError(f"focus[0] is {focus[0]:g}; it is the screen's distance, and must be above zero.")
     heights = np.linspace(-aperture / 2, aperture / 2, dim)

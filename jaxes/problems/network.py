@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.problems import data
+from jaxes.problems import inputs
 from jaxes.problems.problem import Definition
 
 if TYPE_CHECKING:
@@ -64,13 +64,13 @@ def supply_network(
 ) -> Definition:
     if houses is None:
         houses = np.random.RandomState(0).uniform(0, 1, (10 if dim is None else dim // 2 + 1, 2))
-    houses = data.table("houses", houses, "houses", 2)
+    houses = inputs.table("houses", houses, "houses", 2)
     count = len(houses)
     if count < 2:
         raise ValueError("houses has only one row, which leaves nothing to branch; give two or more.")
-    source = houses.min(0) / 2 + houses.max(0) / 2 if source is None else data.table("source", source, 2)
+    source = houses.min(0) / 2 + houses.max(0) / 2 if source is None else inputs.table("source", source, 2)
     branches = _along_spanning_tree(houses, source) if branches is None else branches
-    branches = data.indices("branches", branches, 2 * count - 2, count - 1, 2)
+    branches = inputs.indices("branches", branches, 2 * count - 2, count - 1, 2)
     own = count + np.arange(count - 1, dtype=np.int32)
     if len(np.unique(branches)) != branches.size or (branches >= own[:, None]).any():
         raise ValueError(

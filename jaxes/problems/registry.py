@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxes.problems import bridge, cec2005, data, fitting, functions, lens, network
+from jaxes.problems import bridge, cec2005, functions, inputs, least_squares, lens, network
 from jaxes.problems.problem import Definition, Problem
 from jaxes.support import checks, resources
 
@@ -45,8 +45,8 @@ _PROBLEMS: dict[str, Callable[..., Definition]] = {
     "cec2005-f9": cec2005.f9,
     "cec2005-f12": cec2005.f12,
     "cec2005-f15": cec2005.f15,
-    "polynomial-fit": fitting.polynomial_fit,
-    "edge-filter": fitting.edge_filter,
+    "polynomial-fit": least_squares.polynomial_fit,
+    "edge-filter": least_squares.edge_filter,
     "supply-network": network.supply_network,
     "bridge": bridge.bridge,
     "lens": lens.lens,
@@ -108,7 +108,7 @@ def get(
 
 def _read_rotation(rotate: Any, generator: np.random.RandomState, dim: int) -> np.ndarray | None:
     if isinstance(rotate, list | tuple) or np.ndim(rotate):
-        matrix = data.table("rotate", rotate, dim, dim)
+        matrix = inputs.table("rotate", rotate, dim, dim)
         if not np.allclose(matrix @ matrix.T, np.eye(dim), atol=1e-5):
             raise ValueError("rotate is not a rotation; its rows must be orthogonal and of length 1.")
         return matrix

@@ -1,4 +1,4 @@
-"""What makes the steps of a ledger's run: compiled code, or for a `Portable` algorithm NumPy."""
+"""What makes the steps of a ledger's run: compiled code, or for a `RunsInNumPy` algorithm NumPy."""
 
 from collections.abc import Callable
 from typing import Any

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 
-class Plan(NamedTuple):
+class AutoChoice(NamedTuple):
     """What `auto` has chosen. A run keeps it when it resumes with other workers or a larger budget."""
 
     strategy: str
@@ -15,7 +15,7 @@ class Defaults(NamedTuple):
     format_1: bool  # Whether a missing sigma0 is that of format version 1.
     from_x0: bool  # Whether the algorithm starts from x0.
     descents: bool = False  # Whether it may take SQP's help.
-    plan: Plan | None = None  # None unless the strategy is `auto`.
+    plan: AutoChoice | None = None  # None unless the strategy is `auto`.
 
     def stored(self) -> dict[str, Any]:
         plan = self.plan and {
@@ -29,5 +29,7 @@ class Defaults(NamedTuple):
     @classmethod
     def of_stored(cls, content: dict[str, Any]) -> "Defaults":
         own = content.get("defaults", {"format_1": True, "from_x0": False})
-        plan = own.get("plan") and Plan(*(own["plan"][name] for name in ("strategy", "popsize", "restarts")))
+        plan = own.get("plan") and AutoChoice(
+            *(own["plan"][name] for name in ("strategy", "popsize", "restarts"))
+        )
         return cls(own["format_1"], own["from_x0"], own.get("descents", False), plan)

@@ -12,18 +12,18 @@ from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
-from jaxes.storage.defaults import Plan
-from jaxes.strategies.assisted import MASS, ModelAssisted
-from jaxes.strategies.auto import Auto, stand_in
-from jaxes.strategies.averaged import Averaged
-from jaxes.strategies.choices import WithChoices
-from jaxes.strategies.cmaes import CMAFamily
-from jaxes.strategies.constrained import AugmentedLagrangian, FeasibleFirst
-from jaxes.strategies.from_x0 import FromX0
-from jaxes.strategies.lq_cmaes import LQCMAES
-from jaxes.strategies.portfolio import Portfolio
-from jaxes.strategies.with_sqp import WithSQP
-from jaxes.strategies.x0_first import X0First
+from jaxes.storage.defaults import AutoChoice
+from jaxes.strategies.auto.portfolio import Portfolio
+from jaxes.strategies.auto.strategy import Auto, stand_in
+from jaxes.strategies.classic.assisted import MASS, ModelAssisted
+from jaxes.strategies.cma.cmaes import CMAFamily
+from jaxes.strategies.cma.lq_cmaes import LQCMAES
+from jaxes.strategies.wrappers.choices import WithChoices
+from jaxes.strategies.wrappers.constrained import AugmentedLagrangian, FeasibleFirst
+from jaxes.strategies.wrappers.from_x0 import FromX0
+from jaxes.strategies.wrappers.noise_averaging import NoiseAveraging
+from jaxes.strategies.wrappers.with_sqp import WithSQP
+from jaxes.strategies.wrappers.x0_first import X0First
 
 # Beyond this many variables, the quadratic programs take longer than most objectives.
 _MOST_FOR_SQP = 100
@@ -41,7 +41,7 @@ class Needs(NamedTuple):
     from_x0: bool  # Whether x0 is to be evaluated first, and made the most of.
     descents: bool  # Whether SQP may help.
     x0_varies: bool
-    plan: Plan | None
+    plan: AutoChoice | None
     singly: bool  # Whether an asynchronous algorithm must give its points one by one.
 
 
@@ -109,13 +109,13 @@ def fitted(strategy: Strategy, needs: Needs) -> Algorithm:
                 f"{name} cannot take noise=True, since it trusts single values; leave strategy out, or name "
                 "'lra-cmaes', 'cmaes', 'sep-cmaes', 'snes', 'pgpe' or 'open-es'."
             )
-        return Averaged(base=algorithm, budget=0, constraints=np.zeros(needs.constraints))
+        return NoiseAveraging(base=algorithm, budget=0, constraints=np.zeros(needs.constraints))
     return X0First(base=algorithm, x0=x0) if x0 is not None and (usual or chosen) else algorithm
 
 
 def budgeted(algorithm: Algorithm, max_evals: np.ndarray, dim: int) -> Algorithm:
     """With its options as arrays, and with the budget if it must plan for that."""
-    if isinstance(algorithm, Averaged):
+    if isinstance(algorithm, NoiseAveraging):
         if max_evals < (least := (2 + bool(algorithm.constraints.size)) * algorithm.batch_size(dim)):
             raise ValueError(
                 f"noise=True needs evaluations to search and to measure; raise max_evals to {least} or more."

@@ -13,37 +13,37 @@ from jaxes.support import checks
 
 # Imported on first use: a wrapper looks its base up here.
 _STRATEGIES = {
-    "auto": "auto.Auto",
-    "cmaes": "cmaes.CMAES",
-    "ipop-cmaes": "ipop.IPOP",
-    "bipop-cmaes": "ipop.BIPOP",
-    "restarts": "restarts.Restarts",
-    "lq-cmaes": "lq_cmaes.LQCMAES",
-    "lra-cmaes": "lra_cmaes.LRACMAES",
-    "dd-cmaes": "dd_cmaes.DDCMAES",
-    "vkd-cmaes": "vkd_cmaes.VkDCMAES",
-    "sep-cmaes": "cmaes.SepCMAES",
+    "auto": "auto.strategy.Auto",
+    "cmaes": "cma.cmaes.CMAES",
+    "ipop-cmaes": "cma.ipop.IPOP",
+    "bipop-cmaes": "cma.ipop.BIPOP",
+    "restarts": "wrappers.restarts.Restarts",
+    "lq-cmaes": "cma.lq_cmaes.LQCMAES",
+    "lra-cmaes": "cma.lra_cmaes.LRACMAES",
+    "dd-cmaes": "cma.dd_cmaes.DDCMAES",
+    "vkd-cmaes": "cma.vkd_cmaes.VkDCMAES",
+    "sep-cmaes": "cma.cmaes.SepCMAES",
     "open-es": "gradients.OpenES",
     "pgpe": "gradients.PGPE",
     "snes": "gradients.SNES",
-    "es": "classic.CommaES",
-    "plus-es": "classic.PlusES",
-    "one-plus-one": "classic.OnePlusOne",
-    "steady-state": "steady_state.SteadyState",
-    "local-tournament": "steady_state.LocalTournament",
-    "median": "steady_state.Median",
-    "model-assisted": "assisted.ModelAssisted",
-    "mass": "assisted.MASS",
-    "selection-event": "selection_event.SelectionEvent",
-    "ce-alpha": "common.CEAlpha",
-    "ce-beta": "common.CEBeta",
-    "leagues": "leagues.Leagues",
-    "nested": "islands.Nested",
-    "islands": "islands.Islands",
-    "lattice": "lattices.StaticLattice",
-    "halpern": "lattices.Halpern",
-    "adaptive-lattice": "lattices.AdaptiveLattice",
-    "halpern-automaton": "automaton.HalpernAutomaton",
+    "es": "classic.generational.CommaES",
+    "plus-es": "classic.generational.PlusES",
+    "one-plus-one": "classic.generational.OnePlusOne",
+    "steady-state": "classic.steady_state.SteadyState",
+    "local-tournament": "classic.steady_state.LocalTournament",
+    "median": "classic.steady_state.Median",
+    "model-assisted": "classic.assisted.ModelAssisted",
+    "mass": "classic.assisted.MASS",
+    "selection-event": "classic.selection_event.SelectionEvent",
+    "ce-alpha": "classic.tournament_ea.CEAlpha",
+    "ce-beta": "classic.tournament_ea.CEBeta",
+    "leagues": "populations.leagues.Leagues",
+    "nested": "populations.islands.Nested",
+    "islands": "populations.islands.Islands",
+    "lattice": "populations.lattices.StaticLattice",
+    "halpern": "populations.lattices.Halpern",
+    "adaptive-lattice": "populations.lattices.AdaptiveLattice",
+    "halpern-automaton": "populations.automaton.HalpernAutomaton",
 }
 
 
@@ -54,7 +54,7 @@ def names() -> list[str]:
 
 def get(name: str, **options: Any) -> Strategy:
     """The strategy called `name`, with any of its options changed."""
-    module, kind = _STRATEGIES[checks.choice("strategy", name, _STRATEGIES)].split(".")
+    module, kind = _STRATEGIES[checks.choice("strategy", name, _STRATEGIES)].rsplit(".", 1)
     return with_options(getattr(importlib.import_module(f"jaxes.strategies.{module}"), kind)(), options)
 
 

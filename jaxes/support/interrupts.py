@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 # A closed terminal sends it twice, from the kernel and from the shell, so a second one means nothing.
 _HANGUP = getattr(signal, "SIGHUP", None)
 ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -64,7 +64,7 @@ class Interrupts:
             self._breakable = False
             raise KeyboardInterrupt
 
-    def breakable(self, work: Callable[..., Outcome], *arguments: Any) -> Outcome | None:
+    def breakable(self, work: Callable[..., Returned], *arguments: Any) -> Returned | None:
         """For work that can be given up at any point, such as waiting for an evaluation; None if it was."""
         try:
             self._breakable = True

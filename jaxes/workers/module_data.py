@@ -27,7 +27,7 @@ class _Checksum:
         self.value = zlib.crc32(pickle.PickleBuffer(data).raw(), self.value)
 
 
-class Summary(NamedTuple):
+class Contents(NamedTuple):
     digest: Any
     finder: Finder
 
@@ -41,16 +41,16 @@ def put(place: Place, value: Any) -> None:
     setattr(value_at(place._replace(path=place.path[:-1])), place.path[-1], value)
 
 
-def summary(value: Any) -> Summary:
+def summary(value: Any) -> Contents:
     """Equal values have equal digests in any process, as a rule."""
     finder = Finder(checksum := _Checksum(), blank=True)
     if isinstance(name := getattr(value, "__qualname__", None), str):
-        return Summary((getattr(value, "__module__", None), name), finder)
+        return Contents((getattr(value, "__module__", None), name), finder)
     try:
         finder.dump(sorted(map(repr, value)) if isinstance(value, set | frozenset) else value)
     except Exception:
-        return Summary(type(value).__name__, finder)
-    return Summary(checksum.value, finder)
+        return Contents(type(value).__name__, finder)
+    return Contents(checksum.value, finder)
 
 
 def is_empty(value: Any) -> bool:

@@ -8,12 +8,11 @@ import pytest
 from helpers import SIBLINGS, task_and_job
 
 import jaxes
-from jaxes.batched import loop
 from jaxes.batched.inputs import LaneInputs
 from jaxes.numerics import backend
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.tracing import trace
-from jaxes.run import step
+from jaxes.run import loop, step
 
 
 def lowered_sweep(objective, name, platform, dtype):

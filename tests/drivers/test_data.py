@@ -23,8 +23,8 @@ def distance(x, center):
 
 @pytest.fixture(autouse=True)
 def _one_block_size(monkeypatch):
-    plan = blocks.plan
-    monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(4, *rest))
+    plan = blocks.block_size
+    monkeypatch.setattr(blocks, "block_size", lambda _, *rest: plan(4, *rest))
 
 
 @pytest.fixture

@@ -74,7 +74,7 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
         return key(*arguments)
 
     monkeypatch.setattr(step, "evaluation_key", counting)
-    monkeypatch.setattr(blocks, "plan", lambda *_: blocks.Plan(lanes=8, threads=1))
+    monkeypatch.setattr(blocks, "block_size", lambda *_: blocks.BlockSize(lanes=8, threads=1))
     runs = jaxes.sweep(
         lambda x: jnp.where(x[0] > 0.1, 0, 2 + x[1] ** 2),
         lower=[0, -1],
@@ -93,9 +93,9 @@ def test_finished_runs_are_not_paid_for(monkeypatch):
 def test_blocks_shrink_to_fit_memory(monkeypatch):
     size = memory.Footprint(state=1000, scratch=100, hazards=compiling.Hazards(), traffic=1e4)
     where = placement.read(None, None, False)
-    assert blocks.plan(10_000, size, where).lanes > 8
+    assert blocks.block_size(10_000, size, where).lanes > 8
     monkeypatch.setattr(memory, "device_available", lambda _: 16 * size.peak)
-    assert 4 <= math.prod(blocks.plan(10_000, size, where)) <= 8
+    assert 4 <= math.prod(blocks.block_size(10_000, size, where)) <= 8
 
 
 @pytest.mark.parametrize("loops", [False, True])

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 import jaxes
-from jaxes.problems import bridge, fitting, get, trigonometry
+from jaxes.problems import bridge, get, least_squares, trigonometry
 
 DESIGNS = ["polynomial-fit", "edge-filter", "supply-network", "bridge", "lens"]
 # A 3-4-5 triangle on a pin and a roller, with 10 down and 2 to the right at its tip.
@@ -111,7 +111,7 @@ def test_a_thin_lens_has_the_lensmakers_focus():
 def test_patterns_are_counted_whichever_way_a_picture_faces():
     picture = np.zeros((9, 9), bool)
     picture[:5, 2:8] = True
-    counts = fitting.count_patterns(np.array([picture, np.rot90(picture), picture[::-1]]))
+    counts = least_squares.count_patterns(np.array([picture, np.rot90(picture), picture[::-1]]))
     # Inner and outer edges; then, four corners each: beside one outside, and three kinds that occur once.
     assert counts.tolist() == [[14, 14, 8, 4, 4]] * 3
 

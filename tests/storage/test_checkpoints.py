@@ -101,7 +101,7 @@ SWEEP = {"seeds": 21, "grid": {"sigma0": [0.5, 2], "adaptation": [1, 0.5]}, "tar
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Two blocks of four lanes, in chunks of one review period, each of which is saved."""
-    monkeypatch.setattr(blocks, "plan", lambda *_: blocks.Plan(4, 2))
+    monkeypatch.setattr(blocks, "block_size", lambda *_: blocks.BlockSize(4, 2))
     monkeypatch.setattr(checkpoint.SaveTimer, "due", True)
     monkeypatch.setattr(progress, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(blocks, "_BRIEF_BYTES", 0)
@@ -154,7 +154,7 @@ def test_a_sweep_goes_on_with_a_larger_budget_and_on_other_cores(path, small_blo
         (498, 3, 3),
         (498, 1, None),
     ):
-        monkeypatch.setattr(blocks, "plan", lambda *_, threads=threads: blocks.Plan(4, threads))
+        monkeypatch.setattr(blocks, "block_size", lambda *_, threads=threads: blocks.BlockSize(4, threads))
         chunks_of(monkeypatch, interrupt_at)
         jaxes.sweep(PROBLEM, max_evals=budget, checkpoint=path, **SWEEP)
     chunks = chunks_of(monkeypatch)

@@ -34,7 +34,7 @@ import time
 from jaxes.batched import blocks, lanes
 from jaxes.storage import checkpoint
 from jaxes.support import progress
-blocks.plan = lambda *_: blocks.Plan(4, 2)
+blocks.block_size = lambda *_: blocks.BlockSize(4, 2)
 checkpoint._LEAST_PAUSE, checkpoint.SaveTimer.due, progress._CHUNK_SECONDS = 0, True, 0
 collect = lanes.Lanes.collect
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import jaxes
 from jaxes.numerics.linalg import least_squares
 from jaxes.strategies import get
-from jaxes.strategies.assisted import Archive
+from jaxes.strategies.classic.assisted import Archive
 from jaxes.surrogates.models import RadialBasisNetwork
 
 KEY, SPHERE = jax.random.key(0), jaxes.problems.get("sphere", 10)

@@ -7,7 +7,7 @@ import scipy.optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxes
-from jaxes.local import quadratic_program
+from jaxes.phases import quadratic_program
 
 pytestmark = pytest.mark.xdist_group("constraints")
 X0 = [3.0, -2.0]

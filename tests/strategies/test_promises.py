@@ -286,8 +286,8 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     alone = recorded(name, kind, space, max_evals=limit, seed=5)[0]
     np.testing.assert_allclose(np.sqrt(alone.fun), np.sqrt(runs.fun[5]), 5e-6, 1e-7)
 
-    usual, plan = swept(name, BOWL, target=1e-4), blocks.plan
-    monkeypatch.setattr(blocks, "plan", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))
+    usual, plan = swept(name, BOWL, target=1e-4), blocks.block_size
+    monkeypatch.setattr(blocks, "block_size", lambda _, *rest: plan(SEEDS, *rest)._replace(threads=3))
     crowded = swept(name, BOWL, target=1e-4, seeds=range(39, -1, -1))
     np.testing.assert_array_equal(crowded.nfev[::-1][:SEEDS], usual.nfev)
     np.testing.assert_allclose(crowded.fun[::-1][:SEEDS], usual.fun, 1e-6, 1e-15)

@@ -5,7 +5,7 @@ import pytest
 
 import jaxes
 from jaxes.strategies import get
-from jaxes.strategies.cmaes import Samples
+from jaxes.strategies.cma.cmaes import Samples
 
 RASTRIGIN = jaxes.problems.get("rastrigin", 4, shift=True)
 pytestmark = pytest.mark.xdist_group("minimize")

@@ -1,1 +1,0 @@
-"""Searches near one point, which take turns with CMA-ES in the default strategies."""

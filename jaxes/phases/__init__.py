@@ -1,0 +1,1 @@
+"""The searches that `auto` runs beside CMA-ES, and their scheduler."""

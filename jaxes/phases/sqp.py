@@ -1,0 +1,193 @@
+"""Sequential quadratic programming from finite differences, in rounds of points that are evaluated together.
+
+A round holds a trial point, a difference in each variable beside it, and shorter steps in the rows left over.
+So a step that succeeds has its gradients at once. Points are within the box, in search coordinates.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.numerics import lazy
+from jaxes.numerics.linalg import matmul, nonzero
+from jaxes.phases import quadratic_program
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
+
+_DIFFERENCE, _SHORTER = 3e-8, 0.3
+# Beside a slope of length 1.
+_PRICE = 1e5
+# A margin for which the constraints leave no room shrinks by this factor, until it fits.
+_NARROWER = 0.03
+_MOST_FAILURES, _MOST_IDLE = 6, 3
+
+
+@stored_as("point values slopes curvature multipliers weights step planned radius rounds failures idle")
+class SQP(NamedTuple):
+    point: Array
+    values: Array  # The objective's, then the constraints'; and
+    slopes: Array  # a row for each.
+    curvature: Array  # Of the Lagrangian.
+    multipliers: Array
+    weights: Array  # Of the violations, when two points are compared.
+    step: Array  # To the next trial point.
+    planned: Array  # Its length before any shortening.
+    radius: Array
+    rounds: Array  # That have succeeded.
+    failures: Array  # Rounds in a row that have not.
+    idle: Array  # Rounds in a row that gained next to nothing.
+
+    @classmethod
+    def at(cls, point: Array, count: int) -> "SQP":
+        zeros, none = jnp.zeros(count + 1, point.dtype), jnp.int32(0)
+        slopes, curvature = jnp.outer(zeros, point), jnp.eye(len(point), dtype=point.dtype)
+        return cls(
+            point,
+            zeros,
+            slopes,
+            curvature,
+            zeros[1:],
+            zeros[1:],
+            0 * point,
+            zeros[0],
+            zeros[0] + 4,
+            none,
+            none,
+            none,
+        )
+
+    @property
+    def stationary(self) -> Array:
+        """Whether no step is called for, although the objective has a slope."""
+        return (
+            (self.rounds >= 3)
+            & (self.planned < 1e-5 * (1 + jnp.abs(self.point).max()))
+            & jnp.any(self.slopes[0] != 0)
+        )
+
+    @property
+    def ended(self) -> Array:
+        patience = jnp.where(self.rounds == 0, 1, _MOST_FAILURES)
+        return (self.failures >= patience) | (self.idle >= _MOST_IDLE) | ~jnp.isfinite(self.step).all()
+
+
+def _sides(region: Region) -> tuple[Array, Array]:
+    far = jnp.full(region.dim, jnp.inf, region.dtype)
+    return (-far, far) if region.box is None else (region.box.lower, region.box.upper)
+
+
+def _trial(descent: SQP, region: Region) -> tuple[Array, Array]:
+    """The point, and its differences, which lead away from the nearer bound."""
+    lower, upper = _sides(region)
+    trial = jnp.clip(descent.point + descent.step, lower, upper)
+    size = _DIFFERENCE * jnp.maximum(jnp.abs(trial), 1)
+    return trial, (trial + jnp.where(upper - trial < trial - lower, -size, size)) - trial
+
+
+def _shares(rows: int, region: Region) -> Array:
+    return _SHORTER ** jnp.arange(1, rows - region.dim, dtype=region.dtype)
+
+
+def points(descent: SQP, region: Region, rows: int) -> Array:
+    trial, differences = _trial(descent, region)
+    shorter = descent.point[None] + jnp.outer(_shares(rows, region), trial - descent.point)
+    return jnp.concatenate([trial[None], trial[None] + jnp.diag(differences), shorter])
+
+
+def _merit(values: Array, weights: Array) -> Array:
+    merit = values[:, 0] + jnp.sum(weights[None] * jnp.maximum(values[:, 1:], 0), axis=1)
+    return jnp.where(jnp.isfinite(merit), merit, jnp.inf)
+
+
+def after(descent: SQP, region: Region, values: Array) -> SQP:
+    """`values` has a row for each of the round's points, with NaN where one failed."""
+    dim, (trial, differences) = region.dim, _trial(descent, region)
+    slopes = ((values[1 : dim + 1] - values[:1]) / differences[:, None]).T
+    merits, before = _merit(values, descent.weights), _merit(descent.values[None], descent.weights)[0]
+    success = jnp.isfinite(slopes).all() & ((descent.rounds == 0) | (merits[0] < before))
+
+    shorter, shares = merits[dim + 1 :], _shares(len(values), region)
+    share = jnp.where(shorter.min() < before, shares[shorter.argmin()], shares[-1] * _SHORTER)
+    step = share * descent.step
+    failed = descent._replace(
+        step=step,
+        failures=descent.failures + 1,
+        radius=jnp.maximum(descent.radius * 0.5, 3 * jnp.abs(step).max()),
+    )
+
+    moved = trial - descent.point
+    slight = (before - merits[0] <= 1e-13 * jnp.abs(before)) | jnp.all(
+        jnp.abs(moved) < 1e-4 * jnp.abs(differences)
+    )
+    advanced = descent._replace(
+        point=trial,
+        values=values[0],
+        slopes=slopes,
+        curvature=_curvature(descent, moved, slopes),
+        radius=jnp.maximum(descent.radius, 3 * jnp.abs(moved).max()),
+        rounds=descent.rounds + 1,
+        failures=jnp.int32(0),
+        idle=jnp.where(slight & (descent.rounds > 0), descent.idle + 1, 0),
+    )
+    return lazy.either(success, _planned(advanced, region, jnp.abs(moved).max()), failed)
+
+
+def _curvature(old: SQP, moved: Array, slopes: Array) -> Array:
+    """BFGS, with Powell's damping. The first guess makes a step of length 1."""
+    change = (slopes - old.slopes)[0] + matmul(old.multipliers, (slopes - old.slopes)[1:])
+    pushed = matmul(old.curvature, moved)
+    expected, found = jnp.sum(moved * pushed), jnp.sum(moved * change)
+    share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
+    change = share * change + (1 - share) * pushed
+    updated = (
+        old.curvature
+        + jnp.outer(change, change / jnp.sum(moved * change))
+        - jnp.outer(pushed, pushed / expected)
+    )
+    updated = jnp.where(jnp.isfinite(updated).all(), updated, old.curvature)
+    return jnp.where(old.rounds == 0, old.curvature * nonzero(jnp.linalg.norm(slopes[0])), updated)
+
+
+class _Trial(NamedTuple):
+    step: Array
+    multipliers: Array  # For slopes of length 1.
+    share: Array  # Of the margin, for the next try.
+
+    @property
+    def contradictory(self) -> Array:
+        """A multiplier near the price only says that the linearised constraints contradict each other."""
+        return ~jnp.all(self.multipliers < 0.1 * _PRICE)
+
+
+def _planned(descent: SQP, region: Region, last: Array) -> SQP:
+    (lower, upper), point, count = _sides(region), descent.point, len(descent.weights)
+    lengths = nonzero(jnp.linalg.norm(descent.slopes, axis=1))
+    slopes, axes = descent.slopes / lengths[:, None], jnp.eye(region.dim, dtype=region.dtype)
+    walls = jnp.maximum(jnp.concatenate([point - upper, lower - point]), -descent.radius)
+    # The bounds weigh more than any constraint.
+    normals = jnp.concatenate([slopes[1:], 30 * axes, -30 * axes])
+    # The steps aim just inside, since a point that misses by rounding does not count.
+    margin, rounding = jnp.minimum(1e-3 * last**2, 1e-5), 1e-13 * (1 + jnp.abs(point).max())
+
+    def tried(plan: _Trial) -> _Trial:
+        inside = margin * plan.share + rounding
+        levels = jnp.maximum(descent.values[1:] / lengths[1:] + inside, -1e3 * descent.radius)
+        step, multipliers = quadratic_program.solve(
+            descent.curvature / lengths[0], slopes[0], normals, jnp.concatenate([levels, 30 * walls]), _PRICE
+        )
+        return _Trial(step, multipliers[:count], plan.share * _NARROWER)
+
+    def cramped(plan: _Trial) -> Array:
+        """There may be no room for the margin, as between the two sides of an equality."""
+        return plan.contradictory & (margin * plan.share > _NARROWER * rounding)
+
+    untried = _Trial(0 * point, descent.weights, jnp.ones_like(margin))
+    plan = lax.while_loop(lambda plan: (plan.share == 1) | cramped(plan), tried, untried)
+    multipliers = plan.multipliers * lengths[0] / lengths[1:]
+    return descent._replace(
+        step=plan.step,
+        planned=jnp.abs(plan.step).max(),
+        multipliers=multipliers * ~plan.contradictory,
+        weights=jnp.maximum(1.5 * multipliers, (descent.weights + multipliers) / 2),
+    )

@@ -1,0 +1,157 @@
+"""The compiled loop, for one run or for a block of them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core import capabilities
+from jaxes.core.capabilities import Ragged
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Algorithm, Candidates, own_rows
+from jaxes.numerics import backend
+from jaxes.objectives.tracing import Traced
+from jaxes.run import history, mapping, step
+from jaxes.run.history import Entry, History
+from jaxes.run.job import Job
+from jaxes.run.mapping import Mapping
+from jaxes.run.step import Run
+from jaxes.space.region import Region
+
+
+class LaneInputs(NamedTuple):
+    """What each run of a block has for itself. Every leaf has a row per lane."""
+
+    algorithm: Algorithm
+    data_set: Any = None
+    region: Region | None = None  # None for that of the job.
+
+
+def _own(job: Job, inputs: LaneInputs) -> Job:
+    return job if inputs.region is None else job._replace(region=inputs.region)
+
+
+def _with_history(run: Run, past: Any) -> Run:
+    return run._replace(summary=run.summary._replace(history=past))
+
+
+def _running(run: Run) -> Array:
+    return jnp.sum(run.summary.stop == Stop.RUNNING)
+
+
+def _step(
+    job: Job, objective: Traced, inputs: LaneInputs, runs: Mapping, exact: bool
+) -> Callable[[Run], tuple[Run, Entry]]:
+    """One step of all runs, which carry no history. An `exact` one evaluates nothing past the budget."""
+    data_sets, first = inputs.data_set, own_rows(inputs.algorithm, job.region.dim)[0][0]
+    inputs = inputs._replace(data_set=None)
+
+    def ask(inputs: LaneInputs, run: Run) -> Any:
+        key = step.evaluation_key(run.key_data, run.step)
+        return *step.ask(_own(job, inputs), inputs.algorithm, run), key
+
+    def evaluate(data_set: Any, x: Array, key: Array, count: Array) -> Array:
+        return objective.on(data_set).rows(x, key, count if exact else None, first)
+
+    def tell(inputs: LaneInputs, run: Run, candidates: Candidates, count: Array, values: Array) -> Run:
+        rows, taken = own_rows(inputs.algorithm, job.region.dim)
+        return step.tell(_own(job, inputs), inputs.algorithm, run, candidates, taken & (rows < count), values)
+
+    def advanced(run: Run) -> tuple[Run, Any]:
+        candidates, count, run, key = runs.each(ask)(inputs, run)
+        values = runs.evaluating(evaluate)(data_sets, candidates.x, key, count)
+        run = runs.each(tell)(inputs, run, candidates, count, values)
+        return _with_history(run, None), run.summary.history
+
+    return advanced
+
+
+def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: Array, keep: Any) -> Run:
+    """Go on for `rounds` review periods, or until at most `keep` runs of the block are left running.
+
+    `keep` is None for a run on its own. The loops stand outside `vmap`, so they need no select over
+    their carries.
+    """
+    alone, period = keep is None, step.review_period(job, inputs.algorithm)
+    runs = mapping.ALONE if alone else mapping.for_block(job, objective, inputs.data_set is not None)
+    exact, ragged = alone and inputs.algorithm.partition.parts == 1, isinstance(inputs.algorithm, Ragged)
+    settings = runs.inward(inputs._replace(data_set=None))
+    advanced = _step(job, objective, settings._replace(data_set=inputs.data_set), runs, exact)
+
+    def recorded(record: Callable[..., History], past: History, entries: Entry, axis: int) -> History:
+        """With the runs first, they are on `axis` of the entries."""
+        if alone:
+            return record(past, job.marks, entries)
+        return jax.vmap(record, (0, None, runs.axis or axis))(past, job.marks, entries)
+
+    def while_any_runs(run: Run, past: History) -> tuple[Run, History]:
+        def body(carry: Any) -> Any:
+            run, entry = advanced(carry[1])
+            record = functools.partial(history.record, ragged=ragged)
+            return carry[0] + 1, run, recorded(record, carry[2], entry, 0)
+
+        start = jnp.int32(0), run, past
+        return lax.while_loop(lambda carry: (carry[0] < period) & (_running(carry[1]) > 0), body, start)[1:]
+
+    def counted(run: Run, past: History) -> tuple[Run, History]:
+        """A GPU would wait for the host to read the condition of any other loop."""
+        once = jax.jit(lambda run, _: advanced(run))
+        batch = inputs.algorithm.batch_size(job.region.dim) * job.region.dim
+        together = backend.steps_together(once.trace(run, None).jaxpr, period, batch)
+        run, entries = lax.scan(once, run, length=period, unroll=together)
+        return run, recorded(history.record_all, past, entries, 1)
+
+    def review(inputs: LaneInputs, run: Run) -> Run:
+        return step.review(_own(job, inputs), inputs.algorithm, run)
+
+    def reviewed(carry: Any) -> Any:
+        run, past = (while_any_runs if exact or backend.target() == "cpu" else counted)(*carry[1:])
+        return carry[0] + 1, runs.each(review)(settings, run), past
+
+    _, run, past = lax.while_loop(
+        lambda carry: (carry[0] < rounds) & (_running(carry[1]) > (0 if alone else keep)),
+        reviewed,
+        (jnp.int32(0), runs.inward(_with_history(run, None)), run.summary.history),
+    )
+    return _with_history(runs.outward(run), past)
+
+
+def advance_run(job: Job, objective: Traced, algorithm: Algorithm, run: Run, rounds: Array) -> Run:
+    return _advance(job, objective, LaneInputs(algorithm), run, rounds, None)
+
+
+def advance_block(
+    job: Job,
+    objective: Traced,
+    inputs: LaneInputs,
+    runs: Run,
+    seeds: Array,
+    fresh: Array,
+    idle: Array,
+    rounds: Array,
+    keep: Array,
+) -> Run:
+    """Start new runs in the `fresh` lanes, of which the `idle` ones count as ended, then advance all."""
+    runs = jax.vmap(functools.partial(_refilled, job))(inputs, runs, seeds, fresh, idle)
+    return _advance(job, objective, inputs, runs, rounds, keep)
+
+
+def advance_split(job: Job, objective: Traced, *arguments: Any) -> Run:
+    """`advance_block` for a block of one run, whose algorithm is split. It takes and gives whole states."""
+    *lanes, rounds, _ = arguments
+    inputs, run, *start = jax.tree.map(lambda leaf: leaf[0], lanes)
+    algorithm = inputs.algorithm
+    run = _refilled(job, inputs, run._replace(search=capabilities.own_state(algorithm, run.search)), *start)
+    run = _advance(job, objective, inputs, run, rounds, None)
+    return jax.tree.map(
+        lambda leaf: leaf[None], run._replace(search=capabilities.whole_state(algorithm, run.search))
+    )
+
+
+def _refilled(job: Job, inputs: LaneInputs, run: Run, seed: Array, fresh: Array, idle: Array) -> Run:
+    new = step.begin(_own(job, inputs), inputs.algorithm, seed)
+    new = new._replace(summary=new.summary._replace(stop=jnp.where(idle, Stop.MAX_EVALS, new.summary.stop)))
+    return jax.tree.map(lambda a, b: jnp.where(fresh, a, b).astype(b.dtype), new, run)

@@ -1,0 +1,1 @@
+"""The default strategy of `minimize` and `Optimizer`."""

@@ -1,0 +1,224 @@
+"""What `auto` runs on real and integer variables: CMA-ES, and local searches that go before it.
+
+A local search has the first claim on a worker. Any worker that it cannot use gets a point of CMA-ES.
+`agenda.py` decides which search and which run come next.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxes.core import stopping
+from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Ragged, RunsInNumPy
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Wrapper
+from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import xp
+from jaxes.numerics.rows import take
+from jaxes.operators.population import one_by_one
+from jaxes.phases.scheduler import DESCENT, NONE, PROBES, LocalSearch
+from jaxes.space.region import Region
+from jaxes.strategies.auto import agenda
+from jaxes.strategies.auto.agenda import Agenda, Best, PortfolioState
+from jaxes.strategies.auto.cma_endings import RUNS, Runs
+from jaxes.strategies.auto.cma_runs import RUN, Draws
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+
+# The first descent pauses for this many random points, which show whether it is only crawling.
+_PAUSE = 6
+_SAME, _PRECISE = 1e-7, 1e-4  # In units of sigma0, and of a run's steps.
+# A round of a local search waits for a late point until this many others are back, and more per worker.
+_PATIENCE, _PATIENCE_PER_WORKER = 100, 30
+_AGENDA = 12  # A key stream that no strategy uses.
+
+
+@stored_as("draws run round row")
+class Tickets(NamedTuple):
+    draws: Draws
+    run: Array
+    round: Array  # -1 for points of CMA-ES.
+    row: Array  # In that round.
+
+
+class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
+    name: ClassVar[str] = "auto"
+
+    max_restarts: Any
+    batches: bool = static(default=False)  # Whether an ask may give several points.
+    x0: Any = None  # In the user's units. The way to search coordinates and back would round it.
+
+    def inner(self) -> Runs:
+        return RUNS
+
+    def batch_size(self, dim: int) -> int:
+        return RUN.offer_size(dim) if self.batches else 1
+
+    def candidate_count(self, memo: Tickets) -> Array:
+        return xp.sum(memo.draws.valid, dtype=xp.int32)
+
+    def start(self, key: Array, region: Region) -> PortfolioState:
+        runs, zero = RUNS.start(key, region), xp.int32(0)
+        x, unknown = runs.inner.gaussian.mean, runs.record
+        return PortfolioState(
+            inner=runs,
+            local=LocalSearch.descending_from(x),
+            best=Best(x, unknown, zero, zero > 0),
+            agenda=Agenda.empty(region.dtype),
+            asked=zero,
+            out=zero,
+            nearby=zero > 0,
+            wide_runs=zero,
+            returns=zero,
+            descents=zero + 1,
+            stretch=xp.ones_like(x),
+            margin=xp.zeros_like(unknown),
+            probed=unknown,
+            ended=zero,
+            verdict=zero,
+        )
+
+    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Tickets, PortfolioState]:
+        run, own, size = state.inner.inner, state.local.round, self.batch_size(region.dim)
+        # A batch is told as a whole, so where points are evaluated at once, each goes by itself.
+        most = xp.where((state.out > 0) | (run.delay > 0.5), xp.int32(1), size)
+        pauses = (state.local.descent.steps == 2) & (run.told + state.out < _PAUSE)
+        most = xp.where(pauses, xp.minimum(most, _PAUSE - run.told), most)
+        count, rows = xp.minimum(state.local.waiting * ~pauses, most), xp.arange(size, dtype=xp.int32)
+
+        def of_local_search() -> Any:
+            points = take(own.points, xp.minimum(own.issued + rows, len(own.points) - 1))
+            return Draws(xp.zeros_like(points), points, rows < count, rows < 0, 0 * rows, 0 * rows), run
+
+        draws, drawn = lazy.branch(
+            count > 0, of_local_search, lambda: RUN.drawn(key, run, region, size, most)
+        )
+        number = xp.where(count > 0, own.number, -1)
+        tickets = Tickets(draws, state.inner.restarts + 0 * rows, number + 0 * rows, own.issued + rows)
+        state = state._replace(
+            inner=state.inner._replace(inner=drawn),
+            local=state.local._replace(round=own._replace(issued=own.issued + count)),
+            asked=xp.minimum(state.asked + 1, 2),
+            out=state.out + 1,
+        )
+        return draws.points, tickets, state
+
+    def decode(self, state: PortfolioState, region: Region, points: Array) -> Array:
+        x = region.decode(points)
+        return x if self.x0 is None else xp.where(state.asked == 1, xp.clip(self.x0, *region.limits)[None], x)
+
+    def update(self, key: Array, state: Any, region: Region, memo: Tickets, fitness: Array) -> PortfolioState:
+        if self.batches:
+            return self._learn(key, state, region, memo, fitness)
+        return one_by_one(self._learn, key, state, region, memo, fitness)
+
+    def _learn(self, key: Array, state: Any, region: Region, memo: Tickets, fitness: Array) -> PortfolioState:
+        count, is_local = self.candidate_count(memo), memo.round[0] >= 0
+        current = ~is_local & (memo.run[0] == state.inner.restarts)
+        found = Best(
+            memo.draws.points[fitness.argmin()], fitness.min(), state.local.kind * is_local, count < 0
+        )
+        met = lazy.branch(current, lambda: _agree(state, region, found), lambda: xp.zeros((), bool))
+        state = lazy.branch(
+            found.value < state.best.value, lambda: _improved(state, region, found), lambda: state
+        )
+
+        def learned(old: Any) -> Any:
+            run = RUN.learned(key, old[0].inner, region, memo.draws, fitness, state.best.x)
+            hasty = state.wide_runs < self.max_restarts
+            return RUNS.judged(old[0]._replace(inner=run), region, count, found.value, met, hasty)
+
+        runs, reason, margin = lazy.when(
+            current & (state.ended == Stop.RUNNING),
+            learned,
+            (state.inner, xp.int32(Stop.RUNNING), state.margin),
+        )
+        state = state._replace(
+            inner=runs._replace(record=xp.where(current, runs.record, xp.minimum(runs.record, found.value))),
+            local=state.local.told(memo.round[0], memo.row[0], count, fitness),
+            agenda=state.agenda.paid(count * (state.wide_runs > 0), found.source == DESCENT),
+            out=state.out - 1,
+        )
+        # The driver ends a run that diverges.
+        reason = reason * (reason != Stop.DIVERGED)
+        due = state.local.is_due(_PATIENCE + _PATIENCE_PER_WORKER * runs.inner.delay)
+        idle = (state.local.kind == NONE) & agenda.wants_descents(state, region, self.max_restarts)
+        return lazy.when(
+            (reason != Stop.RUNNING) | due | idle,
+            lambda old: self._planned(key, old, region, due, reason, margin),
+            state,
+        )
+
+    def _planned(
+        self, key: Array, state: PortfolioState, region: Region, due: Array, reason: Array, margin: Array
+    ) -> PortfolioState:
+        """After a round of a local search, if that is `due`, or after a run, if there is a `reason`."""
+        local, finished = lazy.when(
+            due, lambda old: old[0].advanced(region, state.best.value), (state.local, xp.int32(NONE))
+        )
+
+        def following(old: PortfolioState) -> PortfolioState:
+            own = random.fold(key, _AGENDA)
+            return agenda.following(own, old, region, self.max_restarts, finished, reason, margin)
+
+        state = lazy.when(
+            (local.kind == NONE) | (reason != Stop.RUNNING), following, state._replace(local=local)
+        )
+        begun = state.local.kind != local.kind
+        return state._replace(
+            local=lazy.branch(due | begun, state.local.with_next_round, lambda: state.local)
+        )
+
+    def center(self, state: PortfolioState) -> Array:
+        own = state.inner
+        return xp.where(own.attempt.best < own.record, own.inner.gaussian.mean, state.best.x)
+
+    def persists(self, state: PortfolioState) -> bool:
+        return True
+
+    def restarts(self, state: PortfolioState) -> Array:
+        return state.wide_runs
+
+    def verdict(self, state: PortfolioState) -> Array:
+        return state.verdict
+
+    def metrics(self, state: PortfolioState) -> dict[str, Array]:
+        runs = state.inner
+        return RUNS.metrics(runs) | {
+            "converged": runs.converged & (state.local.kind != PROBES) & ~state.agenda.probes,
+            "descents": state.descents,
+            "phase": state.local.kind,
+            "popsize": RUN.batch_size(len(state.best.x)) << runs.inner.doublings,
+        }
+
+
+def _distance_to_best(state: PortfolioState, region: Region, x: Array) -> Array:
+    both = region.fold(xp.array([x, state.best.x]))
+    return xp.abs(both[0] - both[1]).max()
+
+
+def _agree(state: PortfolioState, region: Region, found: Best) -> Array:
+    """Whether a run has come upon the point where another search settled. For a target, that is coarse.
+
+    A run that began at that point, or was sent there, must have hit it far better than chance would.
+    """
+    runs, distance = state.inner, _distance_to_best(state, region, found.x)
+
+    def telling() -> Array:
+        independent = ~(state.nearby | runs.inner.anchored) & (runs.attempt.best > runs.record)
+        precise = distance < _PRECISE * runs.inner.gaussian.spread().deviation.min()
+        aimless = xp.asarray(-xp.inf if region.target is None else region.target) == -xp.inf
+        return (independent | precise) & (runs.converged | state.best.stationary) & aimless
+
+    return lazy.branch((distance < _SAME) & (found.value < xp.inf), telling, lambda: distance < 0)
+
+
+def _improved(state: PortfolioState, region: Region, best: Best) -> PortfolioState:
+    runs = state.inner
+
+    def stands() -> Array:
+        margin = xp.maximum(state.margin, stopping.rounding_error(runs.attempt.monitor, best.value))
+        return (best.value >= state.best.value - margin) | (_distance_to_best(state, region, best.x) < _SAME)
+
+    converged = lazy.branch(runs.converged, stands, lambda: runs.converged)
+    return state._replace(best=best, inner=runs._replace(converged=converged))

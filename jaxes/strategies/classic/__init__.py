@@ -1,0 +1,1 @@
+"""Strategies with one population, whose individuals carry their own step sizes."""

@@ -1,0 +1,1 @@
+"""Algorithms around another, for restarts, constraints, choices, noise and a first guess."""

@@ -1,0 +1,128 @@
+"""Constraints for any strategy, as a fitness of its own to rank by."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import capabilities
+from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.numerics import lazy
+from jaxes.numerics.linalg import nonzero
+from jaxes.space.region import Region
+from jaxes.strategies.wrappers.choices import WithChoices
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+
+# The search aims this many deviations inside each constraint, so that many candidates are feasible.
+_INSIDE = 0.5
+_MULTIPLIER_RATE = 0.2
+# Of a penalty's logarithm. One that falls as fast as it grows lets the multipliers swing for ever.
+_GROWTH, _DECAY = 0.5, 0.15
+
+
+@stored_as("multipliers penalties sizes")
+class Lagrangian(NamedTuple):
+    """For each constraint. A penalty of 0 has not been set yet."""
+
+    multipliers: Array
+    penalties: Array
+    sizes: Array  # Typical ones in the first generation. Values far beyond them are compressed.
+
+
+@stored_as("inner lagrangian")
+class ConstrainedState(NamedTuple):
+    inner: Any
+    lagrangian: Any
+
+
+class FeasibleFirst(Wrapper):
+    """Feasible points rank by value, and the others behind them by violation (Deb, 2000).
+
+    That never changes, so it suits strategies that keep their parents.
+    """
+
+    base: Algorithm
+    count: int = static()  # Of constraints.
+
+    def inner(self) -> Algorithm:
+        return self.base
+
+    def start(self, key: Array, region: Region) -> ConstrainedState:
+        return ConstrainedState(self.base.start(key, region), ())
+
+    def propose(self, key: Array, state: ConstrainedState, region: Region) -> tuple[Array, Any, Any]:
+        points, memo, inner = self.base.propose(key, state.inner, region)
+        return points, memo, state._replace(inner=inner)
+
+    def update(self, key: Array, state: ConstrainedState, region: Region, memo: Any, fitness: Array) -> Any:
+        largest, violation = (
+            jnp.finfo(fitness.dtype).max,
+            jnp.maximum(region.outcomes.constraints, 0).sum(axis=1),
+        )
+        behind = largest**0.8 * jnp.clip(violation, largest**-0.2, largest**0.2) ** 0.5
+        ranked = jnp.where(fitness < jnp.inf, fitness, jnp.where(region.outcomes.usable, behind, jnp.inf))
+        return state._replace(
+            inner=self.base.update(key, state.inner, region._replace(outcomes=None), memo, ranked)
+        )
+
+    def metrics(self, state: ConstrainedState) -> dict[str, Array]:
+        return {name: value for name, value in self.base.metrics(state.inner).items() if name != "mean_fun"}
+
+
+class AugmentedLagrangian(FeasibleFirst):
+    """Ranks by f + Σ λg + ωg²/2, for the constraints with g > -λ/ω (as in Dufossé and Atamna, 2021).
+
+    The penalties ω follow the spread of the values, so no scale is assumed for f or for any g.
+    """
+
+    def start(self, key: Array, region: Region) -> ConstrainedState:
+        zeros = jnp.zeros(self.count, region.dtype)
+        return ConstrainedState(self.base.start(key, region), Lagrangian(zeros, zeros, zeros))
+
+    def update(self, key: Array, state: ConstrainedState, region: Region, memo: Any, fitness: Array) -> Any:
+        outcomes, (multipliers, penalties, sizes) = region.outcomes, state.lagrangian
+        shares = outcomes.usable / nonzero(jnp.sum(outcomes.usable, dtype=region.dtype))
+
+        def moments(values: Array) -> tuple[Array, Array]:
+            """Each column's mean and mean deviation; medians where discrete variables make outliers."""
+            if region.has_integers or isinstance(self.base, WithChoices):
+                values = jnp.where(outcomes.usable[:, None], values, jnp.nan)
+                median = jnp.nanmedian(values, axis=0)
+                return jnp.nan_to_num(median), jnp.nan_to_num(
+                    jnp.nanmedian(jnp.abs(values - median[None]), axis=0)
+                )
+            values = jnp.where(outcomes.usable[:, None], values, 0)
+            mean = jnp.sum(shares[:, None] * values, axis=0)
+            return mean, jnp.sum(shares[:, None] * jnp.abs(values - mean[None]), axis=0)
+
+        typical = jnp.exp(moments(jnp.log(nonzero(jnp.abs(outcomes.constraints))))[0])
+        sizes = jnp.where(penalties > 0, sizes, typical)
+        constraints = jnp.sign(outcomes.constraints) * jnp.log1p(jnp.abs(outcomes.constraints) / sizes[None])
+        level, width = moments(constraints)
+        level, shifted = level + _INSIDE * width, constraints + _INSIDE * width[None]
+        # A constraint that all candidates violate alike has only its level to go by.
+        unit = nonzero(jnp.where(width > 0, width, jnp.abs(level)))
+        first = nonzero(moments(outcomes.values[:, None])[1]) / (unit * jnp.maximum(unit, jnp.abs(level)))
+        penalties = jnp.where(penalties > 0, penalties, first * outcomes.usable.any())
+
+        reach = jnp.maximum(shifted, -(multipliers / nonzero(penalties))[None])
+        ranked = outcomes.values + jnp.sum(reach * (multipliers[None] + penalties[None] / 2 * reach), axis=1)
+        ranked = jnp.where(outcomes.usable & jnp.isfinite(ranked), ranked, jnp.inf)
+        inner = self.base.update(key, state.inner, region, memo, ranked)
+
+        # A penalty grows while it hardly shows in the ranking, or the search rests off its constraint.
+        contrast, active = moments(ranked[:, None])[1], multipliers + penalties * level > 0
+        weak = (penalties * jnp.maximum(unit, jnp.abs(level)) ** 2 < 1.3 * contrast / region.dim) | (
+            jnp.abs(level) > 2 * unit
+        )
+        change = jnp.where(active, jnp.where(weak, _GROWTH, -_DECAY), 0) / region.dim**0.5
+        learned = Lagrangian(
+            jnp.maximum(multipliers + _MULTIPLIER_RATE * penalties * level, 0),
+            jnp.minimum(penalties * jnp.exp(change.astype(region.dtype)), jnp.finfo(region.dtype).max ** 0.5),
+            sizes,
+        )
+        restarted = capabilities.restarts(self.base, inner) != capabilities.restarts(self.base, state.inner)
+        return ConstrainedState(
+            inner, lazy.either(restarted, Lagrangian(0 * multipliers, 0 * multipliers, sizes), learned)
+        )

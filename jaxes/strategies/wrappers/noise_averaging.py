@@ -1,0 +1,225 @@
+"""`noise=True`: the answer is the centre of the search, and its value the mean of fresh evaluations there.
+
+That measurement takes the last part of the budget. It comes sooner if the steps have become negligible, or if
+recent values suggest that the target has been reached. No single value ends a run.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxes.core import capabilities, stopping
+from jaxes.core.capabilities import Decodes, ManagesRuns, Positional, Recommendation, Recommends
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.numerics import lazy
+from jaxes.numerics.linalg import nonzero
+from jaxes.space.region import Region
+from jaxes.support.stored_names import stored_as
+
+# A measurement has a twentieth of the budget, within these limits, and at most half of it.
+_FEWEST, _MOST = 30, 1000
+# A target counts as reached if the mean beats it by this many standard errors.
+_CERTAINTY = 2.0
+
+
+@stored_as("count mean squares constraints")
+class Measurement(NamedTuple):
+    size: Array
+    mean: Array
+    squares: Array  # Of the deviations from the mean.
+    constraints: Array  # Their means.
+
+    def after(self, values: Array, constraints: Array, usable: Array) -> "Measurement":
+        count = self.size + jnp.sum(usable, dtype=values.dtype)
+        deviations = jnp.where(usable, values - self.mean, 0)
+        mean = self.mean + deviations.sum() / nonzero(count)
+        # As a sum of squares it cannot cancel, however far the values lie from zero.
+        moved = jnp.where(self.size > 0, self.size * (mean - self.mean) ** 2, 0)
+        squares = self.squares + moved + jnp.sum(jnp.where(usable, values - mean, 0) ** 2)
+        change = jnp.sum(jnp.where(usable[:, None], constraints - self.constraints[None], 0), axis=0)
+        return Measurement(count, mean, squares, self.constraints + change / nonzero(count))
+
+    @property
+    def error(self) -> Array:
+        """The standard error, widened as Student's distribution asks where the values are few."""
+        return jnp.sqrt(self.squares / (self.size * (self.size - 1))) * (1 + 1.5 / (self.size - 1))
+
+
+@stored_as("inner x measurement left spent recent next_try ended feasible placing verdict")
+class AveragedState(NamedTuple):
+    inner: Any
+    x: Array  # The recommendation, in the user's units.
+    measurement: Measurement
+    left: Array  # Batches of the measurement under way; 0 while searching.
+    spent: Array  # Batches.
+    recent: Array  # A running mean of the search's values.
+    next_try: Array  # The batch before which the target is not tested again.
+    ended: Array  # Why the search has ended, if it has.
+    feasible: Array  # The latest feasible candidate.
+    placing: Array  # Whether the batch looks for a feasible point between the centre and that one.
+    verdict: Array
+
+
+@stored_as("inner x")
+class AveragedMemo(NamedTuple):
+    inner: Any
+    x: Any
+
+
+class NoiseAveraging(Wrapper, Decodes, ManagesRuns, Positional, Recommends):
+    base: Algorithm
+    budget: Any  # In evaluations.
+    constraints: Any  # Zeros, one for each.
+
+    def inner(self) -> Algorithm:
+        return self.base
+
+    def _center(self, inner: Any, region: Region) -> Array:
+        return capabilities.decode_center(self.base, inner, region, self.base.spread(inner).center)
+
+    def _unmeasured(self, region: Region) -> Measurement:
+        zero = jnp.zeros((), region.dtype)
+        return Measurement(zero, zero, zero, self.constraints)
+
+    def start(self, key: Array, region: Region) -> AveragedState:
+        inner, zero, count = self.base.start(key, region), jnp.int32(0), jnp.zeros_like(self.budget)
+        x, unknown = self._center(inner, region), jnp.full((), jnp.nan, region.dtype)
+        return AveragedState(
+            inner,
+            x,
+            self._unmeasured(region),
+            count,
+            count,
+            unknown,
+            count,
+            zero,
+            x,
+            jnp.zeros((), bool),
+            zero,
+        )
+
+    def propose(self, key: Array, state: AveragedState, region: Region) -> tuple[Array, Any, AveragedState]:
+        points, memo, inner = self.base.propose(key, state.inner, region)
+        state = state._replace(inner=inner)
+        return (
+            points,
+            AveragedMemo(memo, self.decode(state, region, points) if self.constraints.size else ()),
+            state,
+        )
+
+    def decode(self, state: AveragedState, region: Region, points: Array) -> Array:
+        measured = state.x[None]
+        if self.constraints.size:
+            rows = len(points)
+            shares = jnp.where(
+                jnp.arange(rows) == 0, 0, 0.01 ** jnp.linspace(1, 0, rows, dtype=region.dtype)
+            )[:, None]
+            between = jnp.clip(
+                measured + shares * (state.feasible - state.x)[None], *(side[None] for side in region.limits)
+            )
+            whole = (state.x == jnp.round(state.x)) & (
+                state.feasible == jnp.round(state.feasible)
+            )  # It may be discrete.
+            between = jnp.where(
+                whole[None] | (shares == 1), jnp.where(shares < 1, measured, state.feasible[None]), between
+            )
+            measured = jnp.where(state.placing, between, measured)
+        return jnp.where(
+            state.left > 0, measured, capabilities.decode(self.base, state.inner, region, points)
+        )
+
+    def decode_center(self, state: AveragedState, region: Region, center: Array) -> Array:
+        return capabilities.decode_center(self.base, state.inner, region, center)
+
+    def update(self, key: Array, state: AveragedState, region: Region, memo: Any, fitness: Array) -> Any:
+        state = state._replace(spent=state.spent + 1)
+        searched = self._searched(key, state, region, memo, fitness)
+        return lazy.either(state.left > 0, self._measured(state, region, memo, fitness), searched)
+
+    def _searched(self, key: Array, state: AveragedState, region: Region, memo: Any, fitness: Array) -> Any:
+        size, usable = len(fitness), fitness < jnp.inf
+        inner = self.base.update(key, state.inner, region, memo.inner, fitness)
+        level = jnp.sum(jnp.where(usable, fitness, 0)) / jnp.sum(usable, dtype=fitness.dtype)
+        recent = jnp.where(
+            jnp.isnan(state.recent), level, state.recent + 0.2 * jnp.nan_to_num(level - state.recent)
+        )
+        target = jnp.asarray(-jnp.inf if region.target is None else region.target, region.dtype)
+        ended = stopping.judge_spread(self.base.spread(inner), region, target)
+
+        constrained, batches = bool(self.constraints.size), self.budget // size
+        usual = -(-jnp.clip(self.budget // 20, _FEWEST, _MOST) // size)
+        last = batches - state.spent <= jnp.maximum(jnp.minimum(usual, batches // 2), 1) + constrained
+        # The centre is better than the candidates around it, so the target is also tested now and then.
+        test = (
+            jnp.isfinite(target)
+            & (state.spent >= state.next_try)
+            & ((recent <= target) | (state.spent >= 2 * state.next_try + 10 * usual))
+        )
+        short = -(-jnp.clip(state.spent * size // 20, _FEWEST, _MOST) // size) + constrained
+        left = jnp.where(
+            last, jnp.maximum(batches - state.spent, 1), jnp.where(test | (ended != Stop.RUNNING), short, 0)
+        )
+        feasible = (
+            jnp.where(usable.any(), memo.x[fitness.argmin()], state.feasible)
+            if constrained
+            else state.feasible
+        )
+        return state._replace(
+            inner=inner,
+            x=self._center(inner, region),
+            measurement=self._unmeasured(region),
+            left=left,
+            recent=recent,
+            next_try=jnp.where(test, state.spent + 4 * short, state.next_try),
+            ended=ended,
+            feasible=feasible,
+            placing=(left > 1) & constrained,
+        )
+
+    def _measured(self, state: AveragedState, region: Region, memo: Any, fitness: Array) -> AveragedState:
+        outcomes, left, x = region.outcomes, state.left - 1, state.x
+        if outcomes is None:
+            measurement = state.measurement.after(fitness, fitness[:, None][:, :0], fitness < jnp.inf)
+        else:
+            measurement = state.measurement.after(
+                outcomes.values, outcomes.constraints, outcomes.usable & ~state.placing
+            )
+            x = jnp.where(state.placing, memo.x[jnp.argmax(fitness < jnp.inf)], x)
+        target = -jnp.inf if region.target is None else region.target
+        reached = (measurement.mean + _CERTAINTY * measurement.error <= target) & jnp.all(
+            measurement.constraints <= 0
+        )
+        verdict = jnp.where(left == 0, jnp.where(reached, jnp.int32(Stop.TARGET), state.ended), Stop.RUNNING)
+        # With no whole batch left to search with, what remains of the budget goes on measuring.
+        left = jnp.where((left == 0) & (state.spent + 2 >= self.budget // len(fitness)), 1, left)
+        return state._replace(
+            x=x,
+            measurement=measurement,
+            left=left,
+            placing=jnp.zeros((), bool),
+            verdict=verdict.astype(jnp.int32),
+        )
+
+    def recommendation(self, state: AveragedState) -> Recommendation:
+        """Until it has been measured, the value is that of the latest candidates, and has no error."""
+        measurement = state.measurement
+        value = jnp.where(measurement.size > 0, measurement.mean, state.recent)
+        violation = jnp.where(
+            measurement.size > 0,
+            jnp.max(measurement.constraints, initial=0),
+            jnp.nan if self.constraints.size else 0,
+        )
+        return Recommendation(
+            state.x, jnp.where(jnp.isnan(value), jnp.inf, value), measurement.error, violation
+        )
+
+    def persists(self, state: AveragedState) -> bool:
+        return True
+
+    def verdict(self, state: AveragedState) -> Array:
+        return state.verdict
+
+    def metrics(self, state: AveragedState) -> dict[str, Array]:
+        return self.base.metrics(state.inner)

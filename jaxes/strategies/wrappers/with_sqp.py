@@ -1,0 +1,154 @@
+"""The default for constraints on real variables: descents by SQP, taking turns with CMA-ES.
+
+Where all is smooth, a descent needs a small part of CMA-ES's evaluations. Where it is not, descents soon end.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxes.core import stopping
+from jaxes.core.capabilities import Decodes, ManagesRuns, Positional
+from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.numerics import lazy, random
+from jaxes.phases import sqp
+from jaxes.space.region import Region
+from jaxes.support.pytree import static
+from jaxes.support.stored_names import stored_as
+
+_START = 11  # A key stream that no strategy uses.
+# A descent has at most this many rounds, and a few more for each variable.
+_ROUNDS, _ROUNDS_PER_VARIABLE = 40, 6
+_LEAST_TURN = 15
+
+
+@stored_as("inner descent values told turn descents best value gained settled")
+class WithSQPState(NamedTuple):
+    inner: Any
+    descent: sqp.SQP
+    values: Array  # Of this round's points so far.
+    told: Array  # Batches of this descent.
+    turn: Array  # The generations that CMA-ES has left before the next descent; 0 during one.
+    # Where none follows, it counts them from -1 down.
+    descents: Array
+    best: Array  # The best feasible point within the box, and
+    value: Array  # its value.
+    gained: Array  # Whether this descent has found it.
+    settled: Array  # Whether a descent has come to rest there.
+
+
+@stored_as("inner points")
+class WithSQPMemo(NamedTuple):
+    inner: Any
+    points: Array
+
+
+class WithSQP(Wrapper, Decodes, ManagesRuns, Positional):
+    base: Algorithm
+    count: int = static()  # Of constraints.
+    repeats: bool = static()  # Without it there is one descent, and CMA-ES goes on from its end.
+
+    def inner(self) -> Algorithm:
+        return self.base
+
+    def _batches(self, dim: int) -> int:
+        """In one round."""
+        return -(-(dim + 2) // self.batch_size(dim))
+
+    def start(self, key: Array, region: Region) -> WithSQPState:
+        inner, zero = self.base.start(key, region), jnp.int32(0)
+        point = region.fold(self.base.spread(inner).center[None])[0]
+        values = jnp.zeros(
+            (self._batches(region.dim), self.batch_size(region.dim), self.count + 1), region.dtype
+        )
+        unknown, no = jnp.full((), jnp.inf, region.dtype), jnp.zeros((), bool)
+        return WithSQPState(
+            inner, sqp.SQP.at(point, self.count), values, zero, zero, zero, point, unknown, no, no
+        )
+
+    def propose(self, key: Array, state: WithSQPState, region: Region) -> tuple[Array, Any, WithSQPState]:
+        points, memo, inner = self.base.propose(key, state.inner, region)
+        batches = len(state.values)
+        own = sqp.points(state.descent, region, batches * len(points)).reshape(batches, *points.shape)
+        points = jnp.where(state.turn == 0, own[state.told % batches], region.fold(points))
+        return points, WithSQPMemo(memo, points), state._replace(inner=inner)
+
+    def decode(self, state: WithSQPState, region: Region, points: Array) -> Array:
+        return region._replace(box=None).decode(points)
+
+    def update(
+        self, key: Array, state: WithSQPState, region: Region, memo: Any, fitness: Array
+    ) -> WithSQPState:
+        clearly = fitness.min() < state.value - 1e-9 * jnp.abs(fitness.min())
+        state = state._replace(
+            best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
+            value=jnp.minimum(fitness.min(), state.value),
+            gained=state.gained | clearly,
+            settled=state.settled & ~clearly,
+        )
+        return lax.cond(
+            state.turn == 0,
+            lambda: self._descended(key, state, region),
+            lambda: self._searched(key, state, region, memo, fitness),
+        )
+
+    def _descended(self, key: Array, state: WithSQPState, region: Region) -> WithSQPState:
+        outcomes, batches, told = region.outcomes, len(state.values), state.told + 1
+        rows = jnp.concatenate([outcomes.values[:, None], outcomes.constraints], axis=1)
+        values = state.values.at[state.told % batches].set(jnp.where(outcomes.usable[:, None], rows, jnp.nan))
+        descent = lazy.when(
+            told % batches == 0, lambda old: sqp.after(old, region, lax.collapse(values, 0, 2)), state.descent
+        )
+        ended = descent.ended | (told >= batches * (_ROUNDS + _ROUNDS_PER_VARIABLE * region.dim))
+        state = state._replace(descent=descent, values=values, told=told)
+        at_best = jnp.abs(descent.point - state.best).max() < 1e-4 * (1 + jnp.abs(state.best).max())
+        state = state._replace(
+            settled=state.settled | (ended & descent.stationary & at_best & (state.value < jnp.inf))
+        )
+        if self.repeats:  # A descent that has gained nothing earns CMA-ES a longer turn.
+            turn = jnp.maximum(jnp.where(state.gained, 0, told), _LEAST_TURN)
+            return state._replace(turn=jnp.where(ended, turn, 0))
+        there = jnp.where(state.value < jnp.inf, state.best, descent.point)
+        inner = lazy.when(
+            ended, lambda _: self.base.start(key, region._replace(low=there, high=there)), state.inner
+        )
+        return state._replace(inner=inner, turn=jnp.where(ended, jnp.int32(-1), 0))
+
+    def _searched(
+        self, key: Array, state: WithSQPState, region: Region, memo: Any, fitness: Array
+    ) -> WithSQPState:
+        state = state._replace(inner=self.base.update(key, state.inner, region, memo.inner, fitness))
+        if not self.repeats:
+            return state._replace(turn=jnp.maximum(state.turn - 1, -_LEAST_TURN))
+        # Descents start in turn from the best point, from CMA-ES's mean and from somewhere new.
+        center = self.base.spread(state.inner).center
+        elsewhere = region.widened(center).sample(random.fold(key, _START))
+        starts = jnp.concatenate([state.best[None], region.fold(jnp.stack([center, elsewhere]))])
+        fresh = sqp.SQP.at(
+            starts[jnp.where(state.gained & (state.descents % 2 == 0), 0, 1 + state.descents // 2 % 2)],
+            self.count,
+        )
+        begun = state._replace(
+            descent=fresh, told=jnp.int32(0), descents=state.descents + 1, gained=jnp.zeros((), bool)
+        )
+        return lazy.either(state.turn == 1, begun, state)._replace(turn=state.turn - 1)
+
+    def metrics(self, state: WithSQPState) -> dict[str, Array]:
+        metrics = self.base.metrics(state.inner)
+        return metrics | (
+            {"converged": state.settled | (metrics["converged"] & ~state.gained)} if self.repeats else {}
+        )
+
+    def decode_center(self, state: WithSQPState, region: Region, center: Array) -> Array:
+        return self.decode(
+            state, region, jnp.where(state.settled, state.best[None], region.fold(center[None]))
+        )[0]
+
+    def persists(self, state: WithSQPState) -> Any:
+        return self.repeats | (state.turn == 0)
+
+    def verdict(self, state: WithSQPState) -> Array:
+        """A descent has come to rest, and some generations of CMA-ES have found nothing better."""
+        return stopping.first_of((state.settled & (state.turn == -_LEAST_TURN), Stop.XTOL))
