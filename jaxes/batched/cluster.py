@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes.core import capabilities
-from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.core.strategy import Algorithm, AroundBase, Feedback
 from jaxes.numerics import random
 from jaxes.numerics.rows import put, take
 from jaxes.objectives.objective import Objective
@@ -84,10 +84,9 @@ class ClusterState(NamedTuple):
     free: Array  # The worker that ended last.
 
 
-class _OnCluster(Wrapper):
+class _OnCluster(AroundBase):
     """Arrays are sized for the most workers of a sweep, so that all its sizes share compiled code."""
 
-    algorithm: Algorithm
     workers: Any
     speeds: Any
     scale: Any
@@ -96,14 +95,11 @@ class _OnCluster(Wrapper):
     kind: str = static()
     function: Traced | None
 
-    def inner(self) -> Algorithm:
-        return self.algorithm
-
     def _durations(self, key: Array, points: Array, region: Region) -> tuple[Array, Array]:
         """The time that each point takes at speed 1, and whether all those times make sense."""
         key, shape, dtype = random.fold(key, _DURATIONS), (len(points),), region.dtype
         if self.function is not None:
-            times = self.function.rows(region.decode(points), key)
+            times = self.function.rows(region.decode(points), key).value
         elif self.kind == "uniform":
             times = 1 + self.variation * (2 * random.uniform(key, shape, dtype) - 1)
         elif self.kind == "exponential":
@@ -116,15 +112,15 @@ class _OnCluster(Wrapper):
         sane = (times >= 0) & (times < jnp.inf)
         return jnp.where(sane, times, 0), sane.all()
 
-    def update(
-        self, key: Array, state: ClusterState, region: Region, memo: Any, fitness: Array
+    def learn(
+        self, key: Array, state: ClusterState, region: Region, memo: Any, feedback: Feedback
     ) -> ClusterState:
-        return state._replace(inner=self.algorithm.update(key, state.inner, region, memo, fitness))
+        return state._replace(inner=self.base.learn(key, state.inner, region, memo, feedback))
 
     def metrics(self, state: ClusterState) -> dict[str, Array]:
         clock = state.clock
         now = jnp.where(clock.sane, clock.now, jnp.nan)
-        return self.algorithm.metrics(state.inner) | {
+        return self.base.metrics(state.inner) | {
             "time": now,
             "utilization": clock.busy / now / self.workers,
         }
@@ -133,7 +129,7 @@ class _OnCluster(Wrapper):
         zero = jnp.zeros((), region.dtype)
         clock = Clock(zero, zero, jnp.zeros((), int), jnp.ones((), bool))
         return ClusterState(
-            self.algorithm.start(key, region), clock, (), jnp.full_like(self.speeds, jnp.inf), jnp.int32(0)
+            self.base.start(key, region), clock, (), jnp.full_like(self.speeds, jnp.inf), jnp.int32(0)
         )
 
 
@@ -144,7 +140,7 @@ class _WithBarrier(_OnCluster):
         return self._empty(key, region)
 
     def propose(self, key: Array, state: ClusterState, region: Region) -> tuple[Array, Any, ClusterState]:
-        points, memo, inner = self.algorithm.propose(key, state.inner, region)
+        points, memo, inner = self.base.propose(key, state.inner, region)
         clock, index = state.clock, jnp.arange(self.speeds.size)
         times, sane = self._durations(key, points, region)
         times = jnp.where(jnp.arange(len(points)) < self.budget - clock.started, times, 0)
@@ -165,7 +161,7 @@ class _Asynchronous(_OnCluster):
 
     def start(self, key: Array, region: Region) -> ClusterState:
         state = self._empty(key, region)
-        row = jax.eval_shape(self.algorithm.propose, key, state.inner, region)[:2]
+        row = jax.eval_shape(self.base.propose, key, state.inner, region)[:2]
         held = jax.tree.map(lambda leaf: jnp.zeros((self.speeds.size, *leaf.shape[1:]), leaf.dtype), row)
 
         def fill(worker: Array, state: ClusterState) -> ClusterState:
@@ -179,7 +175,7 @@ class _Asynchronous(_OnCluster):
         return lax.fori_loop(0, self.speeds.size - 1, fill, state._replace(held=held))
 
     def _refill(self, key: Array, state: ClusterState, region: Region) -> ClusterState:
-        points, memo, inner = self.algorithm.propose(key, state.inner, region)
+        points, memo, inner = self.base.propose(key, state.inner, region)
         clock, (times, sane) = state.clock, self._durations(key, points, region)
         wanted = clock.started < self.budget
         ends = jnp.where(wanted, clock.now + times[0] / self.speeds, jnp.inf)
@@ -232,7 +228,7 @@ def deployment(cluster: Any, counts: list[Any] | None, job: Job) -> Callable[[Al
 
     def deploy(algorithm: Algorithm, workers: Any) -> Algorithm:
         return (_Asynchronous if capabilities.is_asynchronous(algorithm) else _WithBarrier)(
-            algorithm=algorithm,
+            base=algorithm,
             workers=np.int32(workers or counts[0]),
             speeds=speeds,
             scale=scale,

@@ -59,7 +59,7 @@ class Journal:
         going = [Rows(block.held, block.runs).where(block.busy) for block in blocks]
         for rows in [ended, *(Rows(rows.runs, rows.tree.summary) for rows in going)]:
             if rows.runs.size:
-                best = int(np.argmax(np.isfinite(rows.tree.best)))  # A run that only failed tells nothing.
+                best = int(np.argmax(np.isfinite(rows.tree.answer.best)))  # One that only failed is mute.
                 first = jax.tree.map(operator.itemgetter(best), rows.tree)
                 resuming.require_same_objective(
                     self._checkpoint.path, self._job, objective_of(int(rows.runs[best])), first

@@ -51,7 +51,7 @@ class RunsInNumPy:
 
 
 class Positional:
-    """`update` needs each candidate in the row in which it was proposed."""
+    """`learn` needs each candidate in the row in which it was proposed."""
 
 
 def is_positional(algorithm: Any) -> bool:
@@ -204,6 +204,6 @@ class Recommends(abc.ABC):
     def recommendation(self, state: Any) -> Recommendation: ...
 
 
-def recommendation(algorithm: Any, state: Any) -> Recommendation | None:
+def recommendation(algorithm: Any, state: Any) -> Recommendation:
     provider, own = _provider(algorithm, Recommends, state)
-    return None if provider is None else provider.recommendation(own)
+    return provider.recommendation(own)  # type: ignore[no-any-return]

@@ -4,6 +4,7 @@ import abc
 import copy
 import dataclasses
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Splittable, Wraps
+from jaxes.core.outcome import Outcome
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.partition import Partition
 from jaxes.numerics.ranking import demote_failures
@@ -47,6 +49,26 @@ class Spread(NamedTuple):
     deviation: Array
 
 
+class Feedback(NamedTuple):
+    """What an algorithm learns a batch from. Lower is better, and a failure is +inf."""
+
+    fitness: Array  # What to rank by. A wrapper may put another in its place.
+    outcome: Outcome
+    target: Any  # -inf for none.
+
+    @property
+    def usable(self) -> Array:
+        """With constraints: whether each row counts, and all its numbers are finite."""
+        return (self.outcome.value < xp.inf) & (self.outcome.constraints.max(axis=1) < xp.inf)
+
+
+def feasible_values(outcome: Outcome) -> Array:
+    """+inf where a constraint does not hold."""
+    if outcome.constraints is None:
+        return outcome.value
+    return xp.where(outcome.constraints.max(axis=1) <= 0, outcome.value, xp.inf)
+
+
 class Strategy(Pytree):
     """An evolution strategy: a frozen pytree of options with pure `init`, `ask` and `tell`.
 
@@ -75,7 +97,13 @@ class Strategy(Pytree):
     def tell(self, key: Array, state: State, candidates: Candidates, fitness: Any) -> State:
         """Learn from one value per candidate. Lower is better; NaN and infinities rank last."""
         region = region_of(state.space)
-        return State(state.space, told(algorithm_of(self), key, state.search, region, candidates, fitness))
+        if (fitness := xp.asarray(fitness, region.dtype)).shape != candidates.x.shape[:1]:
+            raise ValueError(
+                f"fitness has shape {fitness.shape}; give one number for each of the "
+                f"{len(candidates.x)} candidates."
+            )
+        search = told(algorithm_of(self), key, state.search, region, candidates.memo, Outcome(fitness))
+        return State(state.space, search)
 
     def mean(self, state: State) -> Array:
         """The centre of the search distribution, as a row like those of `candidates.x`."""
@@ -109,8 +137,8 @@ class Algorithm(Strategy, abc.ABC):
         """New points, their memo and the next state."""
 
     @abc.abstractmethod
-    def update(self, key: Array, state: Any, region: Region, memo: Any, fitness: Array) -> Any:
-        """The state after selection."""
+    def learn(self, key: Array, state: Any, region: Region, memo: Any, feedback: Feedback) -> Any:
+        """The state after a batch."""
 
     @abc.abstractmethod
     def spread(self, state: Any) -> Spread:
@@ -137,6 +165,16 @@ class Algorithm(Strategy, abc.ABC):
         return max(count, self.batch_size(dim)), option
 
 
+class ByFitness(Algorithm):
+    """It needs no more of a batch than a number to rank each candidate by."""
+
+    @abc.abstractmethod
+    def update(self, key: Array, state: Any, region: Region, memo: Any, fitness: Array) -> Any: ...
+
+    def learn(self, key: Array, state: Any, region: Region, memo: Any, feedback: Feedback) -> Any:
+        return self.update(key, state, region, memo, feedback.fitness)
+
+
 class Wrapper(Algorithm, Wraps):
     """An algorithm around another, which stands for it wherever this one says nothing."""
 
@@ -154,6 +192,22 @@ class Wrapper(Algorithm, Wraps):
 
     def spread(self, state: Any) -> Spread:
         return self.inner().spread(state.inner)
+
+    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Any, Any]:
+        points, memo, inner = self.inner().propose(key, state.inner, region)
+        return points, memo, state._replace(inner=inner)
+
+    def metrics(self, state: Any) -> dict[str, Array]:
+        return self.inner().metrics(state.inner)
+
+
+class AroundBase(Wrapper):
+    """One that a driver puts around the user's strategy."""
+
+    base: Algorithm
+
+    def inner(self) -> Algorithm:
+        return self.base
 
 
 @functools.singledispatch
@@ -188,20 +242,19 @@ def asked(algorithm: Algorithm, key: Array, state: Any, region: Region) -> tuple
 
 
 def told(
-    algorithm: Algorithm, key: Array, state: Any, region: Region, candidates: Candidates, fitness: Any
+    algorithm: Algorithm,
+    key: Array,
+    state: Any,
+    region: Region,
+    memo: Any,
+    outcome: Outcome,
+    target: Any = -math.inf,
 ) -> Any:
-    fitness = xp.asarray(fitness, region.dtype)
-    if fitness.shape != candidates.x.shape[:1]:
-        raise ValueError(
-            f"fitness has shape {fitness.shape}; give one number for each of the "
-            f"{len(candidates.x)} candidates."
-        )
+    outcome, target = jax.tree.map(lambda part: xp.asarray(part, region.dtype), (outcome, target))
     if not isinstance(algorithm, Splittable):
-        fitness, outcomes = algorithm.partition.whole(
-            (fitness, region.outcomes), algorithm.batch_size(region.dim)
-        )
-        region = region._replace(outcomes=outcomes)
-    return _in_dtype(algorithm, region).update(key, state, region, candidates.memo, demote_failures(fitness))
+        outcome = algorithm.partition.whole(outcome, algorithm.batch_size(region.dim))
+    feedback = Feedback(demote_failures(feasible_values(outcome)), outcome, target)
+    return _in_dtype(algorithm, region).learn(key, state, region, memo, feedback)
 
 
 def decoded_center(algorithm: Algorithm, state: Any, region: Region) -> Array | None:

@@ -59,20 +59,5 @@ def encoded(trials: Trials) -> dict[str, Any]:
 def decoded(stored: dict[str, Any]) -> Trials:
     error = np.full(len(stored["fun"]), "", object)
     error[list(stored["errors"])] = list(stored["errors"].values())
-    return trials_of(
-        stored["x"],
-        stored["fun"],
-        stored["status"],
-        error,
-        stored["duration"],
-        stored["names"],
-        stored["violation"],
-    )
-
-
-def trials_of(
-    x: Any, fun: Any, status: Any, error: Any, duration: Any, names: list[str] | None, violation: Any
-) -> Trials:
-    return Trials(
-        x=x, fun=fun, status=status, error=error, duration=duration, violation=violation, _names=names
-    )
+    fields = {name: stored[name] for name in ("x", "fun", "status", "duration", "violation")}
+    return Trials(**fields, error=error, _names=stored["names"])

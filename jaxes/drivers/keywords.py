@@ -9,6 +9,7 @@ import jax
 import jax.extend.core
 
 from jaxes.core.options import options_of
+from jaxes.numerics import jaxprs
 from jaxes.objectives.objective import UsersError
 from jaxes.strategies import registry
 from jaxes.support import checks
@@ -87,7 +88,8 @@ def explained(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
             if keyword not in known:
                 raise TypeError(f"{name} takes no argument {keyword!r}; {mend(keyword, known)}")
         try:
-            return driver(*arguments, **keywords)
+            with jaxprs.relaying():
+                return driver(*arguments, **keywords)
         except UsersError as carrier:
             error = carrier.error
         except Exception as ours:

@@ -131,7 +131,7 @@ def minimize(
     ):
 
         def show(summary: RunSummary) -> None:
-            bar.set_postfix(best=float(job.sign) * float(summary.best), refresh=False)
+            bar.set_postfix(best=float(job.sign) * float(summary.answer.best), refresh=False)
             bar.update(int(summary.nfev) - bar.n)
 
         def stepped() -> None:

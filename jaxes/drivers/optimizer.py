@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxes.core import capabilities
 from jaxes.core.options import describe
+from jaxes.core.outcome import Outcome
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
@@ -127,18 +128,18 @@ class Optimizer:
         identifier = self._pending_id(trial)
         try:
             told = dataclasses.replace(self._objective, function=lambda _: value)
-            number = told.on_host(self._ledger.point(identifier), None)
+            outcome = told.on_host(self._ledger.point(identifier), None)
         except TypeError as error:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
-        self._give(identifier, number)
-        self._alarm.check(Evaluation(identifier, number).fun)
+        self._give(identifier, outcome)
+        self._alarm.check(outcome.value)
 
     def abandon(self, trial: Trial | int) -> None:
         """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
         self._give(self._pending_id(trial), None)
 
-    def _give(self, trial: int, value: float | None) -> None:
-        self._ledger.give(Evaluation(trial, value, time.time() - self._asked_at.pop(trial, math.nan)))
+    def _give(self, trial: int, outcome: Outcome | None) -> None:
+        self._ledger.give(Evaluation(trial, outcome, time.time() - self._asked_at.pop(trial, math.nan)))
 
     def _pending_id(self, trial: Any) -> int:
         identifier = trial.id if isinstance(trial, Trial) else trial

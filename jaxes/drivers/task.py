@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.core.capabilities import Ragged
+from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Strategy
 from jaxes.drivers.evaluated import read_warm_start
 from jaxes.objectives.constraints import read_constraints
@@ -189,7 +190,7 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
     if np.array_equal(*task.region.limits):  # The box holds a single point.
         max_evals = 1
-    sign = -1.0 if task.maximize else 1.0
+    sign, zero = -1.0 if task.maximize else 1.0, np.zeros((), fitness_dtype)
     goal = -np.inf if task.target is None else sign * task.target
     batch_size = max(1 if isinstance(each, Ragged) else each.batch_size(dim) for each in algorithms)
     return Job(
@@ -198,6 +199,6 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         max_evals=np.asarray(max_evals, counter),
         sign=np.asarray(sign, fitness_dtype),
         target=round_down(min(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
-        constraints=np.zeros(task.objective.count, bool) if task.objective.count else None,
+        blank=Outcome(zero, np.full(task.objective.count, zero) if task.objective.count else None),
         marks=history.marks(max_evals, batch_size).astype(counter),
     )

@@ -1,21 +1,29 @@
-"""Tracing a user's function in one precision, without spoiling it for the other.
+"""What a user's function computes, as a value that compiled code can be kept under."""
 
-JAX remembers what it made of a NumPy array for as long as any trace holds that, and hands it out again
-whether or not 64-bit mode is still on. A function that closes over float64 data then fails to compile:
-in a driver if the user has called it under `jit`, and in the user's own code after a driver has run.
-"""
-
+import contextlib
+import contextvars
+import dataclasses
 import gc
+import hashlib
+import itertools
 import re
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
 
 _JAXPRS = (Jaxpr, ClosedJaxpr)
+# JAX keeps the trace of every loop body and `jit` function, whatever globals it read. This is in their keys.
+_OCCASION, _occasions = jax.make_user_context(None), itertools.count()
+# These say how to differentiate, which no recording is, or to batch, which `_key_of` looks at by itself.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
+_FEW_INDICES = 2**12
+
+_callbacks: dict[int, list[Any]] = {}  # Those of each driver's call that is under way.
+_call: contextvars.ContextVar[int | None] = contextvars.ContextVar("call", default=None)
 
 
 def nested(jaxpr: Any) -> Iterator[Any]:
@@ -28,28 +36,146 @@ def nested(jaxpr: Any) -> Iterator[Any]:
                     yield from nested(inner)
 
 
-def _traced(function: Callable[..., Any], arguments: Any) -> ClosedJaxpr:
-    closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    jax.extend.core.check_jaxpr(closed.jaxpr)
-    return closed
-
-
-def record(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Run the Python code of `function`; the result replays what it did."""
+@contextlib.contextmanager
+def relaying() -> Iterator[None]:
+    """For code that runs only within it. That reaches its host callbacks by number, so they may be new."""
+    own: list[Any] = []
+    token = _call.set(next(place for place in itertools.count() if _callbacks.setdefault(place, own) is own))
     try:
-        closed = _traced(function, arguments)
+        yield
+    finally:
+        del _callbacks[_call.get() or 0]
+        _call.reset(token)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Relay:
+    call: int
+    number: int
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _callbacks[self.call][self.number](*arguments)
+
+
+def _relayed(value: Any, call: int) -> Any:
+    """A copy, since a jaxpr may be the user's to keep."""
+    if type(value) in (tuple, list):
+        return type(value)(_relayed(item, call) for item in value)
+    if not isinstance(value, _JAXPRS):
+        return value
+    if not isinstance(value, Jaxpr):
+        return value.replace(jaxpr=_relayed(value.jaxpr, call))
+    equations = []
+    for equation in value.eqns:
+        params = {name: _relayed(item, call) for name, item in equation.params.items()}
+        if equation.primitive.name.endswith("_callback"):
+            _callbacks[call].append(params["callback"])
+            params["callback"] = _Relay(call, len(_callbacks[call]) - 1)
+        equations.append(equation.replace(params=params))
+    return value.replace(eqns=equations)
+
+
+def _described(value: Any) -> Any:
+    """Hashable, and equal only for what computes the same."""
+    if isinstance(value, _JAXPRS):
+        numbers: dict[Any, int] = {}
+
+        def named(atom: Any) -> Any:
+            own = (
+                _described(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+            )
+            return own, atom.aval
+
+        steps = [tuple(map(named, (*value.constvars, *value.invars)))]
+        for each in value.eqns:
+            params = [(name, _described(item)) for name, item in each.params.items() if name not in _RULES]
+            steps.append((each.primitive, *params, *map(named, (*each.invars, *each.outvars))))
+        return _described(getattr(value, "consts", ())), *steps, *map(named, value.outvars)
+    if isinstance(value, tuple | list):
+        return tuple(map(_described, value))
+    if isinstance(value, float | complex | np.generic):  # NaN equals itself here, and -0 is not 0.
+        return np.asarray(value).tobytes()
+    if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
+        array = (
+            jax.random.key_data(value) if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value
+        )
+        return value.shape, value.dtype, hashlib.sha256(np.ravel(array).view(np.uint8).data).digest()
+    return object() if type(value).__hash__ is None else value
+
+
+class _Token:
+    """All recordings of one computation hold the same."""
+
+
+_tokens: weakref.WeakValueDictionary[Any, _Token] = weakref.WeakValueDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """It replays a trace. Its first arguments are the arrays that the function took from elsewhere."""
+
+    token: _Token
+    jaxpr: Any = dataclasses.field(compare=False)
+    fixed: dict[int, Any] = dataclasses.field(compare=False)  # Indices, which XLA makes much of knowing.
+
+    def __call__(self, arrays: list[Any], *arguments: Any) -> list[Any]:
+        rest = iter(arrays)
+        constants = [
+            self.fixed[i] if i in self.fixed else next(rest) for i in range(len(arrays) + len(self.fixed))
+        ]
+        return list(jax.core.eval_jaxpr(self.jaxpr, constants, *arguments))
+
+
+def _traced(function: Callable[..., Any], arguments: Any) -> tuple[ClosedJaxpr, Any]:
+    with _OCCASION(next(_occasions)):
+        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    check_jaxpr(closed.jaxpr)
+    return closed, shapes
+
+
+def _opened(closed: Any) -> Any:
+    """Without the values of its constants. From JAX 0.12 on, the two kinds of jaxpr are one class."""
+    return closed.with_consts([]) if isinstance(closed, Jaxpr) else closed.jaxpr  # type: ignore[attr-defined]
+
+
+def _batched(closed: Any) -> Any:
+    """As the runs of a block evaluate the rows of a batch."""
+    twice = jax.vmap(jax.vmap(lambda *given: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)))
+    return _traced(
+        twice, [jax.ShapeDtypeStruct((2, 3, *each.shape), each.dtype) for each in closed.in_avals]
+    )[0]
+
+
+def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, list[Any], Any]:
+    """Run the Python code of `function`. Returns what it did, the arrays that it read, and what it gave.
+
+    JAX remembers what it made of a NumPy array for as long as any trace holds that, and hands it out again
+    whether or not 64-bit mode is still on. So old traces may have to go, and the new one holds copies.
+    """
+    try:
+        closed, shapes = _traced(function, arguments)
     except TypeError as error:
         if not all(re.search(f"(f|float|i|int){bits}", str(error)) for bits in (32, 64)):
             raise
-        closed = None
-    if closed is None:  # Only now is the error gone, which held the stale arrays too.
+        shapes = None
+    if shapes is None:  # Only now is the error gone, which held the stale arrays too.
         jax.clear_caches()
         gc.collect()
-        closed = _traced(function, arguments)
-    if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
-        raise TypeError("objective holds a traced value of an enclosing JAX transformation.")
-    for jaxpr in nested(closed):
-        for place, constant in enumerate(constants := getattr(jaxpr, "consts", [])):
+        closed, shapes = _traced(function, arguments)
+    names = set()
+    for inner in nested(closed):
+        names |= {equation.primitive.name for equation in inner.eqns}
+        for place, constant in enumerate(constants := getattr(inner, "consts", [])):
             if isinstance(constant, np.ndarray):
                 constants[place] = np.array(constant)
-    return jax.extend.core.jaxpr_as_fun(closed)
+    fixed = {
+        place: each
+        for place, each in enumerate(closed.consts)
+        if isinstance(each, np.ndarray) and each.dtype.kind in "biu" and each.size <= _FEW_INDICES
+    }
+    jaxprs = [_opened(closed), *([_opened(_batched(closed))] if "custom_vmap_call" in names else [])]
+    if (call := _call.get()) is not None and any(name.endswith("_callback") for name in names):
+        jaxprs = _relayed(jaxprs, call)
+    key = _described((jaxprs, list(fixed.items()))), jax.threefry_partitionable.value
+    arrays = [each for place, each in enumerate(closed.consts) if place not in fixed]
+    return Recording(_tokens.setdefault(key, _Token()), jaxprs[0], fixed), arrays, shapes

@@ -1,12 +1,8 @@
-"""What a Python function reads besides its arguments.
-
-`sweep` compiles a plain function once and reuses the code. The values that the function took from
-its globals and closure are baked into that code, so they must be checked before each reuse. And a worker
-must be sent those that live in modules.
-"""
+"""What a Python function reads besides its arguments: random generators, and data that workers need."""
 
 import functools
 import hashlib
+import pickle
 import random
 import sys
 import sysconfig
@@ -21,6 +17,7 @@ _MOST_OBJECTS = 20_000
 _LIBRARIES = (sysconfig.get_path("stdlib"), __file__.rpartition("objectives")[0])
 # The name of the module that the command line makes of the user's file.
 LOADED_FILE = "jaxes_objective"
+GLOBAL_GENERATORS = (np.random, random)  # The modules stand for their own.
 
 
 class Place(NamedTuple):
@@ -123,42 +120,25 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, int | float | complex | str | bytes | np.generic | np.ndarray)
 
 
-class _Same:
-    """Equal by identity. It holds the object, so that its id cannot pass to another."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+def is_generator(value: Any) -> bool:
+    return isinstance(value, np.random.Generator | np.random.RandomState) or type(value) is random.Random
 
 
-def fingerprint(*roots: Any) -> list[Any]:
-    """Compares equal as long as nothing that a function and its arguments can reach has changed."""
-    tokens: list[Any] = []
-    for value in _reachable(roots):
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            tokens.append((value.shape, value.dtype.str, hashlib.blake2b(value.tobytes()).digest()))
-        elif _is_plain(value):
-            tokens.append(repr(value))
-        elif isinstance(value, dict | list | tuple):
-            tokens.append(len(value))
+def generators(*roots: Any) -> list[Any]:
+    """Those of NumPy and Python that a function and its arguments could draw from."""
+    return [*GLOBAL_GENERATORS, *filter(is_generator, _reachable(roots))]
+
+
+def digest(generators: Any) -> int:
+    """Of their states."""
+    total = hashlib.blake2b(digest_size=16)
+    for generator in generators:
+        if isinstance(generator, np.random.Generator):
+            state = generator.bit_generator.state
         else:
-            tokens.append(_Same(value))
-    return tokens
-
-
-def random_states(*roots: Any) -> list[str]:
-    """Changes when the function draws from NumPy's or Python's random generators."""
-    states: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
-    for value in _reachable(roots):
-        if isinstance(value, np.random.Generator):
-            states.append(value.bit_generator.state)
-        elif isinstance(value, np.random.RandomState):
-            states.append(value.get_state())
-        elif type(value) is random.Random:
-            states.append(value.getstate())
-    return list(dict.fromkeys(map(str, states)))
+            state = generator.getstate() if hasattr(generator, "getstate") else generator.get_state(False)
+        total.update(pickle.dumps(state))
+    return int.from_bytes(total.digest())
 
 
 def module_places(*roots: Any) -> list[Place]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.core.outcome import Outcome
 from jaxes.objectives.constraints import Constraint, as_vector
 from jaxes.support.values import as_number, check_batch
 
@@ -20,9 +21,7 @@ class Objective:
     args: tuple[Any, ...] = ()
     vectorized: bool = False  # Whether it takes points as rows.
     constraints: tuple[Constraint, ...] = ()
-    count: int = (
-        0  # Of the numbers that those give or, without them, that the function returns beside its value.
-    )
+    count: int = 0  # Of the numbers that those give or, without them, that the function returns as such.
 
     @classmethod
     def of(cls, given: Any) -> "Objective":
@@ -45,13 +44,13 @@ class Objective:
 
     def at(
         self, x: Any, key: Any, data_set: Any = None, xp: Any = np, leading: tuple[int, ...] = ()
-    ) -> tuple[Any, Any]:
-        """The function's value, and the constraints or None. `leading` counts the rows of x."""
+    ) -> Outcome:
+        """With the value as the function gave it. `leading` counts the rows of x."""
         constraints = self.constraints_at(xp, x, data_set, leading) if self.constraints else None
         value = self.function(x, *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args)
         if self.count and not self.constraints:
             if isinstance(value, float) and not math.isfinite(value):  # A failure needs no constraints.
-                return value, np.full(self.count, np.nan)
+                return Outcome(value, np.full(self.count, np.nan))
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError(
                     f"with constraints={self.count}, objective must return a pair (value, constraints), "
@@ -63,23 +62,20 @@ class Objective:
                 f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; "
                 "give the same number for each."
             )
-        return value, constraints
+        return Outcome(value, constraints)
 
-    def on_host(self, x: Any, key_data: Any, rows: int | None = None) -> Any:
-        """A number; with constraints, a vector that begins with it. With `rows`, one for each.
-
-        The key comes as NumPy data, or as None if the function takes none.
-        """
+    def on_host(self, x: Any, key_data: Any, rows: int | None = None) -> Outcome:
+        """Of one point, or of so many `rows`. The key comes as NumPy data, or as None if none is taken."""
         key = None
         if self.takes_key:
             from jaxes.numerics.random import from_words
 
             key = from_words(key_data)
-        value, constraints = self.at(x, key, leading=() if rows is None else (rows,))
+        outcome = self.at(x, key, leading=() if rows is None else (rows,))
         if rows is None:
-            return as_number(value) if constraints is None else np.append(as_number(value), constraints)
-        check_batch(value := np.asarray(value), rows)
-        return value if constraints is None else np.column_stack([value, constraints])
+            return outcome._replace(value=as_number(outcome.value))
+        check_batch(values := np.asarray(outcome.value), rows)
+        return outcome._replace(value=values)
 
 
 def noisy(function: Callable[..., Any]) -> Callable[..., Any]:

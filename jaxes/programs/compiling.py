@@ -10,9 +10,6 @@ import jax
 
 from jaxes.numerics.backend import default_device
 
-# Compiled code is kept for this many objectives.
-KEPT = 32
-
 # On CPU these call LAPACK. Before JAX 0.12, two threads that run them batched can deadlock.
 _DECOMPOSITIONS = re.compile(
     r"cholesky|eigh?|geq.*|hessenberg|householder.*|lu|(orm)?qr|schur|svd|tri(ang|diag).*"
@@ -105,8 +102,12 @@ class Program(NamedTuple):
     donate: int | None
     options: tuple[tuple[str, Any], ...]
 
+    @functools.lru_cache(maxsize=128)  # noqa: B019  # That is enough for some thirty objectives.
     def jitted(self) -> Any:
-        return _jitted(self)
+        donated = () if self.donate is None else self.donate
+        return jax.jit(
+            functools.partial(self.function), donate_argnums=donated, compiler_options=dict(self.options)
+        )
 
 
 def program(
@@ -126,9 +127,3 @@ def program(
 def jitted(*arguments: Any, **keywords: Any) -> Any:
     """That `program` under jit."""
     return program(*arguments, **keywords).jitted()
-
-
-@functools.lru_cache(maxsize=4 * KEPT)
-def _jitted(program: Program) -> Any:
-    function, donated = functools.partial(program.function), () if program.donate is None else program.donate
-    return jax.jit(function, donate_argnums=donated, compiler_options=dict(program.options))

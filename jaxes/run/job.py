@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxes.core.outcome import Outcome
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
 
@@ -18,12 +19,7 @@ class Job(NamedTuple):
     sign: Any  # -1 to maximise. Its dtype is that of the fitness.
     target: Any  # Signed; -inf for none.
     marks: Any  # The evaluation counts of the history's rows.
-    constraints: Any = None  # With any, an array of as many zeros.
-
-    @property
-    def outcome_shape(self) -> tuple[int, ...]:
-        """Of what one evaluation gives."""
-        return () if self.constraints is None else (1 + len(self.constraints),)
+    blank: Outcome  # Zeros in the shapes of one evaluation.
 
     def precision(self) -> Any:
         """A context in which JAX computes as this job needs."""

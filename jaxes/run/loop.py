@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Ragged
+from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, own_rows
 from jaxes.numerics import backend
@@ -53,17 +54,19 @@ def _step(
         key = step.evaluation_key(run.key_data, run.step)
         return *step.ask(_own(job, inputs), inputs.algorithm, run), key
 
-    def evaluate(data_set: Any, x: Array, key: Array, count: Array) -> Array:
+    def evaluate(data_set: Any, x: Array, key: Array, count: Array) -> Outcome:
         return objective.on(data_set).rows(x, key, count if exact else None, first)
 
-    def tell(inputs: LaneInputs, run: Run, candidates: Candidates, count: Array, values: Array) -> Run:
+    def tell(inputs: LaneInputs, run: Run, candidates: Candidates, count: Array, outcome: Outcome) -> Run:
         rows, taken = own_rows(inputs.algorithm, job.region.dim)
-        return step.tell(_own(job, inputs), inputs.algorithm, run, candidates, taken & (rows < count), values)
+        return step.tell(
+            _own(job, inputs), inputs.algorithm, run, candidates, taken & (rows < count), outcome
+        )
 
     def advanced(run: Run) -> tuple[Run, Any]:
         candidates, count, run, key = runs.each(ask)(inputs, run)
-        values = runs.evaluating(evaluate)(data_sets, candidates.x, key, count)
-        run = runs.each(tell)(inputs, run, candidates, count, values)
+        outcome = runs.evaluating(evaluate)(data_sets, candidates.x, key, count)
+        run = runs.each(tell)(inputs, run, candidates, count, outcome)
         return _with_history(run, None), run.summary.history
 
     return advanced

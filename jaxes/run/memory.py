@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Candidates
 from jaxes.numerics import backend
 from jaxes.numerics.jaxprs import nested
@@ -33,7 +34,7 @@ class Footprint(NamedTuple):
         return 4 * (self.state + self.scratch)
 
 
-def _evaluate(objective: Traced, candidates: Candidates, run: step.Run) -> jax.Array:
+def _evaluate(objective: Traced, candidates: Candidates, run: step.Run) -> Outcome:
     return objective.rows(candidates.x, step.evaluation_key(run.key_data, run.step))
 
 
@@ -68,7 +69,9 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
         run = step.shapes(job, algorithm)
         candidates = step.ask.eval_shape(job, algorithm, run)[0]
         counted = jax.ShapeDtypeStruct(candidates.x.shape[:1], bool)
-        values = jax.ShapeDtypeStruct(counted.shape + job.outcome_shape, job.sign.dtype)
+        values = jax.tree.map(
+            lambda part: jax.ShapeDtypeStruct(counted.shape + part.shape, part.dtype), job.blank
+        )
         telling = _equations(step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr)
         users = [] if objective is None else _equations(evaluate.trace(objective, candidates, run).jaxpr)
         others = _equations(step.ask.trace(job, algorithm, run).jaxpr) + users

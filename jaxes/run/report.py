@@ -52,12 +52,13 @@ class Report:
     @np.errstate(all="ignore")
     def store(self, index: Any, summary: RunSummary, scale: np.ndarray) -> None:
         """Keep the summaries of the runs at `index`, whose first steps were `scale`."""
-        has_point = (np.asarray(summary.nfev) > 0) | np.isfinite(summary.best)
-        self._x[index], self._best[index] = np.where(has_point[..., None], summary.x, np.nan), summary.best
-        if summary.shortfall:
-            self._violation[index], self._best[index] = summary.shortfall
-        if not isinstance(summary.error, tuple):
-            self._error[index] = summary.error
+        answer = summary.answer
+        has_point = (np.asarray(summary.nfev) > 0) | np.isfinite(answer.best)
+        self._x[index], self._best[index] = np.where(has_point[..., None], answer.x, np.nan), answer.best
+        if answer.shortfall:
+            self._violation[index], self._best[index] = answer.shortfall
+        if not isinstance(answer.error, tuple):
+            self._error[index] = answer.error
         if not isinstance(summary.mean, tuple):
             self._mean[index] = summary.mean
         self._counts[:, index] = summary.nfev, summary.failures, summary.evals_to_target, summary.stop
@@ -98,8 +99,8 @@ class Report:
         earlier = (last.get("converged", 0) >= 1) & ~np.isin(stop, (Stop.DIVERGED, Stop.ALL_FAILED))
         # The last of several runs may end elsewhere, if an earlier one converged at x.
         stop = np.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)
-        violation = np.zeros_like(self._best) if job.constraints is None else self._violation
-        violation = np.where(np.isfinite(self._best) | (job.constraints is None), violation, np.nan)
+        violation = np.zeros_like(self._best) if job.blank.constraints is None else self._violation
+        violation = np.where(np.isfinite(self._best) | (job.blank.constraints is None), violation, np.nan)
         converged = (np.isin(stop, CONVERGED) | earlier) & (violation == 0)
 
         def shaped(values: np.ndarray) -> Any:

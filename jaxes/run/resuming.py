@@ -17,16 +17,20 @@ from jaxes.run.summary import RunSummary
 def _value_at(objective: Traced, x: jax.Array) -> jax.Array:
     return objective.rows(
         jnp.tile(x, (objective.batch_size or 1, 1)), random.from_words(jnp.zeros(2, np.uint32))
-    ).ravel()[0]
+    ).value[0]
 
 
 def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunSummary) -> None:
     """Code cannot be compared, so the objective is evaluated once, at a stored run's best point."""
-    if objective.takes_key or not isinstance(summary.error, tuple) or not np.isfinite(summary.best):
+    if (
+        objective.takes_key
+        or not isinstance(summary.answer.error, tuple)
+        or not np.isfinite(summary.answer.best)
+    ):
         return
     now, before = (
-        float(jitted(_value_at, objective.function)(objective, summary.x)),
-        float(job.sign * summary.best),
+        float(jitted(_value_at, objective.function)(objective, summary.answer.x)),
+        float(job.sign * summary.answer.best),
     )
     # Near an optimum a value may be all rounding, so the run's first values set the scale.
     values = np.abs(summary.history.values[:, 0])

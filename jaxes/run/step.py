@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import capabilities, stopping
+from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, started, told
+from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, feasible_values, started, told
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import on_host, uncompiled, xp
 from jaxes.numerics.backend import materialized
@@ -19,8 +20,8 @@ from jaxes.programs import executables
 from jaxes.run import history
 from jaxes.run import summary as summaries
 from jaxes.run.job import Job
-from jaxes.run.summary import RunSummary, Shortfall
-from jaxes.space.region import Outcomes
+from jaxes.run.keepers import keeper_for
+from jaxes.run.summary import RunSummary
 from jaxes.support.stored_names import stored_as
 
 _INIT, _ASK, _EVALUATE, _TELL = range(4)
@@ -71,24 +72,11 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     """A new run, from a seed given as two 32-bit words."""
     key_data = xp.concatenate(random.bits(random.from_words(seed), 1))
     search = started(algorithm, _key(key_data, _INIT, 0), job.region)
-    dtype, zero, known = job.sign.dtype, xp.zeros((), int), job.region.known
-    noisy = capabilities.has(algorithm, capabilities.Recommends)
-    best = xp.asarray(xp.inf if known is None or noisy else known.fitness[0], dtype)
-    x = xp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0]
-    recommendation = capabilities.recommendation(algorithm, search)
-    summary = RunSummary(
-        x=x if recommendation is None else recommendation.x,
-        mean=_mean(job, algorithm, search),
-        best=best,
-        nfev=zero,
-        failures=zero,
-        evals_to_target=zero,
-        stop=stopping.first_of((best <= job.target, Stop.TARGET)),
-        history=history.start(_history_row(algorithm, search, best)),
-        shortfall=() if job.constraints is None else Shortfall(xp.where(best < xp.inf, 0, best), best),
-        error=xp.full_like(best, xp.nan) if noisy else (),
-    )
-    return Run(key_data, xp.uint32(0), search, stopping.start_monitor(dtype), summary)
+    answer, zero = keeper_for(job, algorithm).start(job, algorithm, search), xp.zeros((), int)
+    stop = stopping.first_of((answer.best <= job.target, Stop.TARGET))
+    past = history.start(_history_row(algorithm, search, answer.best))
+    summary = RunSummary(answer, _mean(job, algorithm, search), zero, zero, zero, stop, past)
+    return Run(key_data, xp.uint32(0), search, stopping.start_monitor(job.sign.dtype), summary)
 
 
 def shapes(job: Job, algorithm: Algorithm) -> Run:
@@ -120,29 +108,28 @@ def tell(
     run: Run,
     candidates: Candidates,
     counted: Array,
-    values: Array,
+    outcome: Outcome,
     repeated: Any = False,
 ) -> Run:
-    """Account for the raw `values` that are `counted`. The algorithm learns from these and the `repeated`.
+    """Account for the rows that are `counted`. The algorithm learns from these and the `repeated`.
 
     A run that comes without a history gets this step's entry in its place.
     """
-    outcomes = summaries.outcomes_of(xp, job, counted | repeated, values)
-    region = job.region._replace(target=job.target)
-    if job.constraints is not None:
-        floats = (part.astype(region.dtype) for part in outcomes[:3])
-        region = region._replace(outcomes=Outcomes(*floats, outcomes.usable))  # type: ignore[call-arg]
-    search = told(
-        algorithm, _key(run.key_data, _TELL, run.step), run.search, region, candidates, outcomes.fitness
-    )
+    outcome, keeper = summaries.signed(job, counted | repeated, outcome), keeper_for(job, algorithm)
+    key = _key(run.key_data, _TELL, run.step)
+    search = told(algorithm, key, run.search, job.region, candidates.memo, outcome, job.target)
 
-    batch, least = summaries.of_batch(xp, job, candidates.x, counted, outcomes), outcomes.fitness.min()
+    batch, least = (
+        summaries.of_batch(job, keeper, candidates.x, counted, outcome),
+        feasible_values(outcome).min(),
+    )
     if algorithm.partition.parts > 1:
-        batch = summaries.of_parts(job, algorithm.partition.stacked(batch))
-        least = batch.best
-    summary, running = summaries.after(xp, job, run.summary, batch), (batch.nfev > 0) | xp.any(repeated)
-    if (recommendation := capabilities.recommendation(algorithm, search)) is not None:
-        summary = summaries.recommended(summary, recommendation, running)
+        batch = summaries.of_parts(job, keeper, algorithm.partition.stacked(batch))
+        least = batch.answer.best
+    summary, running = summaries.after(job, keeper, run.summary, batch), (batch.nfev > 0) | xp.any(repeated)
+    if not keeper.trusts_values:
+        revised = keeper.revised(summary.answer, algorithm, search)
+        summary = summary._replace(answer=lazy.either(running, revised, summary.answer))
     if (verdict := capabilities.verdict(algorithm, search)) is not None:
         reached = running & (verdict == Stop.TARGET)
         summary = summary._replace(
@@ -155,7 +142,7 @@ def tell(
     ) & capabilities.leads(algorithm, search)
     mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
     kept: Any = history.Entry(
-        xp.where(running, summary.nfev, -1), _history_row(algorithm, search, summary.best)
+        xp.where(running, summary.nfev, -1), _history_row(algorithm, search, summary.answer.best)
     )
     if summary.history is not None:
         kept = history.record(summary.history, job.marks, kept, isinstance(algorithm, capabilities.Ragged))
@@ -183,12 +170,12 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
         job.region,
         run.monitor,
         tried,
-        summary.best,
+        summary.answer.best,
         job.target,
         length,
         patience,
     )
-    if job.constraints is not None:  # The first feasible point may take long.
+    if job.blank.constraints is not None:  # The first feasible point may take long.
         reason = xp.where(
             (reason == Stop.ALL_FAILED) & (summary.failures < summary.nfev), xp.int32(Stop.RUNNING), reason
         )

@@ -24,15 +24,6 @@ class KnownPoints(NamedTuple):
     folded: Any = None  # What `Region.fold` would give for them.
 
 
-class Outcomes(NamedTuple):
-    """All that a batch has given, where there are constraints."""
-
-    fitness: Any  # +inf where infeasible.
-    values: Any  # To be minimised.
-    constraints: Any
-    usable: Any  # Whether the row counts, and all its numbers are finite.
-
-
 class Region(NamedTuple):
     """All that a strategy knows about the space, in search coordinates."""
 
@@ -47,8 +38,6 @@ class Region(NamedTuple):
     known: KnownPoints | None = None
     log: Any = None  # For each coordinate, if any is on a log scale; and
     integer: Any = None  # likewise, if any is rounded.
-    target: Any = None  # A driver's, while it tells; and
-    outcomes: Any = None  # its `Outcomes`.
 
     @property
     def has_integers(self) -> bool:

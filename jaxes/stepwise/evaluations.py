@@ -6,8 +6,9 @@ import time
 from collections.abc import Generator
 from typing import Any
 
-import numpy as np
+import jax
 
+from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.objectives.objective import Objective, call_users
 from jaxes.objectives.tracing import Traced
@@ -34,7 +35,7 @@ def in_turn(ledger: TrialLedger, objective: Objective, interrupts: Interrupts) -
             yield Evaluation(trial, *returned)
 
 
-def _timed(objective: Objective, *arguments: Any) -> tuple[Any, float]:
+def _timed(objective: Objective, *arguments: Any) -> tuple[Outcome, float]:
     start = time.perf_counter()
     return call_users(objective.on_host, *arguments), time.perf_counter() - start
 
@@ -48,14 +49,18 @@ def by_batches(ledger: TrialLedger, objective: Objective, interrupts: Interrupts
 
 
 def compiled(ledger: TrialLedger, objective: Traced, interrupts: Interrupts) -> Values:
+    with ledger.job.precision():
+        objective = jax.device_put(objective)
     while not interrupts.requested and (trials := ledger.take_batch()):
         start, values = time.perf_counter(), ledger.evaluate(objective, trials)
         yield from _shared(trials, values, time.perf_counter() - start)
 
 
-def _shared(trials: list[int], values: np.ndarray, duration: float) -> Values:
-    for trial, value in zip(trials, values.astype(float), strict=True):
-        yield Evaluation(trial, value, duration / len(trials))
+def _shared(trials: list[int], outcome: Outcome, duration: float) -> Values:
+    for row, trial in enumerate(trials):
+        yield Evaluation(
+            trial, Outcome(*(None if part is None else part[row] for part in outcome)), duration / len(trials)
+        )
 
 
 class _Errors:
@@ -74,7 +79,7 @@ class _Errors:
         if len(self._early) < self._patience:
             self._early.add(trial)
 
-    def ended(self, trial: int, outcome: float | Failure) -> float:
+    def ended(self, trial: int, outcome: Outcome | Failure) -> Outcome:
         if not isinstance(outcome, Failure):
             self._succeeded = True
             return outcome
@@ -86,7 +91,7 @@ class _Errors:
         self._count += trial in self._early
         if self._count >= self._patience:
             self.require_success()
-        return math.nan
+        return Outcome(math.nan)
 
     def require_success(self) -> None:
         if self._first is not None and not self._succeeded:

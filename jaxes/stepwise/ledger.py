@@ -15,14 +15,17 @@ import numpy as np
 from jax import Array
 
 from jaxes.core import capabilities
+from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates
+from jaxes.numerics.arrays import on_host
 from jaxes.objectives.tracing import Traced, row_keys
 from jaxes.programs import compiling
 from jaxes.programs.compiling import jitted
 from jaxes.run import history, resuming, step
 from jaxes.run import summary as summaries
 from jaxes.run.job import Job
+from jaxes.run.keepers import keeper_for
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.log import Evaluation, TrialLog
@@ -34,7 +37,7 @@ from jaxes.storage import states
 _WAITING, _OUT, _BACK, _ABANDONED, _REPEATED, _UNUSED = range(6)
 
 
-def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Array:
+def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Outcome:
     return objective.rows(x, step.evaluation_key(key_data, index), count)
 
 
@@ -48,7 +51,7 @@ class _Batch:
     first: int  # The number of its first trial.
     candidates: Candidates
     status: np.ndarray
-    values: np.ndarray
+    values: np.ndarray  # Each `Outcome.as_row`.
     keys: np.ndarray | None = None
 
     def __post_init__(self) -> None:
@@ -65,7 +68,7 @@ class TrialLedger:
         self._known = KnownValues(job) if job.layout.is_discrete and not noisy else None
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
-        self.recommends = capabilities.has(algorithm, capabilities.Recommends)
+        self.keeper, self._row = keeper_for(job, algorithm), job.blank.as_row()
         self._size, self._ragged = (
             algorithm.batch_size(job.region.dim),
             isinstance(algorithm, capabilities.Ragged),
@@ -162,7 +165,7 @@ class TrialLedger:
         status[:count] = _WAITING
         if self._known is not None:
             status[:count][self._known.repeats(np.asarray(candidates.x)[:count])] = _REPEATED
-        values = np.full((self._size, *self.job.outcome_shape), np.nan, self.job.sign.dtype)
+        values = np.full((self._size, *self._row.shape), np.nan, self.job.sign.dtype)
         self._hold(batch := _Batch(self._asked, self._numbered, candidates, status, values))
         self._waiting.extend((batch.first + np.flatnonzero(status == _WAITING)).tolist())
         self._asked, self._numbered, self.changes = self._asked + 1, self._numbered + count, self.changes + 1
@@ -217,26 +220,25 @@ class TrialLedger:
                 batch.keys = np.asarray(keys(x, self._key_data, np.uint32(batch.index)))
         return batch.keys[row]
 
-    def evaluate(self, objective: Traced, trials: list[int]) -> np.ndarray:
-        """The values at rising trials of one batch, by a compiled objective."""
+    def evaluate(self, objective: Traced, trials: list[int]) -> Outcome:
+        """That of rising trials of one batch, by a compiled objective."""
         batch, evaluate = self._batch_of[trials[0]], jitted(_evaluate, objective.function)
         rows, index = np.array(trials) - batch.first, np.uint32(batch.index)
         with jax.enable_x64(self._x64):
             values = evaluate(objective, batch.candidates.x, self._key_data, index, int(rows[-1]) + 1)
-        return np.asarray(values)[rows]
+        return jax.tree.map(lambda part: np.asarray(part)[rows], values)
 
     def give(self, evaluation: Evaluation) -> bool:
         """Take a trial back. Returns whether that completes a step; if steps are ragged, a generation."""
-        (batch, row), value = self._place(evaluation.trial), evaluation.value
+        (batch, row), outcome = self._place(evaluation.trial), evaluation.outcome
         if self.log is not None:
             self.log.add(batch.x[row], evaluation)
-        with contextlib.nullcontext() if self._x64 else np.errstate(all="ignore"):  # It may not fit float32.
-            batch.status[row], batch.values[row] = (_ABANDONED, np.nan) if value is None else (_BACK, value)
-        batch.missing, self._out, self._spent = (
-            batch.missing - 1,
-            self._out - 1,
-            self._spent - (value is None),
-        )
+        batch.status[row], batch.missing, self._out = _BACK, batch.missing - 1, self._out - 1
+        if outcome is None:
+            batch.status[row], self._spent = _ABANDONED, self._spent - 1
+        else:
+            with contextlib.nullcontext() if self._x64 else np.errstate(all="ignore"):  # It may not fit.
+                batch.values[row] = outcome.as_row()
         return not (batch.missing or self._stop) and self._close_batch(batch)
 
     def recall(self) -> None:
@@ -251,19 +253,17 @@ class TrialLedger:
         self._spent = int(told.nfev) + self._out + len(self._trials(_BACK))
         self._stop = Stop(int(told.stop))
 
-    @np.errstate(all="ignore")
     def summary(self) -> RunSummary:
         """On the host, with the values that the algorithm has not been told."""
         job, summary = self.job, self._told
         for batch in self._open.values():
             if (back := batch.status == _BACK).any():
-                outcomes = summaries.outcomes_of(np, job, back, batch.values)
-                summary = summaries.after(
-                    np, job, summary, summaries.of_batch(np, job, batch.x, back, outcomes)
-                )
-                summary = summary._replace(
-                    history=history.with_best(summary.history, job.marks, summary.nfev, summary.best)
-                )
+                with on_host():
+                    outcome = summaries.signed(job, back, job.blank.of_rows(batch.values))
+                    found = summaries.of_batch(job, self.keeper, batch.x, back, outcome)
+                    summary = summaries.after(job, self.keeper, summary, found)
+                past = history.with_best(summary.history, job.marks, summary.nfev, summary.answer.best)
+                summary = summary._replace(history=past)
         spent = Stop.MAX_EVALS * bool(summary.nfev >= self._budget)
         stop = (
             Stop.TARGET

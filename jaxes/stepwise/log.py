@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxes.core import columns
-from jaxes.core.trials import STATUSES, Trials, trials_of
+from jaxes.core.outcome import Outcome
+from jaxes.core.trials import FIELDS, STATUSES, Trials
 from jaxes.run.job import Job
 from jaxes.storage.checkpoint import Checkpoint
 
@@ -17,20 +18,18 @@ _PREFIX = "trials/"
 
 class Evaluation(NamedTuple):
     trial: int
-    value: Any  # A number, or that and the constraints; None if it was abandoned.
+    outcome: Outcome | None  # None if it was abandoned.
     duration: float = math.nan
     error: str = ""
     timed_out: bool = False
 
     @property
     def fun(self) -> float:
-        if isinstance(self.value, np.ndarray):
-            return float(self.value[0])
-        return math.nan if self.value is None else self.value
+        return math.nan if self.outcome is None else float(self.outcome.value)
 
     @property
     def status(self) -> str:
-        if self.value is None:
+        if self.outcome is None:
             return "abandoned"
         if self.error:
             return "timeout" if self.timed_out else "error"
@@ -40,7 +39,7 @@ class Evaluation(NamedTuple):
 class TrialLog:
     def __init__(self, job: Job) -> None:
         self._layout, self._count, self._saved = job.layout, 0, 0
-        self._constrained = job.constraints is not None
+        self._constrained = job.blank.constraints is not None
         self._names = columns.labelled_names(job.layout)
         fields: Any = [
             ("x", job.region.dtype, (job.layout.size,)),
@@ -51,12 +50,9 @@ class TrialLog:
         self._rows = np.zeros(16, [*fields, ("status", f"U{max(map(len, STATUSES))}"), ("error", object)])
 
     def add(self, x: np.ndarray, evaluation: Evaluation) -> None:
-        known = isinstance(evaluation.value, np.ndarray)
-        violation = (
-            np.nan_to_num(evaluation.value[1:], nan=np.inf, posinf=np.inf).max(initial=0)
-            if known
-            else math.nan
-        )
+        constraints, violation = evaluation.outcome and evaluation.outcome.constraints, math.nan
+        if constraints is not None:
+            violation = np.nan_to_num(constraints, nan=np.inf, posinf=np.inf).max(initial=0)
         self._append((x, evaluation.fun, violation, evaluation.duration, evaluation.status, evaluation.error))
 
     def _append(self, row: tuple[Any, ...]) -> None:
@@ -68,16 +64,9 @@ class TrialLog:
         """Views that cannot be written, so that a callback gets them at no cost."""
         rows = self._rows[: self._count]
         rows.flags.writeable = False
-        x = self._layout.as_given(rows["x"])
-        return trials_of(
-            x,
-            rows["fun"],
-            rows["status"],
-            rows["error"],
-            rows["duration"],
-            self._names,
-            rows["violation"] if self._constrained else None,
-        )
+        violation = rows["violation"] if self._constrained else None
+        fields = {name: rows[name] for name in FIELDS}
+        return Trials(x=self._layout.as_given(rows["x"]), **fields, violation=violation, _names=self._names)
 
     def stored(self, first: int = 0, last: int | None = None) -> dict[str, Any]:
         rows = self._rows[: self._count][first:last]

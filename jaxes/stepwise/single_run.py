@@ -51,7 +51,7 @@ def by_points(
         with contextlib.closing(values):
             for evaluation in values:
                 whole = ledger.give(evaluation)
-                interrupts.progressed |= whole or not ledger.recommends
+                interrupts.progressed |= whole or ledger.keeper.trusts_values
                 if checkpoint is not None and (one_by_one or ledger.settled):
                     state = {} if saved == ledger.changes else {"run": ledger.state()}
                     trials = {} if ledger.log is None else ledger.log.unsaved_parts()

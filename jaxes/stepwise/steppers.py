@@ -38,7 +38,9 @@ def _tell(
 ) -> tuple[Packed, Array]:
     job, algorithm = fixed.unpacked()
     candidates, repeated = Candidates(x, memo.unpacked()), [flags[1]] * job.layout.is_discrete
-    run = step.tell(job, algorithm, state.unpacked(), candidates, flags[0], values, *repeated)
+    run = step.tell(
+        job, algorithm, state.unpacked(), candidates, flags[0], job.blank.of_rows(values), *repeated
+    )
     return packed(run), run.summary.stop
 
 
@@ -132,7 +134,8 @@ class HostStepper:
         self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray
     ) -> Stop:
         with on_host():
-            run = uncompiled(step.tell)(*self._fixed, self._run, candidates, counted, values, repeated)
+            outcome = self._fixed[0].blank.of_rows(values)
+            run = uncompiled(step.tell)(*self._fixed, self._run, candidates, counted, outcome, repeated)
             self._run = run if run.step % self._period else uncompiled(step.review)(*self._fixed, run)
         return Stop(int(self._run.summary.stop))
 

@@ -16,7 +16,7 @@ def _named(tree: Any, path: tuple[str, ...] = ()) -> dict[str, Any]:
     names = stored_names(tree) or [jax.tree_util.keystr(key, simple=True) for key, _ in children]
     found: dict[str, Any] = {}
     for name, (_, child) in zip(names, children, strict=True):
-        found |= _named(child, (*path, name))
+        found |= _named(child, path if name == "*" else (*path, name))
     return found
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxes.core.capabilities import Positional
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Algorithm, Spread
+from jaxes.core.strategy import ByFitness, Spread
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.support import checks, keys
 from jaxes.support.pytree import static
@@ -46,7 +46,7 @@ def in_dtype(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(cast, keys.as_data(tree))
 
 
-class External(Algorithm, Positional):
+class External(ByFitness, Positional):
     """A generational strategy that is judged by its candidates alone. Its state is `ExternalState`."""
 
     popsize: int | None = static(default=None)

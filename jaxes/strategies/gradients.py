@@ -15,7 +15,7 @@ from jax import Array
 from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
+from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
 from jaxes.numerics import random
 from jaxes.numerics.linalg import total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
@@ -43,7 +43,7 @@ def _natural_utilities(size: int) -> np.ndarray:
     return raw / raw.sum() - 1 / size
 
 
-class _GradientEstimating(Algorithm, HasCenter):
+class _GradientEstimating(ByFitness, HasCenter):
     _per_variable: ClassVar[bool] = True
 
     popsize: int | None = static(default=None)

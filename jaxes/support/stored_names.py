@@ -8,7 +8,10 @@ _NAMES: dict[type, tuple[str, ...]] = {}
 
 
 def stored_as(names: str) -> Callable[[Kind], Kind]:
-    """Give each field of a pytree class its name in files, in order. A released name never changes."""
+    """Give each field of a pytree class its name in files, in order. A released name never changes.
+
+    The parts of a field named "*" are stored as if they were fields of the class itself.
+    """
 
     def declare(kind: Kind) -> Kind:
         _NAMES[kind] = tuple(names.split())

@@ -1,16 +1,13 @@
 """Random generators that an objective holds. Copied to a worker, each would repeat its numbers there."""
 
-import hashlib
 import io
-import random
 import types
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-# The modules stand for their own global generators.
-GLOBAL = (np.random, random)
+from jaxes.objectives.closures import is_generator
 
 
 class Finder(cloudpickle.Pickler):
@@ -25,7 +22,7 @@ class Finder(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         kind = type(value)
-        if isinstance(value, np.random.Generator | np.random.RandomState) or kind is random.Random:
+        if is_generator(value):
             self.generators.append(value)
             if self._blank:
                 return str, ()
@@ -36,18 +33,6 @@ class Finder(cloudpickle.Pickler):
         ):
             self.keys.append(value)
         return super().reducer_override(value)
-
-
-def digest(generators: Any) -> int:
-    """Of their states."""
-    total = hashlib.blake2b(digest_size=16)
-    for generator in generators:
-        if isinstance(generator, np.random.Generator):
-            state = generator.bit_generator.state
-        else:
-            state = generator.getstate() if hasattr(generator, "getstate") else generator.get_state(False)
-        total.update(cloudpickle.dumps(state))
-    return int.from_bytes(total.digest())
 
 
 def reseed(generator: Any, *entropy: int) -> None:

@@ -7,6 +7,7 @@ import time
 import uuid
 from typing import Any, NamedTuple
 
+from jaxes.core.outcome import Outcome
 from jaxes.objectives.closures import Place
 from jaxes.objectives.objective import Objective
 from jaxes.support import checks
@@ -64,7 +65,7 @@ class Pool(abc.ABC):
             self._tasks, min(max(left, 0), _POLL_SECONDS, self._timeout / 4), futures.FIRST_COMPLETED
         )
 
-    def finished(self) -> tuple[int, float | Failure, float] | None:
+    def finished(self) -> tuple[int, Outcome | Failure, float] | None:
         """One evaluation that has ended, if any has: its trial, outcome and duration."""
         for future, task in list(self._tasks.items()):
             if task.trial is not None and self._is_queued(future):

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
+from jaxes.core.outcome import Outcome
 from jaxes.objectives.closures import Place
 from jaxes.objectives.objective import Objective
 from jaxes.workers import module_data
@@ -30,7 +31,7 @@ class Failure(NamedTuple):
 
 
 class Reply(NamedTuple):
-    outcome: float | Failure | None  # None if there was nothing to evaluate.
+    outcome: Outcome | Failure | None  # None if there was nothing to evaluate.
     drawn: frozenset[int] = frozenset()  # For `PortableObjective.advance`.
     stale: tuple[Place, ...] = ()  # Module data that differs from the script's.
     notes: tuple[str, ...] = ()

@@ -62,8 +62,8 @@ class PortableObjective:
                 summary = module_data.summary(value := module_data.value_at(place))
                 own += summary.finder.generators
                 digests[place] = None if module_data.is_empty(value) else summary.digest
-            self._groups = [own, *([module] for module in generators.GLOBAL)]
-            entropy = tuple(map(generators.digest, self._groups))
+            self._groups = [own, *([module] for module in closures.GLOBAL_GENERATORS)]
+            entropy = tuple(map(closures.digest, self._groups))
             self._pickled = PickledObjective(
                 uuid.uuid4().hex, _process(), buffer.getvalue(), digests, places, entropy
             )
@@ -119,7 +119,10 @@ class LoadedObjective:
         ]
         finders = [summary.finder for summary in summaries.values()]
         own = {id(each): each for each in self._held + [g for found in finders for g in found.generators]}
-        self._groups = [list(own.values()), *([module] * self._elsewhere for module in generators.GLOBAL)]
+        self._groups = [
+            list(own.values()),
+            *([module] * self._elsewhere for module in closures.GLOBAL_GENERATORS),
+        ]
         self._watched = self._keys + [key for found in finders for key in found.keys]
 
     @contextlib.contextmanager
@@ -128,10 +131,10 @@ class LoadedObjective:
         for entropy, group in zip(self.pickled.entropy, self._groups, strict=True):
             for number, generator in enumerate(group):
                 generators.reseed(generator, entropy, number, trial)
-        before = list(map(generators.digest, self._groups))
+        before = list(map(closures.digest, self._groups))
         with _findable(self._definitions if self._elsewhere else []):
             yield
-        drawn.update(i for i, group in enumerate(self._groups) if generators.digest(group) != before[i])
+        drawn.update(i for i, group in enumerate(self._groups) if closures.digest(group) != before[i])
         if self._watched:
             self._check_keys()
 

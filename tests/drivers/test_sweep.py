@@ -1,5 +1,3 @@
-import dataclasses
-import functools
 import math
 import subprocess
 import sys
@@ -15,7 +13,6 @@ from scipy import stats
 
 import jaxes
 from jaxes.batched import blocks, placement
-from jaxes.objectives import closures
 from jaxes.programs import compiling
 from jaxes.run import memory, step
 
@@ -129,47 +126,6 @@ def objective(x):
 assert jaxes.sweep(objective, [1.0] * 20, seeds=256, max_evals=240).nfev.min() == 240
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=200)
-
-
-def test_changed_data_is_noticed_and_unchanged_data_is_not_traced_again():
-    center = np.array([1.0])
-
-    @chex.assert_max_traces(n=2)
-    def objective(x):
-        return jnp.sum((x - center) ** 2)
-
-    for value in (1, 1, 5):
-        center[0] = value
-        np.testing.assert_allclose(jaxes.sweep(objective, [0.0], **ONE_PLUS_ONE).x, value)
-
-
-OFFSET = 1.0
-
-
-def with_offset(x, settings=None):
-    return x + OFFSET
-
-
-@dataclasses.dataclass
-class Model:
-    settings: dict
-
-    def __call__(self, x):
-        return with_offset(x) * self.settings["gain"]
-
-
-@pytest.mark.parametrize(
-    "wrap", [lambda m: m, lambda m: m.__call__, lambda m: functools.partial(with_offset, settings=m)]
-)
-def test_fingerprints_follow_globals_attributes_and_helpers(wrap, monkeypatch):
-    model = Model({"gain": 2.0})
-    function = wrap(model)
-    first = closures.fingerprint(function)
-    assert closures.fingerprint(function) == first
-    model.settings["gain"] = 3.0
-    second = closures.fingerprint(function)
-    monkeypatch.setitem(globals(), "OFFSET", 2.0)
-    assert first != second != closures.fingerprint(function)
 
 
 def test_frozen_numpy_noise_is_warned_about():

@@ -98,7 +98,7 @@ def test_numpy_data_serves_a_float64_driver_and_the_users_float32_code(wrap, use
         objective(jnp.zeros(2))
     with jax.enable_x64():
         traced = trace(Objective(objective), layout, np.dtype(float), "")
-        assert jax.jit(lambda x: traced.rows(x, jax.random.key(0)))(np.zeros((1, 2))).tolist() == [0.2]
+        assert jax.jit(lambda x: traced.rows(x, jax.random.key(0)).value)(np.zeros((1, 2))).tolist() == [0.2]
     assert objective(jnp.zeros(2)) == jax.jit(objective)(jnp.zeros(2)) == np.float32(0.2)
 
 

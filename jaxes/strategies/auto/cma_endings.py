@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxes.core import stopping
 from jaxes.core.reasons import Stop
+from jaxes.core.strategy import Feedback
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
@@ -35,7 +36,7 @@ class Runs(Restarting):
         return state.inner
 
     def judged(
-        self, state: RestartState, region: Region, count: Array, least: Array, met: Array, hasty: Array
+        self, state: RestartState, region: Region, count: Array, feedback: Feedback, met: Array, hasty: Array
     ) -> tuple[RestartState, Array, Array]:
         """After `count` results: the run; why it has ended, if it has; and then its `stopping.margin`.
 
@@ -43,11 +44,11 @@ class Runs(Restarting):
         """
         run, (monitor, before, best) = state.inner, state.attempt
         nfev, size = before + count, RUN.batch_size(region.dim) << run.doublings
-        state = state._replace(attempt=Attempt(monitor, nfev, xp.minimum(best, least)))
+        state = state._replace(attempt=Attempt(monitor, nfev, xp.minimum(best, feedback.fitness.min())))
 
         def looked(_: Any) -> Any:
             observed = state.attempt._replace(monitor=stopping.observe(monitor, run.level))
-            new, reason, margin, settled = self._judge(state._replace(attempt=observed), region)
+            new, reason, margin, settled = self._judge(state._replace(attempt=observed), region, feedback)
             milestone = lazy.branch(
                 new.window.start > monitor.window.start,
                 lambda: _after(run.milestone, observed.monitor.window),

@@ -11,7 +11,7 @@ from jax import Array
 from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Ragged, RunsInNumPy
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Wrapper
+from jaxes.core.strategy import Feedback, Wrapper
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
@@ -107,18 +107,25 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
         x = region.decode(points)
         return x if self.x0 is None else xp.where(state.asked == 1, xp.clip(self.x0, *region.limits)[None], x)
 
-    def update(self, key: Array, state: Any, region: Region, memo: Tickets, fitness: Array) -> PortfolioState:
-        if self.batches:
-            return self._learn(key, state, region, memo, fitness)
-        return one_by_one(self._learn, key, state, region, memo, fitness)
+    def learn(
+        self, key: Array, state: Any, region: Region, memo: Tickets, feedback: Feedback
+    ) -> PortfolioState:
+        def learned(key: Array, state: Any, region: Region, rows: Any, fitness: Array) -> PortfolioState:
+            return self._learn(key, state, region, rows[0], Feedback(fitness, rows[1], feedback.target))
 
-    def _learn(self, key: Array, state: Any, region: Region, memo: Tickets, fitness: Array) -> PortfolioState:
-        count, is_local = self.candidate_count(memo), memo.round[0] >= 0
+        batch = key, state, region, (memo, feedback.outcome), feedback.fitness
+        return learned(*batch) if self.batches else one_by_one(learned, *batch)
+
+    def _learn(
+        self, key: Array, state: Any, region: Region, memo: Tickets, feedback: Feedback
+    ) -> PortfolioState:
+        count, is_local, fitness = self.candidate_count(memo), memo.round[0] >= 0, feedback.fitness
         current = ~is_local & (memo.run[0] == state.inner.restarts)
         found = Best(
             memo.draws.points[fitness.argmin()], fitness.min(), state.local.kind * is_local, count < 0
         )
         met = lazy.branch(current, lambda: _agree(state, region, found), lambda: xp.zeros((), bool))
+        met &= feedback.target == -xp.inf  # For a target, that would be too coarse.
         state = lazy.branch(
             found.value < state.best.value, lambda: _improved(state, region, found), lambda: state
         )
@@ -126,7 +133,7 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
         def learned(old: Any) -> Any:
             run = RUN.learned(key, old[0].inner, region, memo.draws, fitness, state.best.x)
             hasty = state.wide_runs < self.max_restarts
-            return RUNS.judged(old[0]._replace(inner=run), region, count, found.value, met, hasty)
+            return RUNS.judged(old[0]._replace(inner=run), region, count, feedback, met, hasty)
 
         runs, reason, margin = lazy.when(
             current & (state.ended == Stop.RUNNING),
@@ -198,7 +205,7 @@ def _distance_to_best(state: PortfolioState, region: Region, x: Array) -> Array:
 
 
 def _agree(state: PortfolioState, region: Region, found: Best) -> Array:
-    """Whether a run has come upon the point where another search settled. For a target, that is coarse.
+    """Whether a run has come upon the point where another search settled.
 
     A run that began at that point, or was sent there, must have hit it far better than chance would.
     """
@@ -207,8 +214,7 @@ def _agree(state: PortfolioState, region: Region, found: Best) -> Array:
     def telling() -> Array:
         independent = ~(state.nearby | runs.inner.anchored) & (runs.attempt.best > runs.record)
         precise = distance < _PRECISE * runs.inner.gaussian.spread().deviation.min()
-        aimless = xp.asarray(-xp.inf if region.target is None else region.target) == -xp.inf
-        return (independent | precise) & (runs.converged | state.best.stationary) & aimless
+        return (independent | precise) & (runs.converged | state.best.stationary)
 
     return lazy.branch((distance < _SAME) & (found.value < xp.inf), telling, lambda: distance < 0)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxes.core import capabilities
 from jaxes.core.options import changed_options, options_of, store_options
-from jaxes.core.strategy import Algorithm, Strategy, Wrapper, algorithm_of
+from jaxes.core.strategy import Algorithm, Feedback, Strategy, Wrapper, algorithm_of
 from jaxes.numerics import random
 from jaxes.numerics.ranking import best_indices, demote_failures
 from jaxes.numerics.rows import take
@@ -175,16 +175,17 @@ class _Preselection(Wrapper):
         )
         return points, forecast, state._replace(inner=jax.tree.map(lambda leaf: leaf[0], inner))
 
-    def update(
-        self, key: Array, state: AssistedState, region: Region, memo: Forecast, fitness: Array
+    def learn(
+        self, key: Array, state: AssistedState, region: Region, memo: Forecast, feedback: Feedback
     ) -> AssistedState:
+        fitness = feedback.fitness
         concordance = jnp.mean(memo.ahead * _sign(memo.references, fitness[:, None]))
         rate = 1 - (1 - _FORGETTING) ** fitness.size
         scored = jnp.isfinite(memo.value) & jnp.isfinite(fitness)
         predictions = state.predictions + jnp.sum(scored, dtype=region.dtype)
         squares = jnp.sum(jnp.where(scored, jnp.square(memo.value - fitness), 0))
         return AssistedState(
-            inner=self.inner().update(key, state.inner, region, memo.inner, fitness),
+            inner=self.inner().learn(key, state.inner, region, memo.inner, feedback),
             archive=state.archive.add(memo.x, fitness),
             agreement=state.agreement + rate * (concordance - state.agreement),
             error=(state.error * state.predictions + squares) / jnp.maximum(predictions, 1),

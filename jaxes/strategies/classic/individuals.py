@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from jaxes.core.capabilities import HasResidents
 from jaxes.core.options import store_options
-from jaxes.core.strategy import Algorithm, Spread
+from jaxes.core.strategy import ByFitness, Spread
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
@@ -15,7 +15,7 @@ from jaxes.support.pytree import static
 INHERITED = tuple(name for name, mutation in MUTATIONS.items() if not mutation.reacts)
 
 
-class WithParents(Algorithm, HasResidents):
+class WithParents(ByFitness, HasResidents):
     """Its state has a field `parents`, of `Individuals`."""
 
     def residents(self, state: Any) -> Individuals:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxes.core.capabilities import Correlated, HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
+from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
 from jaxes.numerics import random
 from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import pivots
@@ -20,7 +20,7 @@ from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
 
-class CMAFamily(Algorithm, HasCenter, Correlated):
+class CMAFamily(ByFitness, HasCenter, Correlated):
     """The options and the readings that the variants of CMA-ES share."""
 
     _diagonal: ClassVar[bool] = False

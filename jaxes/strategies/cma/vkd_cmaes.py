@@ -15,7 +15,7 @@ from jax import Array
 from jaxes.core.capabilities import HasCenter, Positional
 from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Algorithm, Spread, require_whole_batch
+from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.linalg import matmul, nonzero, orthonormal_rows, row_squares, weighted_sum
 from jaxes.numerics.ranking import best_indices, ranks
@@ -78,7 +78,7 @@ def _strongest(rows: Array, rank: Array, most: int) -> Array:
     return matmul(mixes, rows)
 
 
-class VkDCMAES(Algorithm, HasCenter, Positional):
+class VkDCMAES(ByFitness, HasCenter, Positional):
     """CMA-ES in linear time and memory, for hundreds to tens of thousands of variables that interact."""
 
     name: ClassVar[str] = "vkd-cmaes"

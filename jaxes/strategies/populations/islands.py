@@ -12,7 +12,8 @@ from jax import Array
 from jaxes.core import capabilities
 from jaxes.core.capabilities import ManagesRuns, Splittable
 from jaxes.core.options import options_of, store_options, with_options
-from jaxes.core.strategy import Algorithm, Spread, Strategy, algorithm_of, require_whole_batch
+from jaxes.core.outcome import Outcome
+from jaxes.core.strategy import Algorithm, Feedback, Spread, Strategy, algorithm_of, require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import joined, take
@@ -107,14 +108,16 @@ class _Isolated(Algorithm, Splittable, ManagesRuns):
         )
         return in_rows(points), in_rows(memo), state._replace(inner=inner)
 
-    def update(
-        self, key: Array, state: IslandsState, region: Region, memo: Any, fitness: Array
+    def learn(
+        self, key: Array, state: IslandsState, region: Region, memo: Any, feedback: Feedback
     ) -> IslandsState:
-        require_whole_batch(self, fitness, region)
+        require_whole_batch(self, fitness := feedback.fitness, region)
         shape = len(state.best), self.inner().batch_size(region.dim)
         memo, fitness = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (memo, fitness))
-        update = jax.vmap(self.inner().update, (0, 0, None, 0, 0))
-        inner = update(self._keys(key), state.inner, region, memo, fitness)
+        learn = jax.vmap(self.inner().learn, (0, 0, None, 0, Feedback(0, 0, None)))  # type: ignore[arg-type]
+        inner = learn(
+            self._keys(key), state.inner, region, memo, Feedback(fitness, Outcome(fitness), feedback.target)
+        )
         state = IslandsState(inner, fitness.min(axis=1), state.age + 1, state.memory)
         asks = self.generation_size(region.dim) // self.batch_size(region.dim)
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Decodes, Positional
-from jaxes.core.strategy import Algorithm, Spread, Wrapper
+from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import ranks
 from jaxes.numerics.rows import take
@@ -47,14 +47,10 @@ class ChoicesMemo(NamedTuple):
     drawn: Array
 
 
-class WithChoices(Wrapper, Decodes, Positional):
-    base: Algorithm
+class WithChoices(AroundBase, Decodes, Positional):
     places: tuple[int, ...] = static()  # Among all variables.
     counts: tuple[int, ...] = static()  # Of options.
     starts: Any  # The number of each first guess, or NaN.
-
-    def inner(self) -> Algorithm:
-        return self.base
 
     @property
     def _exists(self) -> np.ndarray:
@@ -91,10 +87,10 @@ class WithChoices(Wrapper, Decodes, Positional):
         x = capabilities.decode_center(self.base, state.inner, region, center)
         return x.at[np.array(self.places)].set(state.categorical.probabilities.argmax(axis=0).astype(x.dtype))
 
-    def update(
-        self, key: Array, state: ChoicesState, region: Region, memo: Any, fitness: Array
+    def learn(
+        self, key: Array, state: ChoicesState, region: Region, memo: Any, feedback: Feedback
     ) -> ChoicesState:
-        inner = self.base.update(key, state.inner, region, memo.inner, fitness)
+        inner, fitness = self.base.learn(key, state.inner, region, memo.inner, feedback), feedback.fitness
         learned = lazy.either(
             fitness.min() < fitness.max(),
             self._learned(state.categorical, memo.drawn, fitness),
@@ -123,9 +119,3 @@ class WithChoices(Wrapper, Decodes, Positional):
         surplus = jnp.maximum(old.probabilities + old.step / length * gradient - least, 0)
         probabilities = least + surplus * ((1 - least.sum(axis=0)) / surplus.sum(axis=0))[None]
         return Categorical(probabilities, path, variance, jnp.minimum(step, 1))
-
-    def spread(self, state: ChoicesState) -> Spread:
-        return self.base.spread(state.inner)
-
-    def metrics(self, state: ChoicesState) -> dict[str, Array]:
-        return self.base.metrics(state.inner)

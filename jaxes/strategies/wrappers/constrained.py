@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import capabilities
-from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.core.outcome import Outcome
+from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy
 from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
@@ -36,35 +37,26 @@ class ConstrainedState(NamedTuple):
     lagrangian: Any
 
 
-class FeasibleFirst(Wrapper):
+class FeasibleFirst(AroundBase):
     """Feasible points rank by value, and the others behind them by violation (Deb, 2000).
 
     That never changes, so it suits strategies that keep their parents.
     """
 
-    base: Algorithm
     count: int = static()  # Of constraints.
-
-    def inner(self) -> Algorithm:
-        return self.base
 
     def start(self, key: Array, region: Region) -> ConstrainedState:
         return ConstrainedState(self.base.start(key, region), ())
 
-    def propose(self, key: Array, state: ConstrainedState, region: Region) -> tuple[Array, Any, Any]:
-        points, memo, inner = self.base.propose(key, state.inner, region)
-        return points, memo, state._replace(inner=inner)
-
-    def update(self, key: Array, state: ConstrainedState, region: Region, memo: Any, fitness: Array) -> Any:
-        largest, violation = (
-            jnp.finfo(fitness.dtype).max,
-            jnp.maximum(region.outcomes.constraints, 0).sum(axis=1),
-        )
+    def learn(
+        self, key: Array, state: ConstrainedState, region: Region, memo: Any, feedback: Feedback
+    ) -> Any:
+        (fitness, outcome, target), largest = feedback, jnp.finfo(region.dtype).max
+        violation = jnp.maximum(outcome.constraints, 0).sum(axis=1)
         behind = largest**0.8 * jnp.clip(violation, largest**-0.2, largest**0.2) ** 0.5
-        ranked = jnp.where(fitness < jnp.inf, fitness, jnp.where(region.outcomes.usable, behind, jnp.inf))
-        return state._replace(
-            inner=self.base.update(key, state.inner, region._replace(outcomes=None), memo, ranked)
-        )
+        ranked = jnp.where(fitness < jnp.inf, fitness, jnp.where(feedback.usable, behind, jnp.inf))
+        unconstrained = Feedback(ranked, Outcome(ranked), target)
+        return state._replace(inner=self.base.learn(key, state.inner, region, memo, unconstrained))
 
     def metrics(self, state: ConstrainedState) -> dict[str, Array]:
         return {name: value for name, value in self.base.metrics(state.inner).items() if name != "mean_fun"}
@@ -80,36 +72,38 @@ class AugmentedLagrangian(FeasibleFirst):
         zeros = jnp.zeros(self.count, region.dtype)
         return ConstrainedState(self.base.start(key, region), Lagrangian(zeros, zeros, zeros))
 
-    def update(self, key: Array, state: ConstrainedState, region: Region, memo: Any, fitness: Array) -> Any:
-        outcomes, (multipliers, penalties, sizes) = region.outcomes, state.lagrangian
-        shares = outcomes.usable / nonzero(jnp.sum(outcomes.usable, dtype=region.dtype))
+    def learn(
+        self, key: Array, state: ConstrainedState, region: Region, memo: Any, feedback: Feedback
+    ) -> Any:
+        outcome, usable, (multipliers, penalties, sizes) = feedback.outcome, feedback.usable, state.lagrangian
+        shares = usable / nonzero(jnp.sum(usable, dtype=region.dtype))
 
         def moments(values: Array) -> tuple[Array, Array]:
             """Each column's mean and mean deviation; medians where discrete variables make outliers."""
             if region.has_integers or isinstance(self.base, WithChoices):
-                values = jnp.where(outcomes.usable[:, None], values, jnp.nan)
+                values = jnp.where(usable[:, None], values, jnp.nan)
                 median = jnp.nanmedian(values, axis=0)
                 return jnp.nan_to_num(median), jnp.nan_to_num(
                     jnp.nanmedian(jnp.abs(values - median[None]), axis=0)
                 )
-            values = jnp.where(outcomes.usable[:, None], values, 0)
+            values = jnp.where(usable[:, None], values, 0)
             mean = jnp.sum(shares[:, None] * values, axis=0)
             return mean, jnp.sum(shares[:, None] * jnp.abs(values - mean[None]), axis=0)
 
-        typical = jnp.exp(moments(jnp.log(nonzero(jnp.abs(outcomes.constraints))))[0])
+        typical = jnp.exp(moments(jnp.log(nonzero(jnp.abs(outcome.constraints))))[0])
         sizes = jnp.where(penalties > 0, sizes, typical)
-        constraints = jnp.sign(outcomes.constraints) * jnp.log1p(jnp.abs(outcomes.constraints) / sizes[None])
+        constraints = jnp.sign(outcome.constraints) * jnp.log1p(jnp.abs(outcome.constraints) / sizes[None])
         level, width = moments(constraints)
         level, shifted = level + _INSIDE * width, constraints + _INSIDE * width[None]
         # A constraint that all candidates violate alike has only its level to go by.
         unit = nonzero(jnp.where(width > 0, width, jnp.abs(level)))
-        first = nonzero(moments(outcomes.values[:, None])[1]) / (unit * jnp.maximum(unit, jnp.abs(level)))
-        penalties = jnp.where(penalties > 0, penalties, first * outcomes.usable.any())
+        first = nonzero(moments(outcome.value[:, None])[1]) / (unit * jnp.maximum(unit, jnp.abs(level)))
+        penalties = jnp.where(penalties > 0, penalties, first * usable.any())
 
         reach = jnp.maximum(shifted, -(multipliers / nonzero(penalties))[None])
-        ranked = outcomes.values + jnp.sum(reach * (multipliers[None] + penalties[None] / 2 * reach), axis=1)
-        ranked = jnp.where(outcomes.usable & jnp.isfinite(ranked), ranked, jnp.inf)
-        inner = self.base.update(key, state.inner, region, memo, ranked)
+        ranked = outcome.value + jnp.sum(reach * (multipliers[None] + penalties[None] / 2 * reach), axis=1)
+        ranked = jnp.where(usable & jnp.isfinite(ranked), ranked, jnp.inf)
+        inner = self.base.learn(key, state.inner, region, memo, feedback._replace(fitness=ranked))
 
         # A penalty grows while it hardly shows in the ranking, or the search rests off its constraint.
         contrast, active = moments(ranked[:, None])[1], multipliers + penalties * level > 0

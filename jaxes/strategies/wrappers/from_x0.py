@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.strategy import Wrapper, require_whole_batch
+from jaxes.core.strategy import Feedback, Wrapper, require_whole_batch
 from jaxes.numerics import lazy
 from jaxes.numerics.ranking import best_indices
 from jaxes.operators import gaussian
@@ -116,10 +116,10 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         memo = memo._replace(inner=jnp.where(first, 0, memo.inner))
         return points, Proposal(memo, points), state._replace(inner=runs)
 
-    def update(
-        self, key: Array, state: FromX0State, region: Region, memo: Proposal, fitness: Array
+    def learn(
+        self, key: Array, state: FromX0State, region: Region, memo: Proposal, feedback: Feedback
     ) -> FromX0State:
-        require_whole_batch(self, fitness, region)
+        require_whole_batch(self, fitness := feedback.fitness, region)
         state = state._replace(
             best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
             value=jnp.minimum(fitness.min(), state.value),
@@ -127,7 +127,7 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         state = lax.cond(
             state.probes.under_way,
             lambda: self._probed(state, region, fitness),
-            lambda: self._searched(key, state, region, memo, fitness),
+            lambda: self._searched(key, state, region, memo, feedback),
         )
         over = (state.ended != Stop.RUNNING) & ~state.probes.under_way
         return lax.cond(over, lambda: self._next_run(key, state, region), lambda: state)
@@ -138,9 +138,10 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         return state._replace(inner=runs, probes=probes)
 
     def _searched(
-        self, key: Array, state: FromX0State, region: Region, memo: Proposal, fitness: Array
+        self, key: Array, state: FromX0State, region: Region, memo: Proposal, feedback: Feedback
     ) -> FromX0State:
-        runs, reason, margin = self.inner()._advanced(key, state.inner, region, memo.inner, fitness)
+        runs, reason, margin = self.inner()._advanced(key, state.inner, region, memo.inner, feedback)
+        fitness = feedback.fitness
         drawn = (jnp.arange(len(fitness)) > 0) | state.started
         failed = jnp.where(jnp.any(drawn & (fitness < jnp.inf)), 0, state.failed + 1)
         # One such generation may be bad luck, where evaluations fail at random. Several are not.

@@ -12,7 +12,7 @@ from jax import Array
 from jaxes.core import capabilities, stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns, Positional, Recommendation, Recommends
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy
 from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
@@ -68,13 +68,9 @@ class AveragedMemo(NamedTuple):
     x: Any
 
 
-class NoiseAveraging(Wrapper, Decodes, ManagesRuns, Positional, Recommends):
-    base: Algorithm
+class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
     budget: Any  # In evaluations.
     constraints: Any  # Zeros, one for each.
-
-    def inner(self) -> Algorithm:
-        return self.base
 
     def _center(self, inner: Any, region: Region) -> Array:
         return capabilities.decode_center(self.base, inner, region, self.base.spread(inner).center)
@@ -86,19 +82,8 @@ class NoiseAveraging(Wrapper, Decodes, ManagesRuns, Positional, Recommends):
     def start(self, key: Array, region: Region) -> AveragedState:
         inner, zero, count = self.base.start(key, region), jnp.int32(0), jnp.zeros_like(self.budget)
         x, unknown = self._center(inner, region), jnp.full((), jnp.nan, region.dtype)
-        return AveragedState(
-            inner,
-            x,
-            self._unmeasured(region),
-            count,
-            count,
-            unknown,
-            count,
-            zero,
-            x,
-            jnp.zeros((), bool),
-            zero,
-        )
+        unmeasured, no = self._unmeasured(region), jnp.zeros((), bool)
+        return AveragedState(inner, x, unmeasured, count, count, unknown, count, zero, x, no, zero)
 
     def propose(self, key: Array, state: AveragedState, region: Region) -> tuple[Array, Any, AveragedState]:
         points, memo, inner = self.base.propose(key, state.inner, region)
@@ -133,19 +118,21 @@ class NoiseAveraging(Wrapper, Decodes, ManagesRuns, Positional, Recommends):
     def decode_center(self, state: AveragedState, region: Region, center: Array) -> Array:
         return capabilities.decode_center(self.base, state.inner, region, center)
 
-    def update(self, key: Array, state: AveragedState, region: Region, memo: Any, fitness: Array) -> Any:
+    def learn(self, key: Array, state: AveragedState, region: Region, memo: Any, feedback: Feedback) -> Any:
         state = state._replace(spent=state.spent + 1)
-        searched = self._searched(key, state, region, memo, fitness)
-        return lazy.either(state.left > 0, self._measured(state, region, memo, fitness), searched)
+        searched = self._searched(key, state, region, memo, feedback)
+        return lazy.either(state.left > 0, self._measured(state, region, memo, feedback), searched)
 
-    def _searched(self, key: Array, state: AveragedState, region: Region, memo: Any, fitness: Array) -> Any:
+    def _searched(
+        self, key: Array, state: AveragedState, region: Region, memo: Any, feedback: Feedback
+    ) -> Any:
+        fitness, target = feedback.fitness, feedback.target
         size, usable = len(fitness), fitness < jnp.inf
-        inner = self.base.update(key, state.inner, region, memo.inner, fitness)
+        inner = self.base.learn(key, state.inner, region, memo.inner, feedback)
         level = jnp.sum(jnp.where(usable, fitness, 0)) / jnp.sum(usable, dtype=fitness.dtype)
         recent = jnp.where(
             jnp.isnan(state.recent), level, state.recent + 0.2 * jnp.nan_to_num(level - state.recent)
         )
-        target = jnp.asarray(-jnp.inf if region.target is None else region.target, region.dtype)
         ended = stopping.judge_spread(self.base.spread(inner), region, target)
 
         constrained, batches = bool(self.constraints.size), self.budget // size
@@ -178,16 +165,15 @@ class NoiseAveraging(Wrapper, Decodes, ManagesRuns, Positional, Recommends):
             placing=(left > 1) & constrained,
         )
 
-    def _measured(self, state: AveragedState, region: Region, memo: Any, fitness: Array) -> AveragedState:
-        outcomes, left, x = region.outcomes, state.left - 1, state.x
-        if outcomes is None:
+    def _measured(self, state: AveragedState, region: Region, memo: Any, feedback: Feedback) -> AveragedState:
+        (fitness, outcome, target), left, x = feedback, state.left - 1, state.x
+        if outcome.constraints is None:
             measurement = state.measurement.after(fitness, fitness[:, None][:, :0], fitness < jnp.inf)
         else:
             measurement = state.measurement.after(
-                outcomes.values, outcomes.constraints, outcomes.usable & ~state.placing
+                outcome.value, outcome.constraints, feedback.usable & ~state.placing
             )
             x = jnp.where(state.placing, memo.x[jnp.argmax(fitness < jnp.inf)], x)
-        target = -jnp.inf if region.target is None else region.target
         reached = (measurement.mean + _CERTAINTY * measurement.error <= target) & jnp.all(
             measurement.constraints <= 0
         )
@@ -220,6 +206,3 @@ class NoiseAveraging(Wrapper, Decodes, ManagesRuns, Positional, Recommends):
 
     def verdict(self, state: AveragedState) -> Array:
         return state.verdict
-
-    def metrics(self, state: AveragedState) -> dict[str, Array]:
-        return self.base.metrics(state.inner)

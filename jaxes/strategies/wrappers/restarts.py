@@ -14,7 +14,7 @@ from jaxes.core import stopping
 from jaxes.core.capabilities import ManagesRuns
 from jaxes.core.options import store_options
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.strategy import Algorithm, Wrapper, algorithm_of
+from jaxes.core.strategy import Algorithm, Feedback, Wrapper, algorithm_of, feasible_values
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
@@ -90,35 +90,33 @@ class Restarting(Wrapper, ManagesRuns):
         points, memo, inner = self.inner().propose(key, state.inner, region)
         return points, RunMemo(memo, xp.full(len(points), state.restarts)), state._replace(inner=inner)
 
-    def update(
-        self, key: Array, state: RestartState, region: Region, memo: RunMemo, fitness: Array
+    def learn(
+        self, key: Array, state: RestartState, region: Region, memo: RunMemo, feedback: Feedback
     ) -> RestartState:
-        state, reason, _ = self._advanced(key, state, region, memo, fitness)
+        state, reason, _ = self._advanced(key, state, region, memo, feedback)
         return self._concluded(key, state, region, reason)
 
     def _advanced(
-        self, key: Array, state: RestartState, region: Region, memo: RunMemo, fitness: Array
+        self, key: Array, state: RestartState, region: Region, memo: RunMemo, feedback: Feedback
     ) -> tuple[RestartState, Array, Array]:
         """The current run after a step; why it has ended, if it has; and then its `stopping.margin`."""
         # What an earlier run proposed counts as a failure to this one, so that it is not drawn back.
-        fitness = xp.where(memo.restarts == state.restarts, fitness, xp.inf)
+        fitness = xp.where(memo.restarts == state.restarts, feedback.fitness, xp.inf)
         monitor, nfev, best = state.attempt
         # With constraints, what the candidates are ranked by moves, and says nothing of progress.
-        least = (fitness if region.outcomes is None else region.outcomes.fitness).min()
+        least = (fitness if feedback.outcome.constraints is None else feasible_values(feedback.outcome)).min()
         state = state._replace(
-            inner=self.inner().update(key, state.inner, region, memo.inner, fitness),
-            attempt=Attempt(
-                stopping.observe(monitor, least),
-                nfev + fitness.size,
-                xp.minimum(best, least),
+            inner=self.inner().learn(
+                key, state.inner, region, memo.inner, feedback._replace(fitness=fitness)
             ),
+            attempt=Attempt(stopping.observe(monitor, least), nfev + fitness.size, xp.minimum(best, least)),
             steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
         )
         monitor, _, best = state.attempt
         overtaken = best < state.record - stopping.rounding_error(monitor, best)
         monitor, reason, margin, settled = lazy.when(
             (state.steps == 0) & self.persists(state),
-            lambda _: self._judge(state, region),
+            lambda _: self._judge(state, region, feedback),
             (monitor, xp.int32(Stop.RUNNING), xp.zeros_like(best), xp.zeros((), bool)),
         )
         converged = settled | (state.converged & ~overtaken)
@@ -146,7 +144,7 @@ class Restarting(Wrapper, ManagesRuns):
         return 5 * size + 10 * dim
 
     def _judge(
-        self, state: RestartState, region: Region
+        self, state: RestartState, region: Region, feedback: Feedback
     ) -> tuple[stopping.ConvergenceMonitor, Array, Array, Array]:
         """The next monitor, a reason, the margin, and whether it has converged at the best value known."""
         inner, (monitor, nfev, best) = self.inner(), state.attempt
@@ -158,15 +156,14 @@ class Restarting(Wrapper, ManagesRuns):
         outclassed = (nfev - window.start >= length) & (
             window.high - window.low < _OUTCLASSED * (window.low - state.record)
         )
-        target = xp.asarray(-np.inf if region.target is None else region.target, region.dtype)
         known = xp.minimum(best, state.record)
         if region.known is not None:
             known = xp.minimum(known, region.known.fitness[0].astype(region.dtype))
         margin, unsettled = stopping.margin(monitor, best), stopping.is_unsettled(monitor, known)
         monitor, reason = stopping.judge(
-            inner, state.inner, region, monitor, nfev, best, target, length, patience
+            inner, state.inner, region, monitor, nfev, best, feedback.target, length, patience
         )
-        if region.outcomes is not None:  # The first feasible point may take long.
+        if feedback.outcome.constraints is not None:  # The first feasible point may take long.
             reason = xp.where(reason == Stop.ALL_FAILED, xp.int32(Stop.RUNNING), reason)
         given_up = outclassed | (nfev >= self._allowance(state))
         reason = stopping.first_of((reason != Stop.RUNNING, reason), (given_up, Stop.STAGNATION))

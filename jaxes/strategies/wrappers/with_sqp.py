@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns, Positional
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy, random
 from jaxes.phases import sqp
 from jaxes.space.region import Region
@@ -45,13 +45,9 @@ class WithSQPMemo(NamedTuple):
     points: Array
 
 
-class WithSQP(Wrapper, Decodes, ManagesRuns, Positional):
-    base: Algorithm
+class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
     count: int = static()  # Of constraints.
     repeats: bool = static()  # Without it there is one descent, and CMA-ES goes on from its end.
-
-    def inner(self) -> Algorithm:
-        return self.base
 
     def _batches(self, dim: int) -> int:
         """In one round."""
@@ -78,9 +74,10 @@ class WithSQP(Wrapper, Decodes, ManagesRuns, Positional):
     def decode(self, state: WithSQPState, region: Region, points: Array) -> Array:
         return region._replace(box=None).decode(points)
 
-    def update(
-        self, key: Array, state: WithSQPState, region: Region, memo: Any, fitness: Array
+    def learn(
+        self, key: Array, state: WithSQPState, region: Region, memo: Any, feedback: Feedback
     ) -> WithSQPState:
+        fitness = feedback.fitness
         clearly = fitness.min() < state.value - 1e-9 * jnp.abs(fitness.min())
         state = state._replace(
             best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
@@ -90,14 +87,14 @@ class WithSQP(Wrapper, Decodes, ManagesRuns, Positional):
         )
         return lax.cond(
             state.turn == 0,
-            lambda: self._descended(key, state, region),
-            lambda: self._searched(key, state, region, memo, fitness),
+            lambda: self._descended(key, state, region, feedback),
+            lambda: self._searched(key, state, region, memo, feedback),
         )
 
-    def _descended(self, key: Array, state: WithSQPState, region: Region) -> WithSQPState:
-        outcomes, batches, told = region.outcomes, len(state.values), state.told + 1
-        rows = jnp.concatenate([outcomes.values[:, None], outcomes.constraints], axis=1)
-        values = state.values.at[state.told % batches].set(jnp.where(outcomes.usable[:, None], rows, jnp.nan))
+    def _descended(self, key: Array, state: WithSQPState, region: Region, feedback: Feedback) -> WithSQPState:
+        outcome, batches, told = feedback.outcome, len(state.values), state.told + 1
+        rows = jnp.concatenate([outcome.value[:, None], outcome.constraints], axis=1)
+        values = state.values.at[state.told % batches].set(jnp.where(feedback.usable[:, None], rows, jnp.nan))
         descent = lazy.when(
             told % batches == 0, lambda old: sqp.after(old, region, lax.collapse(values, 0, 2)), state.descent
         )
@@ -117,9 +114,9 @@ class WithSQP(Wrapper, Decodes, ManagesRuns, Positional):
         return state._replace(inner=inner, turn=jnp.where(ended, jnp.int32(-1), 0))
 
     def _searched(
-        self, key: Array, state: WithSQPState, region: Region, memo: Any, fitness: Array
+        self, key: Array, state: WithSQPState, region: Region, memo: Any, feedback: Feedback
     ) -> WithSQPState:
-        state = state._replace(inner=self.base.update(key, state.inner, region, memo.inner, fitness))
+        state = state._replace(inner=self.base.learn(key, state.inner, region, memo.inner, feedback))
         if not self.repeats:
             return state._replace(turn=jnp.maximum(state.turn - 1, -_LEAST_TURN))
         # Descents start in turn from the best point, from CMA-ES's mean and from somewhere new.

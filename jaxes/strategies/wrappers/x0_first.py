@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Decodes, Positional
-from jaxes.core.strategy import Algorithm, Wrapper
+from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
@@ -18,21 +18,13 @@ class X0FirstState(NamedTuple):
     started: Array
 
 
-class X0First(Wrapper, Decodes, Positional):
+class X0First(AroundBase, Decodes, Positional):
     """It stands in for the first candidate, which misleads the first generation a little."""
 
-    base: Algorithm
     x0: Any  # In the user's units.
-
-    def inner(self) -> Algorithm:
-        return self.base
 
     def start(self, key: Array, region: Region) -> X0FirstState:
         return X0FirstState(self.base.start(key, region), jnp.zeros((), bool))
-
-    def propose(self, key: Array, state: X0FirstState, region: Region) -> tuple[Array, Any, X0FirstState]:
-        points, memo, inner = self.base.propose(key, state.inner, region)
-        return points, memo, state._replace(inner=inner)
 
     def decode(self, state: X0FirstState, region: Region, points: Array) -> Array:
         first = (jnp.arange(len(points)) == 0) & ~state.started
@@ -42,8 +34,5 @@ class X0First(Wrapper, Decodes, Positional):
     def decode_center(self, state: X0FirstState, region: Region, center: Array) -> Array:
         return capabilities.decode_center(self.base, state.inner, region, center)
 
-    def update(self, key: Array, state: X0FirstState, region: Region, memo: Any, fitness: Array) -> Any:
-        return X0FirstState(self.base.update(key, state.inner, region, memo, fitness), jnp.ones((), bool))
-
-    def metrics(self, state: X0FirstState) -> dict[str, Array]:
-        return self.base.metrics(state.inner)
+    def learn(self, key: Array, state: X0FirstState, region: Region, memo: Any, feedback: Feedback) -> Any:
+        return X0FirstState(self.base.learn(key, state.inner, region, memo, feedback), jnp.ones((), bool))
