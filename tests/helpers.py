@@ -7,10 +7,11 @@ import numpy as np
 import psutil
 
 import jaxes
-from jaxes.core.options import with_arrays
-from jaxes.drivers.task import job_of, read_task
+from jaxes.objectives.objective import Objective
+from jaxes.planning import planner
+from jaxes.planning.requests import OptimizerRequest
+from jaxes.planning.task import job_of
 from jaxes.strategies import get
-from jaxes.strategies.fitting import fitted
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -63,8 +64,8 @@ def gone(pid):
 def task_and_job(objective, x0, dtype, **arguments):
     """As the drivers read them."""
     given = dict.fromkeys(("sigma0", "lower", "upper", "warm_start", "strategy", "max_evals", "target"))
-    task = read_task(
-        given | {"objective": objective, "x0": x0, "maximize": False, "dtype": dtype} | arguments
+    request = OptimizerRequest(
+        Objective.of(objective), x0, **given | arguments, maximize=False, dtype=dtype, noise=False
     )
-    algorithm = with_arrays(fitted(task.strategy, task.needs))
-    return task, job_of(task, [algorithm], np.dtype(dtype)), algorithm
+    plan = planner.plan(request)
+    return plan.task, job_of(plan.task, plan.algorithms, np.dtype(dtype)), plan.algorithms[0]

@@ -24,7 +24,9 @@ LAYERS = [
     ["strategies", "problems"],
     ["objectives"],
     ["run", "workers"],
-    ["batched", "stepwise"],
+    ["batched"],
+    ["planning"],
+    ["stepwise"],
     ["drivers", "analysis"],
     ["cli", "interop"],
 ]

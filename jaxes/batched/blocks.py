@@ -1,6 +1,7 @@
 """Many runs in blocks of one fixed size, a block per thread, so one compiled program serves any number."""
 
 import concurrent.futures
+import contextlib
 import functools
 import itertools
 import math
@@ -39,7 +40,7 @@ class BlockSize(NamedTuple):
 
 
 def block_size(count: int, size: memory.Footprint, placement: Placement) -> BlockSize:
-    if placement.splits:
+    if placement.splits or placement.alone:
         return BlockSize(1, 1)
     threads, lanes = min(len(placement.devices), count), _MOST_LANES
     fitting = memory.runs_that_fit(count, size, placement.devices[0])
@@ -55,7 +56,7 @@ def block_size(count: int, size: memory.Footprint, placement: Placement) -> Bloc
 
 class Hooks(NamedTuple):
     store: Callable[[Rows], None]  # Gets the summaries of runs as they end.
-    advanced: Callable[[int], None]  # Gets the evaluations spent or skipped.
+    bar: Any  # Of the evaluations spent or skipped.
     journal: Callable[[Run], Journal] | None  # Of the shapes of a run.
     interrupts: Interrupts
 
@@ -76,12 +77,7 @@ class _Feeder:
 
 
 def run_all(
-    job: Job,
-    objective: Traced,
-    queue: Queue,
-    size: memory.Footprint,
-    placement: Placement,
-    hooks: Hooks,
+    job: Job, objective: Traced, queue: Queue, size: memory.Footprint, placement: Placement, hooks: Hooks
 ) -> None:
     shapes = step.shapes(job, jax.tree.map(lambda leaf: leaf[0], queue.algorithms))
     layout = block_size(len(queue.runs), size, placement)
@@ -93,14 +89,19 @@ def run_all(
             functools.partial(_objective_of, objective, queue), queue.runs, (layout.lanes, layout.threads)
         )
         hooks.store(ended)
-        hooks.advanced((len(queue.runs) - sum(len(block.queue) for block in blocks)) * int(job.max_evals))
+        hooks.bar.update((len(queue.runs) - sum(len(block.queue) for block in blocks)) * int(job.max_evals))
     stop = placement.agreed(np.int32(1), hooks.interrupts.requested)[1]
-    if not stop and any(block.has_work for block in blocks):
-        queue = queue._replace(algorithms=partitioned(queue.algorithms, placement.partition))
-        _work_off(job, objective, queue, size, placement, hooks, blocks, journal)
-    for block in [block for block in blocks if block.has_work]:
-        runs, summaries = block.unfinished()
-        hooks.store(Rows(runs, summaries._replace(stop=np.full_like(summaries.stop, Stop.INTERRUPTED))))
+    try:
+        if not stop and any(block.has_work for block in blocks):
+            queue = queue._replace(algorithms=partitioned(queue.algorithms, placement.partition))
+            _work_off(job, objective, queue, size, placement, hooks, blocks, journal)
+    finally:
+        for block in [block for block in blocks if block.has_work]:
+            with contextlib.suppress(RuntimeError):  # An error within a chunk has taken its states along.
+                runs, summaries = block.unfinished()
+                hooks.store(
+                    Rows(runs, summaries._replace(stop=np.full_like(summaries.stop, Stop.INTERRUPTED)))
+                )
 
 
 def _objective_of(objective: Traced, queue: Queue, run: int) -> Traced:
@@ -161,8 +162,12 @@ def _work_off(
                 hooks.store(block.summaries(ended))
             if saver:
                 saver.after_chunk(ended)
+            if placement.alone and not hooks.bar.disable:
+                hooks.bar.set_postfix(
+                    best=float(job.sign * block.runs.summary.answer.best[0].item()), refresh=False
+                )
             with lock:
-                hooks.advanced((done := block.evaluations(budget)) - reported)
+                hooks.bar.update((done := block.evaluations(budget)) - reported)
             reported = done
         if saver:
             saver.save()

@@ -38,23 +38,20 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
-def read_seeds(seeds: Any) -> Sequence[int]:
+def read_seeds(seeds: Any) -> np.ndarray:
     if not _is_sequence(seeds):
         if isinstance(seeds, Iterable) and not hasattr(seeds, "shape"):
             raise TypeError(f"seeds must be a count or a sequence of seeds, not {seeds!r}.")
-        return range(checks.seed("seeds", checks.whole("seeds", seeds)))
+        seeds = range(checks.seed("seeds", checks.whole("seeds", seeds)))
     if len(seeds) == 0:
         raise ValueError("seeds is empty; give a count or at least one seed.")
     resources.require_memory(
         len(seeds) * _BYTES_PER_CELL, f"the results of {len(seeds):,} runs", "use fewer seeds"
     )
-    if isinstance(seeds, range):
-        for seed in (seeds[0], seeds[-1]):
-            checks.seed("each of seeds", seed)
-        return seeds
-    return [
-        checks.seed("each of seeds", seed) for seed in (seeds.tolist() if hasattr(seeds, "shape") else seeds)
-    ]
+    seeds = seeds.tolist() if hasattr(seeds, "shape") else seeds
+    for seed in (seeds[0], seeds[-1]) if isinstance(seeds, range) else seeds:
+        checks.seed("each of seeds", seed)
+    return np.fromiter(map(int, seeds), np.int64)
 
 
 def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[Any]]:
@@ -79,7 +76,7 @@ def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[
     }
 
 
-def read_cells(grid: dict[str, list[Any]], strategy: Strategy) -> list[GridPoint]:
+def read_grid_points(grid: dict[str, list[Any]], strategy: Strategy) -> list[GridPoint]:
     """Every combination, in the order of the result's axes, with its options checked."""
     axes = {name: range(len(values)) if name == "sigma0" else values for name, values in grid.items()}
     cells = []

@@ -1,83 +1,94 @@
-"""A sweep's groups of runs, one after another, into one report."""
+"""Groups of compiled runs, one after another, into one report."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxes.batched import blocks, mpi, placement
+from jaxes.batched import blocks, mpi
 from jaxes.batched.grid import Group
 from jaxes.batched.inputs import Columns, Queue
 from jaxes.batched.journal import Journal
 from jaxes.batched.lanes import Rows
+from jaxes.batched.placement import Placement
+from jaxes.core.result import Result
+from jaxes.numerics import backend
+from jaxes.numerics.random import seed_words
+from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.tracing import Traced
 from jaxes.run import memory
 from jaxes.run.job import Job
-from jaxes.run.report import Report, metric_names
-from jaxes.support import resources
-from jaxes.support.interrupts import Interrupts
+from jaxes.run.report import Report, RunLabels, metric_names
+from jaxes.support.interrupts import Interrupts, carrying
 
 
-def report_for(job: Job, parts: list[Group], count: int) -> Report:
-    metrics, *others = (metric_names(job._replace(region=part.region), part.algorithms[0]) for part in parts)
-    if any(other != metrics for other in others):
-        raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
-    needed = count * Report.bytes_per_run(job, metrics)
-    resources.require_memory(needed, f"the results of {count:,} runs", "use fewer seeds or data sets")
-    return Report(job, count, metrics)
+class CompiledRuns:
+    def __init__(
+        self,
+        job: Job,
+        objective: Traced,
+        parts: list[Group],
+        data: DataSets | None,
+        where: Placement,
+        labels: RunLabels,
+    ) -> None:
+        """It refuses what would not fit in memory."""
+        self._job, self._objective, self._parts, self._where = job, objective, parts, where
+        self._columns = Columns(seed_words(np.ravel(labels.seeds)), data)
+        firsts = [(job._replace(region=part.region), part.algorithms[0]) for part in parts]
+        with job.precision(), backend.targeting(where.devices[0]):
+            metrics, *others = (metric_names(*first) for first in firsts)
+            if any(other != metrics for other in others):
+                raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
+            self._report, shaped = Report(job, metrics, labels), objective.on(data and data.shapes())
+            self._sizes = [memory.footprint(own, shaped, algorithm) for own, algorithm in firsts]
+        peak = max(size.peak for size in self._sizes)
+        memory.require_one_run(peak, labels.strategy, job.layout.size, where.devices[0])
 
+    def run(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool = False) -> Result:
+        """With `replays`, a run's course depends on its budget, so a larger one starts it again."""
+        try:
+            with self._job.precision(), backend.targeting(self._where.devices[0]):
+                self._run_groups(checkpoint, bar, interrupts, replays)
+        except BaseException as error:
+            if self._report.has_runs:
+                carrying(error, self._report.result())
+            raise
+        if self._where.comm is not None:  # A signal may have reached another rank alone.
+            interrupts.signalled = any(self._where.comm.allgather(interrupts.signalled))
+        if interrupts.out_of_time:
+            self._report.run_out_of_time()
+        return self._report.result()
 
-def run_groups(
-    job: Job,
-    objective: Traced,
-    parts: list[Group],
-    sizes: list[memory.Footprint],
-    columns: Columns,
-    where: placement.Placement,
-    journal: Callable[..., Journal] | None,
-    report: Report,
-    bar: Any,
-    interrupts: Interrupts,
-) -> None:
-    found: list[tuple[int, Rows]] = []  # For the other ranks.
-
-    def places(part: Group, runs: np.ndarray) -> np.ndarray:
+    def _places(self, part: Group, runs: np.ndarray) -> np.ndarray:
         """In the report."""
-        setting, column = np.divmod(runs, columns.size)
-        return np.array(part.cells)[setting] * columns.size + column
+        setting, column = np.divmod(runs, self._columns.size)
+        return np.array(part.cells)[setting] * self._columns.size + column
 
-    def store(index: int, summaries: Rows) -> None:
-        part = parts[index]
-        scale = (
-            part.starts.regions.scale[columns.data_sets(summaries.runs)] if part.starts else part.region.scale
-        )
-        report.store(places(part, summaries.runs), summaries.tree, scale)
+    def _store(self, index: int, summaries: Rows) -> None:
+        part, data_sets = self._parts[index], self._columns.data_sets(summaries.runs)
+        scale = part.starts.regions.scale[data_sets] if part.starts else part.region.scale
+        self._report.store(self._places(part, summaries.runs), summaries.tree, scale)
 
-    def keep(index: int, summaries: Rows) -> None:
-        found.append((index, summaries))
-
-    before = 0
-    for index, (part, size) in enumerate(zip(parts, sizes, strict=True)):
-        own, count = job._replace(region=part.region), len(part.cells) * columns.size
-        algorithms = jax.tree.map(lambda *leaves: np.stack(leaves), *part.algorithms)
-        runs = where.own_runs(count, before)
-        if part.starts is not None:
-            report.fail(
-                places(part, np.flatnonzero(~part.starts.usable[columns.data_sets(np.arange(count))]))
-            )
-            runs = runs[part.starts.usable[columns.data_sets(runs)]]
-        queue = Queue(algorithms, columns, part.starts, runs)
-        hooks = blocks.Hooks(
-            functools.partial(keep if where.divides else store, index),
-            bar.update,
-            None if journal is None else functools.partial(journal, index, own),
-            interrupts,
-        )
-        if queue.runs.size:
-            blocks.run_all(own, objective, queue, size, where, hooks)
-        before += count
-    for rank in range(where.sharers * where.divides):
-        for index, summaries in mpi.broadcast(where.comm, found, rank):
-            store(index, summaries)
+    def _run_groups(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool) -> None:
+        where, columns, before = self._where, self._columns, 0
+        found: list[tuple[int, Rows]] = []  # For the other ranks.
+        keep = (lambda *numbered: found.append(numbered)) if where.divides else self._store
+        for index, (part, size) in enumerate(zip(self._parts, self._sizes, strict=True)):
+            job, count = self._job._replace(region=part.region), len(part.cells) * columns.size
+            algorithms = jax.tree.map(lambda *leaves: np.stack(leaves), *part.algorithms)
+            runs, before = where.own_runs(count, before), before + count
+            if part.starts is not None:
+                usable = part.starts.usable[columns.data_sets(np.arange(count))]
+                self._report.fail(self._places(part, np.flatnonzero(~usable)))
+                runs = runs[usable[runs]]
+            journal = checkpoint and functools.partial(Journal, checkpoint, index, job, replays=replays)
+            hooks = blocks.Hooks(functools.partial(keep, index), bar, journal, interrupts)
+            if runs.size:
+                blocks.run_all(
+                    job, self._objective, Queue(algorithms, columns, part.starts, runs), size, where, hooks
+                )
+        for rank in range(where.sharers * where.divides):
+            for index, summaries in mpi.broadcast(where.comm, found, rank):
+                self._store(index, summaries)

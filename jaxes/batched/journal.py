@@ -15,7 +15,7 @@ import numpy as np
 from jaxes.batched.lanes import Lanes, Rows
 from jaxes.core.reasons import Stop
 from jaxes.objectives.tracing import Traced
-from jaxes.run import resuming
+from jaxes.run import history, resuming
 from jaxes.run.job import Job
 from jaxes.run.step import Run
 from jaxes.storage import states
@@ -30,6 +30,27 @@ def _decoded(stored: dict[str, Any], like: Any) -> Rows:
     return Rows(stored["runs"], states.filled(like, stored["arrays"], leading=1))
 
 
+def _of_lone_run(stored: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The plan and the ended runs for a part "run", in which earlier releases saved a compiled `minimize`."""
+
+    def rows(name: str, wanted: bool, prefix: str = "") -> dict[str, Any]:
+        own = {
+            path.removeprefix(prefix): leaf for path, leaf in stored[name].items() if path.startswith(prefix)
+        }
+        return {
+            "runs": np.zeros(int(wanted), np.int64),
+            "arrays": {path: leaf[None][: int(wanted)] for path, leaf in own.items()},
+        }
+
+    stop = stored["latest"]["tally.stop"]
+    paused = rows("latest", stop == Stop.RUNNING)
+    plan = {"queue": paused["runs"], "layout": (1, 1), "marks": stored["marks"], "paused": paused}
+    return plan, {
+        "tallies": rows("latest", stop != Stop.RUNNING, "tally."),
+        "before": rows("going", stop == Stop.MAX_EVALS),
+    }
+
+
 def blocks_of(queue: np.ndarray, layout: tuple[int, int], shapes: Run, paused: Rows) -> list[Lanes]:
     lanes, threads = layout
     return [Lanes(queue[i::threads], lanes, shapes, paused) for i in range(min(threads, len(queue)))]
@@ -37,7 +58,6 @@ def blocks_of(queue: np.ndarray, layout: tuple[int, int], shapes: Run, paused: R
 
 class Journal:
     def __init__(self, checkpoint: Checkpoint, group: int, job: Job, shapes: Run, replays: bool) -> None:
-        """With `replays`, a run's course depends on its budget, so a larger one starts it again."""
         self._checkpoint, self._prefix, self._job = checkpoint, f"{group}/", job
         self._shapes, self._replays = shapes, replays
         self.paused = Rows.none(shapes)
@@ -51,13 +71,16 @@ class Journal:
         """The summaries of the runs that have ended, and blocks for the others."""
         ended, spent = Rows.none(self._shapes.summary), Rows.none(self._shapes)
         plans, parts = self._read("plan"), self._read("ended")
+        if not plans and self._checkpoint.names("run"):
+            plan, part = _of_lone_run(self._checkpoint.read("run"))
+            plans, parts = [plan], [part, *parts]
         if not plans:
             return self._planned(runs, layout, ended, spent)
         ended = ended.joined(*(_decoded(part["tallies"], self._shapes.summary) for part in parts))
         spent = spent.joined(*(_decoded(part["before"], self._shapes) for part in parts))
         blocks = self._restored(plans[0])
         going = [Rows(block.held, block.runs).where(block.busy) for block in blocks]
-        for rows in [ended, *(Rows(rows.runs, rows.tree.summary) for rows in going)]:
+        for rows in [ended, *(Rows(rows.runs, rows.tree.summary) for rows in (*going, self.paused))]:
             if rows.runs.size:
                 best = int(np.argmax(np.isfinite(rows.tree.answer.best)))  # One that only failed is mute.
                 first = jax.tree.map(operator.itemgetter(best), rows.tree)
@@ -77,11 +100,9 @@ class Journal:
             paused, spent = self.paused.joined(spent), Rows.none(self._shapes)
             if self._replays:
                 ended, paused = Rows.none(self._shapes.summary), spent
-            ended = Rows(ended.runs, resuming.with_new_marks(ended.tree, old, new))
-            self.paused = Rows(
-                paused.runs,
-                paused.tree._replace(summary=resuming.with_new_marks(paused.tree.summary, old, new)),
-            )
+            ended = Rows(ended.runs, history.with_new_marks(ended.tree, old, new))
+            summaries = history.with_new_marks(paused.tree.summary, old, new)
+            self.paused = Rows(paused.runs, paused.tree._replace(summary=summaries))
         self.paused = self.paused.where(np.argsort(self.paused.runs))
         return self._planned(runs, layout, ended, spent)
 

@@ -83,7 +83,7 @@ class Lanes:
     def unfinished(self) -> Rows:
         """The summaries of runs that have begun and not ended."""
         waiting = np.isin(self._paused.runs, self.queue[self.taken :])
-        return self.summaries(self.busy).joined(
+        return self.summaries(self.busy & ~self.fresh).joined(
             Rows(self._paused.runs, self._paused.tree.summary).where(waiting)
         )
 

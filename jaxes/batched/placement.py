@@ -29,6 +29,7 @@ class Placement(NamedTuple):
     cores: int  # That this process may use.
     comm: Any  # None for a single rank.
     partition: Partition  # Of each run.
+    alone: bool = False  # Whether it is the one run of `minimize`, which evaluates only what it counts.
 
     @property
     def splits(self) -> bool:
@@ -66,7 +67,7 @@ class Placement(NamedTuple):
 
     def compiled(self, objective: Traced, hazards: compiling.Hazards, place: Any, arguments: Any) -> Any:
         """`loop.advance_block`, or what stands for it, for `arguments` like these at `place`."""
-        function: Any = loop.advance_split if self.splits else loop.advance_block
+        function: Any = loop.advance_one if self.splits or self.alone else loop.advance_block
         if self.splits and self.comm is None:
             if hazards.threads and self.devices[0].platform == "cpu":
                 raise ValueError(
@@ -74,7 +75,7 @@ class Placement(NamedTuple):
                     "CPU devices; use JAX 0.12 or later, or MPI ranks."
                 )
             function = _sharded(self.places()[0].mesh)
-        program = compiling.program(function, objective.function, 3, hazards, self.devices[0].platform)
+        program = compiling.Program(function, objective.function, 3, hazards, self.devices[0].platform)
         if self.splits and self.comm is not None:
             # Code that is compiled ahead of time loses mpi4jax's token after its first call.
             return program.jitted()
@@ -118,7 +119,7 @@ class Placement(NamedTuple):
 @functools.cache
 def _sharded(mesh: Any) -> Any:
     # Between chunks every device holds the same state, which JAX cannot prove.
-    return jax.shard_map(loop.advance_split, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
+    return jax.shard_map(loop.advance_one, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
 
 
 def _read_devices(devices: Any) -> tuple[Any, ...]:

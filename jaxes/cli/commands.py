@@ -17,15 +17,16 @@ import numpy as np
 
 import jaxes
 from jaxes.batched import mpi
-from jaxes.batched.grid import read_cells, read_grid
+from jaxes.batched.grid import read_grid, read_grid_points
 from jaxes.cli import objectives, output, parsing, warm_start
 from jaxes.cli.parameters import as_arguments
 from jaxes.cli.simulator import Simulator
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
-from jaxes.drivers.evaluated import FeasiblePoints
-from jaxes.drivers.task import read_dtype, read_strategy
+from jaxes.planning.evaluated import FeasiblePoints
+from jaxes.planning.planner import read_strategy
+from jaxes.planning.task import read_dtype
 from jaxes.problems.registry import options_of as problem_options
 from jaxes.support import checks, resources
 from jaxes.support.interrupts import ENDING, interrupt
@@ -221,7 +222,7 @@ def sweep(given: dict[str, Any]) -> None:
     cluster = _cluster(given["workers"], given["durations"], grid)
     call = _prepare(given)
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
-        read_cells(read_grid(grid, strategy, cluster is not None), strategy)
+        read_grid_points(read_grid(grid, strategy, cluster is not None), strategy)
     options = {"seeds": seeds, "grid": grid, "simulate": cluster, "devices": devices, "split": given["split"]}
     run = functools.partial(jaxes.sweep, comm=comm, **options)
     if comm is not None and comm.Get_rank():

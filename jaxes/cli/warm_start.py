@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxes.cli import spreadsheets
 from jaxes.cli.spreadsheets import VALUE_HEADINGS, Row
-from jaxes.drivers.evaluated import OTHER_COLUMNS
+from jaxes.planning.evaluated import OTHER_COLUMNS
 
 
 def _key(heading: str) -> str:

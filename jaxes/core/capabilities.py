@@ -4,6 +4,7 @@ A wrapper has the capabilities of the algorithm within it, but for `Splittable`,
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -27,6 +28,16 @@ def _provider(algorithm: Any, capability: Any, state: Any = None) -> tuple[Any, 
     return algorithm, state
 
 
+def _asking(capability: Any, method: str, otherwise: Any = None) -> Callable[[Any, Any], Any]:
+    """A function of an algorithm and its state, which asks whatever within it has the capability."""
+
+    def asked(algorithm: Any, state: Any) -> Any:
+        provider, own = _provider(algorithm, capability, state)
+        return otherwise if provider is None else getattr(provider, method)(own)
+
+    return asked
+
+
 def has(algorithm: Any, capability: Any) -> bool:
     return _provider(algorithm, capability)[0] is not None
 
@@ -48,6 +59,10 @@ class Ragged(abc.ABC):
 
 class RunsInNumPy:
     """It is written with `xp`, so a run from Python needs nothing compiled."""
+
+
+class Modelled:
+    """It fits a model to the values, which knows nothing of constraints, choices or noise."""
 
 
 class Positional:
@@ -94,9 +109,7 @@ class HasResidents(abc.ABC):
     def with_residents(self, state: Any, residents: Any) -> Any: ...
 
 
-def residents(algorithm: Any, state: Any) -> Any:
-    provider, own = _provider(algorithm, HasResidents, state)
-    return None if provider is None else provider.residents(own)
+residents = _asking(HasResidents, "residents")
 
 
 def with_residents(algorithm: Any, state: Any, residents: Any) -> Any:
@@ -113,9 +126,7 @@ class HasCenter(abc.ABC):
         """None if its options leave it without one."""
 
 
-def center(algorithm: Any, state: Any) -> Array | None:
-    provider, own = _provider(algorithm, HasCenter, state)
-    return None if provider is None else provider.center(own)
+center = _asking(HasCenter, "center")
 
 
 class Correlated(abc.ABC):
@@ -126,9 +137,7 @@ class Correlated(abc.ABC):
         """Each coordinate's deviation, given those before it. It may be costly."""
 
 
-def conditional_deviation(algorithm: Any, state: Any) -> Array | None:
-    provider, own = _provider(algorithm, Correlated, state)
-    return None if provider is None else provider.conditional_deviation(own)
+conditional_deviation = _asking(Correlated, "conditional_deviation")
 
 
 class ManagesRuns(abc.ABC):
@@ -150,34 +159,20 @@ class ManagesRuns(abc.ABC):
         return None
 
 
-def persists(algorithm: Any, state: Any) -> Any:
-    provider, own = _provider(algorithm, ManagesRuns, state)
-    return False if provider is None else provider.persists(own)
+persists = _asking(ManagesRuns, "persists", False)
+leads = _asking(ManagesRuns, "leads", True)
+restarts = _asking(ManagesRuns, "restarts", 0)
+verdict = _asking(ManagesRuns, "verdict")
 
 
-def leads(algorithm: Any, state: Any) -> Any:
-    provider, own = _provider(algorithm, ManagesRuns, state)
-    return True if provider is None else provider.leads(own)
-
-
-def restarts(algorithm: Any, state: Any) -> Any:
-    provider, own = _provider(algorithm, ManagesRuns, state)
-    return 0 if provider is None else provider.restarts(own)
-
-
-def verdict(algorithm: Any, state: Any) -> Array | None:
-    provider, own = _provider(algorithm, ManagesRuns, state)
-    return None if provider is None else provider.verdict(own)
-
-
-class Decodes(abc.ABC):
+class Decodes(Wraps):
     """It has a say in how its candidates become points in the user's units."""
 
     @abc.abstractmethod
     def decode(self, state: Any, region: Region, points: Array) -> Array: ...
 
     def decode_center(self, state: Any, region: Region, center: Array) -> Array:
-        return region.decode(center[None])[0]
+        return decode_center(self.inner(), state.inner, region, center)
 
 
 def decode(algorithm: Any, state: Any, region: Region, points: Array) -> Array:
@@ -204,6 +199,4 @@ class Recommends(abc.ABC):
     def recommendation(self, state: Any) -> Recommendation: ...
 
 
-def recommendation(algorithm: Any, state: Any) -> Recommendation:
-    provider, own = _provider(algorithm, Recommends, state)
-    return provider.recommendation(own)  # type: ignore[no-any-return]
+recommendation = _asking(Recommends, "recommendation")

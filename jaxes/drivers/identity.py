@@ -9,12 +9,11 @@ import numpy as np
 from jaxes.batched.inputs import Starts
 from jaxes.core.options import describe, is_code
 from jaxes.core.strategy import Strategy
-from jaxes.drivers.task import Task
 from jaxes.objectives import arguments
 from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.objective import Described
+from jaxes.planning.planner import Plan
 from jaxes.problems.problem import Problem
-from jaxes.run.job import Job
 
 
 def _text(value: Any) -> Any:
@@ -34,12 +33,13 @@ def _text(value: Any) -> Any:
     return value
 
 
-def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict[str, Any]:
+def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[str, Any]:
     """By the names under which a difference is reported."""
+    task, job = plan.task, plan.job
     function, layout, region = task.objective.function, task.layout, task.region
     known = function.description if isinstance(function, Described) else "a function"
     return {
-        "the driver": driver,
+        "the driver": plan.mode.value,
         "the objective": function.name if isinstance(function, Problem) else known,
         "the variables": ", ".join(
             f"x{path} {shape}" for path, shape in zip(layout.paths(), layout.shapes, strict=True)
@@ -50,13 +50,13 @@ def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict
         "sigma0": region.scale,
         "x0 or the start range, over sigma0,": np.stack([region.low, region.high]),
         "warm_start": np.column_stack(region.known[:2]) if region.known else "none",
-        "strategy": describe(task.strategy),
+        "strategy": describe(plan.strategy),
         "maximize": bool(job.sign < 0),
         "target": float(job.sign * job.target),
         "seeds": np.asarray(seeds, np.int64),
         # None is also what files have that are older than these arguments.
         "args": arguments.digest(task.objective.args),
-        "record": task.record or None,
+        "record": record or None,
         "vectorized": task.objective.vectorized or None,
         "the number of constraints": task.objective.count or None,
         "the limits of the constraints": str(
@@ -64,7 +64,7 @@ def setup_of(driver: str, task: Task, job: Job, seeds: Any, **more: Any) -> dict
         )
         if task.objective.constraints
         else None,
-        "noise": task.needs.noise or None,
+        "noise": task.noise or None,
         "the kinds of variable": str(
             [_text(getattr(kind, "values", kind)) for kind in layout.kinds] + [_text(region.log)]
         )

@@ -7,30 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.batched.single_run import in_chunks
+from jaxes.batched.grid import Group
+from jaxes.batched.groups import CompiledRuns
+from jaxes.batched.placement import Placement
 from jaxes.core.reasons import Stop
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import identity, keywords
-from jaxes.drivers.preparing import prepare, with_trials
-from jaxes.drivers.task import read_task
-from jaxes.numerics import backend
-from jaxes.numerics.random import seed_words
+from jaxes.numerics.partition import Partition
 from jaxes.objectives import precision
-from jaxes.objectives.objective import UsersError, call_users
-from jaxes.objectives.tracing import is_compiled
-from jaxes.programs import compiling
-from jaxes.run.summary import RunSummary
-from jaxes.stepwise import evaluations
+from jaxes.objectives.objective import Objective, UsersError, call_users
+from jaxes.planning import planner
+from jaxes.planning.planner import Mode, Plan
+from jaxes.planning.requests import MinimizeRequest
+from jaxes.run.report import RunLabels
 from jaxes.stepwise.ledger import TrialLedger
-from jaxes.stepwise.single_run import by_points, resume
+from jaxes.stepwise.single_run import by_points
 from jaxes.storage import checkpoint as checkpoints
 from jaxes.support import checks
 from jaxes.support import progress as bars
-from jaxes.support.interrupts import Interrupts
+from jaxes.support.interrupts import Interrupts, deadline_after
 from jaxes.workers import choosing
-
-_INSTEAD = "write it with jax.numpy, or pass jit=False to have it called as a plain Python function."
 
 
 @keywords.explained
@@ -105,75 +102,55 @@ def minimize(
             `NonlinearConstraint`; a list of these; or a count k, if the objective returns (value, k numbers).
         noise: Recommend the point that is best on average, and estimate its value from fresh evaluations.
     """
-    given = dict(locals())
+    deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)
-    task = read_task(given, checkpoints.stored_defaults(checkpoint))
-    seed, shown = checks.seed("seed", seed), bars.wanted(progress)
-    pool = choosing.choose(task.objective, workers, executor, timeout)
-    compiled = is_compiled(task.objective) and pool is None if jit is None else checks.flag("jit", jit)
-    if compiled and pool is not None:
-        raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
-    device = backend.default_device() if compiled else compiling.stepping_device(pool is not None)
-    stepless = callback is None and not task.record
-    job, algorithm, traced, hazards, device, result = prepare(
-        task, seed, device, _INSTEAD if compiled else None, whole=bool(jit) and stepless
+    request = MinimizeRequest(
+        Objective.of(objective, args, constraints, vectorized=checks.flag("vectorized", vectorized)),
+        *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
+        jit=None if jit is None else checks.flag("jit", jit),
+        workers=choosing.size_of(workers, executor, timeout),
+        watched=checks.flag("record", record) or callback is not None,
     )
-    whole = compiled and stepless and device is not None
-    driver = "minimize, compiled" if whole else "minimize, compiled by steps" if compiled else "minimize"
-    same = {} if checkpoint is None else identity.setup_of(driver, task, job, seed)
-
+    plan = planner.plan(request, checkpoints.stored_defaults(checkpoint))
+    pool, budget = choosing.choose(plan.task.objective, workers, executor, timeout), int(plan.job.max_evals)
+    run = _compiled(plan, seed) if plan.mode is Mode.RUN else TrialLedger(plan, seed, record)
+    same = {} if checkpoint is None else identity.setup_of(plan, seed, bool(record))
     with (
-        checkpoints.opened(checkpoint, same, task.defaults, int(job.max_evals)) as saved,
-        Interrupts(saved is not None, task.deadline) as interrupts,
-        bars.bar(shown, task.strategy.name, int(job.max_evals)) as bar,
+        checkpoints.opened(checkpoint, same, plan.defaults, budget) as saved,
+        Interrupts(saved is not None, deadline) as interrupts,
+        bars.bar(shown, plan.strategy.name, budget) as bar,
     ):
-
-        def show(summary: RunSummary) -> None:
-            bar.set_postfix(best=float(job.sign) * float(summary.answer.best), refresh=False)
-            bar.update(int(summary.nfev) - bar.n)
-
-        def stepped() -> None:
-            if shown:
-                show(ledger.summary())
-            if callback is not None and call_users(_stops, callback, result(ledger.summary())):
-                ledger.halt(Stop.CALLBACK)
-
-        if traced is not None and whole:
-            outcome = in_chunks(
-                job, traced, algorithm, seed_words(seed), hazards, saved, interrupts, show, result
-            )
+        if isinstance(run, CompiledRuns):
+            result = run.run(saved, bar, interrupts)
         else:
-            ledger = TrialLedger(
-                job,
-                algorithm,
-                seed_words(seed),
-                device,
-                task.record,
-                task.needs.noise or task.objective.takes_key,
-            )
-            result = with_trials(result, ledger)
-            if saved is not None:
-                resume(ledger, traced, saved)
-            if traced is not None:
-                values = evaluations.compiled(ledger, traced, interrupts)
-            elif pool is not None:
-                values = evaluations.on_workers(ledger, pool, task.objective.takes_key, interrupts)
-            elif task.objective.vectorized:
-                values = evaluations.by_batches(ledger, task.objective, interrupts)
-            else:
-                values = evaluations.in_turn(ledger, task.objective, interrupts)
             try:
-                one_by_one = not (compiled or task.objective.vectorized)
-                outcome = by_points(
-                    ledger, values, saved, interrupts, not compiled, one_by_one, stepped, result
-                )
+                result = by_points(run, plan, pool, saved, interrupts, lambda: _stepped(run, bar, callback))
             except UsersError as raised:
-                precision.explain_clash(raised.error, x0, job.region.dtype)
+                precision.explain_clash(raised.error, x0, plan.job.region.dtype)
                 raise
-    interrupts.pass_on(outcome)
-    return outcome
+    interrupts.pass_on(result)
+    return result
+
+
+def _compiled(plan: Plan, seed: int) -> CompiledRuns:
+    """As a block of one run."""
+    assert plan.traced is not None
+    where = Placement((plan.device,), 1, None, Partition(), alone=True)
+    labels = RunLabels(plan.description, plan.task.target, np.int64(seed), {})
+    return CompiledRuns(
+        plan.job, plan.traced, [Group(plan.job.region, None, [0], plan.algorithms)], None, where, labels
+    )
+
+
+def _stepped(ledger: TrialLedger, bar: Any, callback: Callable[[Result], Any] | None) -> None:
+    if not bar.disable:
+        summary = ledger.summary()
+        bar.set_postfix(best=float(ledger.job.sign) * float(summary.answer.best), refresh=False)
+        bar.update(int(summary.nfev) - bar.n)
+    if callback is not None and call_users(_stops, callback, ledger.result()):
+        ledger.halt(Stop.CALLBACK)
 
 
 def _stops(callback: Callable[[Result], Any], so_far: Result) -> bool:

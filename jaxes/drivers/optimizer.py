@@ -14,12 +14,11 @@ from jaxes.core.outcome import Outcome
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
-from jaxes.drivers.evaluated import FeasiblePoints
-from jaxes.drivers.preparing import prepare, with_trials
-from jaxes.drivers.task import read_task
-from jaxes.numerics.random import seed_words
+from jaxes.objectives.objective import Objective
 from jaxes.objectives.precision import Float32Alarm
-from jaxes.programs import compiling
+from jaxes.planning import planner
+from jaxes.planning.evaluated import FeasiblePoints
+from jaxes.planning.requests import OptimizerRequest
 from jaxes.space import variables
 from jaxes.space.layout import Layout
 from jaxes.stepwise.ledger import TrialLedger
@@ -33,7 +32,6 @@ from jaxes.support.files import File
 
 _KIND = "optimizer"
 _MOST_PENDING = 128
-_VECTORS = ("x0", "sigma0", "lower", "upper")
 
 
 class Trial(NamedTuple):
@@ -70,12 +68,15 @@ class Optimizer:
         constraints: Any = None,
         noise: bool = False,
     ) -> None:
-        given = dict(locals())
-        task, seed = read_task(given, self._defaults), checks.seed("seed", seed)
-        device, flatten = compiling.stepping_device(False), task.layout.flatten
-        job, algorithm, _, _, device, report = prepare(task, seed, device)
-        self._strategy, self._defaults = task.strategy, task.defaults
-        self._vectors = {name: flatten(name, given[name]) for name in _VECTORS if given[name] is not None}
+        request = OptimizerRequest(
+            Objective.of(float, (), constraints),
+            *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
+        )
+        plan, seed = planner.plan(request, self._defaults), checks.seed("seed", seed)
+        task, job, flatten = plan.task, plan.job, plan.task.layout.flatten
+        self._strategy, self._defaults = plan.strategy, plan.defaults
+        vectors = {"x0": x0, "sigma0": sigma0, "lower": lower, "upper": upper}
+        self._vectors = {name: flatten(name, value) for name, value in vectors.items() if value is not None}
         self._objective, self._known = task.objective, None
         self._declared = (
             list(map(variables.encoded, task.layout.leaves_of(x0))) if task.layout.kinds else None
@@ -89,15 +90,14 @@ class Optimizer:
             "maximize": task.maximize,
             "dtype": str(task.region.dtype),
             "seed": seed,
-            "record": task.record,
-            "noise": task.needs.noise,
+            "record": checks.flag("record", record),
+            "noise": task.noise,
         }
         self._alarm = Float32Alarm(task.region.dtype)
-        self._ledger = TrialLedger(job, algorithm, seed_words(seed), device, task.record, task.needs.noise)
-        self._report = with_trials(report, self._ledger)
+        self._ledger = TrialLedger(plan, seed, record)
         self._asked_at: dict[int, float] = {}  # By the wall clock, which outlasts the process.
         # A program may ask until it gets None, and then evaluate all. With `auto`, None would never come.
-        limited = strategy is None and capabilities.is_asynchronous(algorithm)
+        limited = strategy is None and capabilities.is_asynchronous(plan.algorithms[0])
         most = max(self._ledger.generation_size, min(int(job.max_evals) // 8, _MOST_PENDING))
         self._most_pending, self._refused = most if limited else None, False
 
@@ -176,7 +176,7 @@ class Optimizer:
     @property
     def result(self) -> Result:
         """The result of all values told so far."""
-        return self._report(self._ledger.summary())
+        return self._ledger.result()
 
     def save(self, path: File) -> None:
         """Replace the file at `path` atomically, or write to an open one. Pending trials stay pending."""

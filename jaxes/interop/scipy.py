@@ -13,10 +13,10 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from jaxes.core.capabilities import Ragged
 from jaxes.core.result import Result
 from jaxes.core.strategy import algorithm_of
-from jaxes.drivers import keywords, task
+from jaxes.drivers import keywords
 from jaxes.drivers.minimize import minimize
-from jaxes.drivers.task import Unnamed
 from jaxes.objectives.constraints import read_constraints
+from jaxes.planning.planner import UNRESTARTED, read_strategy
 from jaxes.space.variables import Integer
 from jaxes.support import checks
 
@@ -163,10 +163,9 @@ def scipy_method(
     integrality = options.pop("integrality", None)
     options = _read_options(options)
     lower, upper = _sides(bounds, np.size(x0))
-    strategy = task.read_strategy(
-        options.get("strategy"), options.get("max_evals"), options.get("noise", False)
-    )
-    options.setdefault("strategy", Unnamed(strategy.name))  # Unlike maxfev, maxiter is no budget to spend.
+    strategy = read_strategy(options.get("strategy"), options.get("max_evals"), options.get("noise", False))
+    # Unlike maxfev, maxiter is no budget to spend.
+    options.setdefault("strategy", None if "max_evals" in options else UNRESTARTED)
     free = max(np.size(x0) if bounds is None else np.sum(np.broadcast_to(lower != upper, np.size(x0))), 1)
     algorithm = algorithm_of(strategy)
     batch_size = (algorithm.generation_size if isinstance(algorithm, Ragged) else algorithm.batch_size)(

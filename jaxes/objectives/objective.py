@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.core.outcome import Outcome
-from jaxes.objectives.constraints import Constraint, as_vector
+from jaxes.objectives.constraints import Constraint, as_vector, read_constraints
 from jaxes.support.values import as_number, check_batch
 
 
@@ -24,11 +24,20 @@ class Objective:
     count: int = 0  # Of the numbers that those give or, without them, that the function returns as such.
 
     @classmethod
-    def of(cls, given: Any) -> "Objective":
+    def of(cls, given: Any, args: Any = (), constraints: Any = None, **flags: Any) -> "Objective":
+        """From a driver's arguments."""
         if not callable(given):
             mend = f"; for a built-in one, use jaxes.problems.get({given!r})" * isinstance(given, str)
             raise TypeError(f"objective must be a function of one point, not {given!r}{mend}.")
-        return given if isinstance(given, Objective) else cls(given)
+        if not isinstance(args, tuple):
+            raise TypeError(
+                f"args must be a tuple, not {type(args).__name__}; for one argument, write args=(value,)."
+            )
+        own, (rules, count) = (
+            given if isinstance(given, Objective) else cls(given),
+            read_constraints(constraints),
+        )
+        return dataclasses.replace(own, args=tuple(args), constraints=rules, count=count, **flags)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         """What `noisy` returns can be called as the function itself."""

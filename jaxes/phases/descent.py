@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxes.core.outcome import Outcome
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import matmul, nonzero
 from jaxes.phases.line_search import Line
+from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
 _VALUE, _SLOPES, _LINE, _ENDED = range(4)
@@ -76,8 +78,8 @@ class Descent(NamedTuple):
     def _along(self, place: Array) -> Array:
         return self.point - place * matmul(self.slopes, self.factor)
 
-    def points(self) -> Array:
-        """Two rows for each variable, of which the first `size` count."""
+    def propose(self, region: Region, rows: int) -> Array:
+        """It needs two rows for each variable."""
 
         def beside() -> Array:
             offsets = self._differences()[:, None] * self.factor
@@ -85,11 +87,12 @@ class Descent(NamedTuple):
 
         def single() -> Array:
             point = xp.where(self.stage == _LINE, self._along(self.line.trial), self.point)
-            return point[None].repeat(2 * len(point), axis=0)
+            return point[None].repeat(rows, axis=0)
 
         return lazy.branch(self.stage == _SLOPES, beside, single)
 
-    def after(self, values: Array, best: Array) -> "Descent":
+    def update(self, region: Region, outcome: Outcome, best: Array) -> "Descent":
+        values = outcome.value
         stage = xp.where(values[0] < xp.inf, xp.int32(_SLOPES), _ENDED)
         return lazy.branch(
             self.stage == _VALUE,

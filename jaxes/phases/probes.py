@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxes.core.outcome import Outcome
 from jaxes.numerics.arrays import xp
+from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
 _FIRST_LENGTH, _GROWTH = 0.01, 30.0
@@ -31,14 +33,18 @@ class Probes(NamedTuple):
         return cls(center, value, margin, length, zeros + value - margin, zeros)
 
     @property
-    def under_way(self) -> Array:
-        return xp.any(self.length > 0)
+    def size(self) -> Array:
+        return 2 * xp.sum(self.length > 0)
+
+    @property
+    def ended(self) -> Array:
+        return ~xp.any(self.length > 0)
 
     @property
     def improved(self) -> Array:
         return xp.any(self.helpful > 0)
 
-    def _plan(self, count: int) -> tuple[Array, Array, Array]:
+    def _steps(self, count: int) -> tuple[Array, Array, Array]:
         """For each of `count` rows: its variable, as a mask; its step; and whether it has the full length.
 
         Rows go in pairs, up and down. Those that are left over try shorter steps.
@@ -49,11 +55,12 @@ class Probes(NamedTuple):
         share = xp.where(row % 2, -1, 1) * xp.power(xp.asarray(0.2, self.length.dtype), turn)
         return own, own * self.length[None] * share[:, None], (turn == 0) & (row < count - count % 2)
 
-    def points(self, count: int) -> Array:
-        return self.center[None] + self._plan(count)[1]
+    def propose(self, region: Region, rows: int) -> Array:
+        return self.center[None] + self._steps(rows)[1]
 
-    def after(self, fitness: Array, reach: Array) -> "Probes":
-        own, steps, full = self._plan(len(fitness))
+    def update(self, region: Region, outcome: Outcome, best: Array) -> "Probes":
+        fitness, reach = outcome.value, region.reach
+        own, steps, full = self._steps(len(fitness))
         values = xp.where(own & full[:, None], fitness[:, None], xp.nan)
         tried = xp.any(own & full[:, None], axis=0)
         better = xp.any(values < self.lowest[None], axis=0)
@@ -62,9 +69,9 @@ class Probes(NamedTuple):
         length = xp.where(longer, xp.minimum(self.length * _GROWTH, reach), 0)
 
         values = xp.where(own, fitness[:, None], xp.inf)
-        best = xp.take_along_axis(xp.abs(steps), values.argmin(axis=0)[None], axis=0)[0]
+        step = xp.take_along_axis(xp.abs(steps), values.argmin(axis=0)[None], axis=0)[0]
         return self._replace(
             length=xp.where(tried, length, self.length),
             lowest=xp.minimum(values.min(axis=0), self.lowest),
-            helpful=xp.where(values.min(axis=0) < self.lowest, best, self.helpful),
+            helpful=xp.where(values.min(axis=0) < self.lowest, step, self.helpful),
         )

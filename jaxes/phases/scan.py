@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxes.core.outcome import Outcome
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.phases.line_search import parabola
+from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
 _TRIALS, _FEWEST = 48, 10  # For a line; the fewest are for one that looks convex.
@@ -54,6 +56,10 @@ class Scan(NamedTuple):
         )
 
     @property
+    def size(self) -> int:
+        return 1
+
+    @property
     def ended(self) -> Array:
         return (self.trials >= 0) & (((self.patience <= 0) & ~self.additive) | (self.left <= 0))
 
@@ -61,14 +67,15 @@ class Scan(NamedTuple):
         own = xp.arange(len(self.center)) == self.variable
         return xp.where(own, self.low + place * (self.high - self.low), self.center)
 
-    def point(self) -> Array:
+    def propose(self, region: Region, rows: int) -> Array:
         # The test moves the even variables, then the odd ones, then all.
         moved = (xp.arange(len(self.center)) % 2 == self.trials + _TESTS) | (self.trials == -1)
         farther = xp.where(self.high - self.center > self.center - self.low, self.high, self.low)
         tested = self.center + moved * 0.3 * (farther - self.center)
-        return xp.where(self.trials < 0, tested, self._on_line(self.trial))
+        return xp.where(self.trials < 0, tested, self._on_line(self.trial))[None].repeat(rows, axis=0)
 
-    def after(self, value: Array) -> "Scan":
+    def update(self, region: Region, outcome: Outcome, best: Array) -> "Scan":
+        value = outcome.value[0]
         return lazy.branch(self.trials < 0, lambda: self._tested(value), lambda: self._tried(value))
 
     def _tested(self, value: Array) -> "Scan":

@@ -41,21 +41,9 @@ class SQP(NamedTuple):
     @classmethod
     def at(cls, point: Array, count: int) -> "SQP":
         zeros, none = jnp.zeros(count + 1, point.dtype), jnp.int32(0)
+        zero, each = zeros[0], zeros[1:]
         slopes, curvature = jnp.outer(zeros, point), jnp.eye(len(point), dtype=point.dtype)
-        return cls(
-            point,
-            zeros,
-            slopes,
-            curvature,
-            zeros[1:],
-            zeros[1:],
-            0 * point,
-            zeros[0],
-            zeros[0] + 4,
-            none,
-            none,
-            none,
-        )
+        return cls(point, zeros, slopes, curvature, each, each, 0 * point, zero, zero + 4, none, none, none)
 
     @property
     def stationary(self) -> Array:

@@ -98,32 +98,22 @@ def options(checked: Hazards | None) -> dict[str, Any]:
 
 class Program(NamedTuple):
     function: Callable[..., Any]
-    objective: Any  # Each has a function of its own, so that dropping one frees its code and data.
-    donate: int | None
-    options: tuple[tuple[str, Any], ...]
+    objective: Any = None  # Each has a function of its own, so that dropping one frees its code and data.
+    donate: int | tuple[()] = ()
+    checked: Hazards | None = None
+    backend: str | None = None
+    small: bool = False  # Such a one is compiled quickly, not well.
 
-    @functools.lru_cache(maxsize=128)  # noqa: B019  # That is enough for some thirty objectives.
+    @property
+    def options(self) -> dict[str, Any]:
+        on_cpu = (self.backend or platform()) == "cpu"
+        return options(self.checked) | _accepted(_QUICKLY if self.small else {}) if on_cpu else {}
+
     def jitted(self) -> Any:
-        donated = () if self.donate is None else self.donate
-        return jax.jit(
-            functools.partial(self.function), donate_argnums=donated, compiler_options=dict(self.options)
-        )
+        return _jitted(self, tuple(self.options.items()))
 
 
-def program(
-    function: Callable[..., Any],
-    objective: Any = None,
-    donate: int | None = None,
-    checked: Hazards | None = None,
-    backend: str | None = None,
-    small: bool = False,
-) -> Program:
-    """`function` with the `options` that suit it. A `small` one is compiled quickly, not well."""
-    on_cpu = (backend or platform()) == "cpu"
-    chosen = options(checked) | _accepted(_QUICKLY if small else {}) if on_cpu else {}
-    return Program(function, objective, donate, tuple(chosen.items()))
-
-
-def jitted(*arguments: Any, **keywords: Any) -> Any:
-    """That `program` under jit."""
-    return program(*arguments, **keywords).jitted()
+@functools.lru_cache(maxsize=128)  # That is enough for some thirty objectives.
+def _jitted(program: Program, chosen: tuple[tuple[str, Any], ...]) -> Any:
+    function = functools.partial(program.function)
+    return jax.jit(function, donate_argnums=program.donate, compiler_options=dict(chosen))

@@ -76,14 +76,14 @@ def with_best(history: History, marks: Any, nfev: Any, best: Any) -> History:
     return History(values, row)
 
 
-def with_new_marks(history: History, nfev: Any, old: np.ndarray, new: np.ndarray) -> History:
-    """On the host: the histories of some runs on the marks of a larger budget.
+def with_new_marks(summary: Any, old: np.ndarray, new: np.ndarray) -> Any:
+    """On the host: the summaries of some runs, with their histories on the marks of a larger budget.
 
     A new mark gets the values of the last old one that is not above it.
     """
     if np.array_equal(old, new):
-        return history
-    values, row = filled(history), np.searchsorted(new, nfev).astype(np.int32)
+        return summary
+    values, row = filled(summary.history), np.asarray(np.searchsorted(new, summary.nfev), np.int32)
     earlier = values[..., np.maximum(np.searchsorted(old, new, "right") - 1, 0), :]
-    reached = np.arange(LENGTH) >= np.asarray(row)[..., None]
-    return History(np.where(reached[..., None], values[..., -1:, :], earlier), np.asarray(row))
+    reached = np.arange(LENGTH) >= row[..., None]
+    return summary._replace(history=History(np.where(reached[..., None], values[..., -1:, :], earlier), row))

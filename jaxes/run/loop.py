@@ -122,10 +122,6 @@ def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: 
     return _with_history(runs.outward(run), past)
 
 
-def advance_run(job: Job, objective: Traced, algorithm: Algorithm, run: Run, rounds: Array) -> Run:
-    return _advance(job, objective, LaneInputs(algorithm), run, rounds, None)
-
-
 def advance_block(
     job: Job,
     objective: Traced,
@@ -142,8 +138,8 @@ def advance_block(
     return _advance(job, objective, inputs, runs, rounds, keep)
 
 
-def advance_split(job: Job, objective: Traced, *arguments: Any) -> Run:
-    """`advance_block` for a block of one run, whose algorithm is split. It takes and gives whole states."""
+def advance_one(job: Job, objective: Traced, *arguments: Any) -> Run:
+    """`advance_block` for one run, without `vmap`. If it is split, its state comes and goes whole."""
     *lanes, rounds, _ = arguments
     inputs, run, *start = jax.tree.map(lambda leaf: leaf[0], lanes)
     algorithm = inputs.algorithm

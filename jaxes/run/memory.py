@@ -11,7 +11,7 @@ from jaxes.numerics import backend
 from jaxes.numerics.jaxprs import nested
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import executables
-from jaxes.programs.compiling import Hazards, hazards, jitted
+from jaxes.programs.compiling import Hazards, Program, hazards
 from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.space.region import Region
@@ -63,7 +63,7 @@ def _is_open_ended(equation: Any) -> bool:
 
 
 def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footprint:
-    evaluate = jitted(_evaluate, objective and objective.function)
+    evaluate = Program(_evaluate, objective and objective.function).jitted()
 
     def measured() -> Footprint:
         run = step.shapes(job, algorithm)
@@ -116,11 +116,3 @@ def runs_that_fit(count: int, size: Footprint, device: Any) -> int:
     if 2 * count * size.peak <= _TRIFLE:
         return 2 * count
     return max(1, device_available(device) // 2 // size.peak)
-
-
-def one_run(job: Job, objective: Traced | None, algorithm: Algorithm, name: str, device: Any) -> Footprint:
-    """The footprint of a run on its own, which must fit. `name` is that of the user's strategy."""
-    with job.precision(), backend.targeting(device):
-        size = footprint(job, objective, algorithm)
-    require_one_run(size.peak, name, job.layout.size, device)
-    return size

@@ -1,7 +1,7 @@
 """From the summaries of runs to a `Result`."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,11 +10,11 @@ from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
-from jaxes.numerics.arrays import on_host
 from jaxes.programs import executables
 from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
+from jaxes.support import resources
 
 _NAMES = np.array([reason.name.lower() for reason in Stop])
 
@@ -31,10 +31,30 @@ def _metrics(algorithm: Algorithm, search: Any) -> dict[str, jax.Array]:
     return algorithm.metrics(search)
 
 
-class Report:
-    """Host arrays that collect the outcome of `count` runs."""
+class RunLabels(NamedTuple):
+    """What a result says of its runs, beside how they went."""
 
-    def __init__(self, job: Job, count: int, metrics: list[str]) -> None:
+    strategy: str
+    target: float | None
+    seeds: Any
+    grid: dict[str, list[Any]]
+    data_sets: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *map(len, self.grid.values()), *filter(None, [self.data_sets]), *np.shape(self.seeds)
+
+
+class Report:
+    """Host arrays that collect the summaries of runs."""
+
+    def __init__(self, job: Job, metrics: list[str], labels: RunLabels) -> None:
+        self._labels, count = labels, math.prod(labels.shape)
+        # The last term is for the counts, the seed and the name of the stop reason.
+        each = job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
+        resources.require_memory(
+            count * each, f"the results of {count:,} runs", "use fewer seeds or data sets"
+        )
         self._job, self._metrics, self._variables = job, metrics, labelled_names(job.layout)
         dtype = job.sign.dtype
         self._x, self._mean = np.full((2, count, job.layout.size), np.nan, job.region.dtype)
@@ -43,11 +63,6 @@ class Report:
         self._counts = np.zeros((4, count), np.int64)
         self._counts[3] = Stop.INTERRUPTED  # What stays for a run that never began.
         self._history = np.full((1 + len(metrics), count, history.LENGTH), np.nan, dtype)
-
-    @staticmethod
-    def bytes_per_run(job: Job, metrics: list[str]) -> int:
-        # The last term is for the counts, the seed and the name of the stop reason.
-        return job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
 
     @np.errstate(all="ignore")
     def store(self, index: Any, summary: RunSummary, scale: np.ndarray) -> None:
@@ -85,10 +100,8 @@ class Report:
     def _raw(self, signed: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(signed), self._job.sign * signed, np.nan)
 
-    def result(
-        self, shape: tuple[int, ...], target: Any, data_sets: int | None = None, **description: Any
-    ) -> Result:
-        job = self._job
+    def result(self) -> Result:
+        job, shape, (strategy, target, seeds, grid, data_sets) = self._job, self._labels.shape, self._labels
         nfev, failures, hit, stop = self._counts
         last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
         reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
@@ -128,28 +141,10 @@ class Report:
             utilization=shaped(last.get("utilization", unmeasured).copy()),
             history={"nfev": np.broadcast_to(marks, (*shape, rows))}
             | {name: shaped(values[:, :rows]) for name, values in columns},
-            target=None if target is None else float(target),
+            target=target,
             maximize=bool(job.sign < 0),
-            **description,
+            strategy=strategy,
+            seeds=seeds,
+            grid=grid,
         )
         return with_axes(result, data_sets, self._variables if shape else None)
-
-
-def reporter(
-    job: Job, algorithm: Algorithm, description: str, target: Any, seed: int, in_numpy: bool
-) -> Callable[[RunSummary], Result]:
-    """For a run on its own."""
-    if in_numpy:
-        search = step.begin_on_host(job, algorithm, np.zeros(2, np.uint32)).search
-        with on_host():
-            metrics = sorted(algorithm.metrics(search))
-    else:
-        with job.precision():
-            metrics = metric_names(job, algorithm)
-
-    def result(summary: RunSummary) -> Result:
-        report = Report(job, 1, metrics)
-        report.store(0, summary, job.region.scale)
-        return report.result((), target, strategy=description, seeds=np.int64(seed), grid={})
-
-    return result

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxes.numerics import random
 from jaxes.objectives.tracing import Traced
-from jaxes.programs.compiling import jitted
-from jaxes.run import history
+from jaxes.programs.compiling import Program
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
 
@@ -29,7 +28,7 @@ def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunS
     ):
         return
     now, before = (
-        float(jitted(_value_at, objective.function)(objective, summary.answer.x)),
+        float(Program(_value_at, objective.function).jitted()(objective, summary.answer.x)),
         float(job.sign * summary.answer.best),
     )
     # Near an optimum a value may be all rounding, so the run's first values set the scale.
@@ -39,8 +38,3 @@ def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunS
             f"{path} belongs to another objective: at its best point the value was {before:.8g}, and is now "
             f"{now:.8g}; change it back, or name another checkpoint."
         )
-
-
-def with_new_marks(summary: RunSummary, old: np.ndarray, new: np.ndarray) -> RunSummary:
-    """For a run whose budget has grown."""
-    return summary._replace(history=history.with_new_marks(summary.history, summary.nfev, old, new))

@@ -14,7 +14,7 @@ from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, feasible_values, started, told
 from jaxes.numerics import lazy, random
-from jaxes.numerics.arrays import on_host, uncompiled, xp
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 from jaxes.programs import executables
 from jaxes.run import history
@@ -84,11 +84,6 @@ def shapes(job: Job, algorithm: Algorithm) -> Run:
     return executables.once(
         begin, (job, algorithm), lambda: begin.eval_shape(job, algorithm, np.zeros(2, np.uint32))
     )
-
-
-def begin_on_host(job: Job, algorithm: Algorithm, seed: Any) -> Run:
-    with on_host():
-        return uncompiled(begin)(job, algorithm, seed)
 
 
 @jax.jit

@@ -30,7 +30,6 @@ _ENDLESS = 1e12
 @np.errstate(all="ignore")
 def read_space(
     x0: Any,
-    *,
     sigma0: Any,
     lower: Any,
     upper: Any,
@@ -112,14 +111,7 @@ def region_around(
 
 
 def _declared_region(
-    layout: Layout,
-    declared: Declared,
-    x0: Any,
-    sigma0: Any,
-    lower: Any,
-    upper: Any,
-    dtype: np.dtype,
-    known: Any,
+    layout: Layout, declared: Declared, x0: Any, sigma0: Any, lower: Any, upper: Any, dtype: Any, known: Any
 ) -> Region:
     """The region of the axes on which the variables are searched, with the way back from those."""
     random = declared.declared & np.isnan(x0) & (known is None)
@@ -275,13 +267,7 @@ def _checked_sigma0(layout: Layout, scale: np.ndarray, free: np.ndarray) -> np.n
 
 
 def _default_steps(
-    layout: Layout,
-    x0: np.ndarray | None,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    start_range: Any,
-    dtype: np.dtype,
-    format_1: bool,
+    layout: Layout, x0: Any, lower: Any, upper: Any, start_range: Any, dtype: np.dtype, format_1: bool
 ) -> default_steps.Steps:
     if start_range is not None:
         return default_steps.from_range(

@@ -33,16 +33,7 @@ class Space:
         warm_start: tuple[Any, Any] | None = None,
         dtype: Any = None,
     ) -> None:
-        region, layout = read_space(
-            x0,
-            sigma0=sigma0,
-            lower=lower,
-            upper=upper,
-            start_range=start_range,
-            warm_start=warm_start,
-            dtype=dtype,
-            format_1=False,
-        )
+        region, layout = read_space(x0, sigma0, lower, upper, start_range, warm_start, dtype, format_1=False)
         vars(self).update(_region=region, _layout=layout)
 
     def __repr__(self) -> str:

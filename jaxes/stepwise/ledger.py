@@ -17,15 +17,18 @@ from jax import Array
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Candidates
+from jaxes.core.result import Result
+from jaxes.core.strategy import Candidates
 from jaxes.numerics.arrays import on_host
+from jaxes.numerics.random import seed_words
 from jaxes.objectives.tracing import Traced, row_keys
+from jaxes.planning.planner import Plan
 from jaxes.programs import compiling
-from jaxes.programs.compiling import jitted
-from jaxes.run import history, resuming, step
+from jaxes.programs.compiling import Program
+from jaxes.run import history, step
 from jaxes.run import summary as summaries
-from jaxes.run.job import Job
 from jaxes.run.keepers import keeper_for
+from jaxes.run.report import Report, RunLabels
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.log import Evaluation, TrialLog
@@ -61,28 +64,25 @@ class _Batch:
 
 
 class TrialLedger:
-    def __init__(
-        self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any, record: bool, noisy: bool
-    ) -> None:
-        """Without a `device`, the steps are made in NumPy."""
-        self._known = KnownValues(job) if job.layout.is_discrete and not noisy else None
+    def __init__(self, plan: Plan, seed: int, record: bool) -> None:
+        job, (algorithm,), device, task = plan.job, plan.algorithms, plan.device, plan.task
+        self._labels = RunLabels(plan.description, task.target, np.int64(seed), {})
+        self._known = (
+            KnownValues(job)
+            if job.layout.is_discrete and not (task.noise or task.objective.takes_key)
+            else None
+        )
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
         self.keeper, self._row = keeper_for(job, algorithm), job.blank.as_row()
-        self._size, self._ragged = (
-            algorithm.batch_size(job.region.dim),
-            isinstance(algorithm, capabilities.Ragged),
-        )
+        self._size = algorithm.batch_size(job.region.dim)
+        self._ragged = isinstance(algorithm, capabilities.Ragged)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.layout == Layout.of("x0", np.zeros(job.layout.size))
         self._device = device or compiling.stepping_device(True)
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
-        self._stepper: CompiledStepper | HostStepper = (
-            HostStepper(endless, algorithm, seed)
-            if device is None
-            else CompiledStepper(endless, algorithm, seed, device)
-        )
+        self._stepper = (CompiledStepper if device else HostStepper)(endless, plan, seed_words(seed))
         self._key_data = self._stepper.run("key_data")
         self.generation_size, self._generations = algorithm.generation_size(job.region.dim), 0
         self._numbered = 0  # Trials so far.
@@ -103,14 +103,9 @@ class TrialLedger:
 
     @property
     def _no_new_points(self) -> Stop:
-        known = self._known
-        return (
-            Stop.RUNNING
-            if known is None
-            else Stop.EXHAUSTED
-            if known.exhausted
-            else Stop(Stop.STAGNATION * known.stuck)
-        )
+        if self._known is None:
+            return Stop.RUNNING
+        return Stop.EXHAUSTED if self._known.exhausted else Stop(Stop.STAGNATION * self._known.stuck)
 
     @property
     def closed(self) -> bool:
@@ -212,19 +207,19 @@ class TrialLedger:
         """The key of a noisy objective, as its data."""
         batch, row = self._place(trial)
         if batch.keys is None:
-            with jax.enable_x64(self._x64):
-                keys, x = (
-                    jitted(_keys, backend=self._device.platform),
+            with self.job.precision():
+                x, keys = (
                     jax.device_put(batch.candidates.x, self._device),
+                    Program(_keys, backend=self._device.platform),
                 )
-                batch.keys = np.asarray(keys(x, self._key_data, np.uint32(batch.index)))
+                batch.keys = np.asarray(keys.jitted()(x, self._key_data, np.uint32(batch.index)))
         return batch.keys[row]
 
     def evaluate(self, objective: Traced, trials: list[int]) -> Outcome:
         """That of rising trials of one batch, by a compiled objective."""
-        batch, evaluate = self._batch_of[trials[0]], jitted(_evaluate, objective.function)
+        batch, evaluate = self._batch_of[trials[0]], Program(_evaluate, objective.function).jitted()
         rows, index = np.array(trials) - batch.first, np.uint32(batch.index)
-        with jax.enable_x64(self._x64):
+        with self.job.precision():
             values = evaluate(objective, batch.candidates.x, self._key_data, index, int(rows[-1]) + 1)
         return jax.tree.map(lambda part: np.asarray(part)[rows], values)
 
@@ -272,6 +267,11 @@ class TrialLedger:
         )
         return summary._replace(stop=np.int32(stop))
 
+    def result(self) -> Result:
+        report = Report(self.job, self._stepper.metrics, self._labels)
+        report.store(0, self.summary(), self.job.region.scale)
+        return dataclasses.replace(report.result(), trials=self.log.trials() if self.log else None)
+
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""
         candidates = [states.by_name(self._stepper.plain(batch.candidates)) for batch in self._open.values()]
@@ -286,7 +286,7 @@ class TrialLedger:
 
     def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
         run, like = states.filled(self._stepper.run(), state["run"]), self._stepper.shapes()
-        run = run._replace(summary=resuming.with_new_marks(run.summary, state["marks"], self.job.marks))
+        run = run._replace(summary=history.with_new_marks(run.summary, state["marks"], self.job.marks))
         batches = self._stepper.restore(run, [states.filled(like, stored) for stored in state["candidates"]])
         self._open, self._batch_of, self._asked = {}, {}, state["asked"]
         indices = [*(index for index, *_ in values["batches"]), self._asked]

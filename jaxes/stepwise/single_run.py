@@ -9,15 +9,16 @@ from jaxes.core.result import Result
 from jaxes.objectives.objective import UsersError
 from jaxes.objectives.precision import Float32Alarm
 from jaxes.objectives.tracing import Traced
+from jaxes.planning.planner import Plan
 from jaxes.run import resuming
-from jaxes.run.summary import RunSummary
-from jaxes.stepwise.evaluations import Values
+from jaxes.stepwise import evaluations
 from jaxes.stepwise.ledger import TrialLedger
 from jaxes.storage.checkpoint import Checkpoint
 from jaxes.support.interrupts import Interrupts, carrying
+from jaxes.workers.pool import Pool
 
 
-def resume(ledger: TrialLedger, objective: Traced | None, checkpoint: Checkpoint) -> None:
+def _resume(ledger: TrialLedger, objective: Traced | None, checkpoint: Checkpoint) -> None:
     state, values = checkpoint.read("run"), checkpoint.read("values")
     if state is not None and values is not None:
         ledger.restore(state, values)
@@ -32,19 +33,29 @@ def resume(ledger: TrialLedger, objective: Traced | None, checkpoint: Checkpoint
 
 def by_points(
     ledger: TrialLedger,
-    values: Values,
+    plan: Plan,
+    pool: Pool | None,
     checkpoint: Checkpoint | None,
     interrupts: Interrupts,
-    in_python: bool,
-    one_by_one: bool,
     stepped: Callable[[], None],
-    report: Callable[[RunSummary], Result],
 ) -> Result:
-    """If the points are evaluated `one_by_one`, every value is saved before the next is awaited."""
+    """If the points are evaluated one by one, every value is saved before the next is awaited."""
+    objective, in_python = plan.task.objective, plan.traced is None
+    one_by_one = in_python and not objective.vectorized
+    if checkpoint is not None:
+        _resume(ledger, plan.traced, checkpoint)
+    if plan.traced is not None:
+        values = evaluations.compiled(ledger, plan.traced, interrupts)
+    elif pool is not None:
+        values = evaluations.on_workers(ledger, pool, objective.takes_key, interrupts)
+    else:
+        values = (evaluations.in_turn if one_by_one else evaluations.by_batches)(
+            ledger, objective, interrupts
+        )
 
     def result() -> Result:
         ledger.halt(unfinished(interrupts.out_of_time))  # Unless it has ended otherwise.
-        return report(ledger.summary())
+        return ledger.result()
 
     saved, alarm = None, Float32Alarm(ledger.job.region.dtype)
     try:

@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Candidates
+from jaxes.core.strategy import Candidates
 from jaxes.numerics import backend
 from jaxes.numerics.arrays import on_host, uncompiled
 from jaxes.numerics.packing import Packed, packed
+from jaxes.planning.planner import Plan
 from jaxes.programs import compiling, executables
 from jaxes.run import memory, step
 from jaxes.run.job import Job
+from jaxes.run.report import metric_names
 from jaxes.run.step import Run
 from jaxes.support.pytree import is_built_in
 
@@ -52,12 +54,15 @@ def _review(fixed: Packed, state: Packed) -> tuple[Packed, Array]:
 class CompiledStepper:
     """Each phase is compiled when it is first needed. The user's numbers are only its arguments."""
 
-    def __init__(self, job: Job, algorithm: Algorithm, seed: np.ndarray, device: Any) -> None:
+    def __init__(self, job: Job, plan: Plan, seed: np.ndarray) -> None:
+        (algorithm,), device = plan.algorithms, plan.device
         self._x64, self._device, self._algorithm = job.sign.dtype == np.float64, device, algorithm
         self._period, self._steps = step.review_period(job, algorithm), 0
         self._compiled: dict[Any, Any] = {}
         with jax.enable_x64(self._x64), backend.targeting(device):
-            size = memory.footprint(job, None, algorithm)
+            size = memory.footprint(job, plan.traced, algorithm)
+            memory.require_one_run(size.peak, plan.strategy.name, job.layout.size, device)
+            self.metrics = metric_names(job, algorithm)
             self._small = size.state + size.scratch <= _SMALL_BYTES
             self._fixed = jax.device_put(packed((job, algorithm)), device)
         self._state: Packed = self._call(_begin, seed)
@@ -65,8 +70,8 @@ class CompiledStepper:
     def _call(self, phase: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(self._x64):
             if phase not in self._compiled:
-                donate = None if phase is _begin else 1
-                program = compiling.program(phase, None, donate, None, self._device.platform, self._small)
+                donate: Any = () if phase is _begin else 1
+                program = compiling.Program(phase, None, donate, None, self._device.platform, self._small)
                 with backend.targeting(self._device):
                     self._compiled[phase] = executables.compiled(
                         program, (self._fixed, *arguments), self._device, lambda: is_built_in(self._algorithm)
@@ -116,9 +121,12 @@ def _in_fixed_types(tree: Any) -> Any:
 class HostStepper:
     """The same with nothing to compile. It calls the very functions that `jit` would."""
 
-    def __init__(self, job: Job, algorithm: Algorithm, seed: np.ndarray) -> None:
+    def __init__(self, job: Job, plan: Plan, seed: np.ndarray) -> None:
+        (algorithm,) = plan.algorithms
         self._fixed, self._period = (job, algorithm), step.review_period(job, algorithm)
-        self._run = step.begin_on_host(job, algorithm, seed)
+        with on_host():
+            self._run = uncompiled(step.begin)(job, algorithm, seed)
+            self.metrics = sorted(algorithm.metrics(self._run.search))
 
     def _asked(self, index: Any) -> tuple[Candidates, Run]:
         with on_host():

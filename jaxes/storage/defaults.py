@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+_CHOICE = ("strategy", "popsize", "restarts")  # As files name its fields.
+
 
 class AutoChoice(NamedTuple):
     """What `auto` has chosen. A run keeps it when it resumes with other workers or a larger budget."""
@@ -15,21 +17,14 @@ class Defaults(NamedTuple):
     format_1: bool  # Whether a missing sigma0 is that of format version 1.
     from_x0: bool  # Whether the algorithm starts from x0.
     descents: bool = False  # Whether it may take SQP's help.
-    plan: AutoChoice | None = None  # None unless the strategy is `auto`.
+    choice: AutoChoice | None = None  # None unless the strategy is `auto`.
 
     def stored(self) -> dict[str, Any]:
-        plan = self.plan and {
-            "strategy": self.plan.strategy,
-            "popsize": self.plan.popsize,
-            "restarts": self.plan.restarts,
-        }
         flags = {"format_1": self.format_1, "from_x0": self.from_x0, "descents": self.descents}
-        return {"defaults": flags | {"plan": plan}}
+        return {"defaults": flags | {"plan": self.choice and dict(zip(_CHOICE, self.choice, strict=True))}}
 
     @classmethod
     def of_stored(cls, content: dict[str, Any]) -> "Defaults":
         own = content.get("defaults", {"format_1": True, "from_x0": False})
-        plan = own.get("plan") and AutoChoice(
-            *(own["plan"][name] for name in ("strategy", "popsize", "restarts"))
-        )
-        return cls(own["format_1"], own["from_x0"], own.get("descents", False), plan)
+        choice = own.get("plan") and AutoChoice(*(own["plan"][name] for name in _CHOICE))
+        return cls(own["format_1"], own["from_x0"], own.get("descents", False), choice)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Positional
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.support import checks, keys
+from jaxes.support import keys
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
@@ -52,7 +52,7 @@ class External(ByFitness, Positional):
     popsize: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        store_options(self, popsize=None if self.popsize is None else checks.whole("popsize", self.popsize))
+        check_options(self, popsize=whole())
 
     def population_size(self, dim: int) -> int:
         return self.popsize or 2 * usual_popsize(dim)

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from jaxes.core.capabilities import HasCenter
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
 from jaxes.numerics import random
@@ -53,15 +53,9 @@ class _GradientEstimating(ByFitness, HasCenter):
     schedule: Any = static(default=None)
 
     def __post_init__(self) -> None:
-        store_options(self, adaptation=checks.tunable("adaptation", self.adaptation, 0))
-        if self.popsize is not None:
-            store_options(self, popsize=checks.whole("popsize", self.popsize, 2))
-            if self.popsize % 2:
-                raise ValueError(
-                    f"popsize = {self.popsize} is odd, and candidates come in pairs; make it even."
-                )
-        if self.learning_rate is not None:
-            store_options(self, learning_rate=checks.tunable("learning_rate", self.learning_rate, 0))
+        check_options(self, adaptation=tunable(0), popsize=whole(2), learning_rate=tunable(0))
+        if self.popsize and self.popsize % 2:
+            raise ValueError(f"popsize = {self.popsize} is odd, and candidates come in pairs; make it even.")
         if isinstance(self.optimizer, str):
             checks.choice("optimizer", self.optimizer, _DIRECTIONS)
         elif not isinstance(self.optimizer, optax.GradientTransformation):

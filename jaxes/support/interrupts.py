@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from jaxes.support import checks
+
 Returned = TypeVar("Returned")
 # A closed terminal sends it twice, from the kernel and from the shell, so a second one means nothing.
 _HANGUP = getattr(signal, "SIGHUP", None)
@@ -19,6 +21,12 @@ def interrupt(number: int, _: Any) -> None:
     if number == _HANGUP:
         signal.signal(number, signal.SIG_IGN)
     raise KeyboardInterrupt
+
+
+def deadline_after(max_time: Any) -> float:
+    return (
+        math.inf if max_time in (None, math.inf) else time.monotonic() + checks.positive("max_time", max_time)
+    )
 
 
 class Interrupts:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from jaxes.core.outcome import Outcome
 from jaxes.numerics.arrays import on_host
 from jaxes.phases.descent import Descent
 from jaxes.phases.line_search import Line, parabola
@@ -20,8 +21,10 @@ def descended(function, x0):
     descent, count = Descent.at(np.array(x0, float), np.ones(len(x0)), brief=False), 0
     while not descent.ended:
         values = np.full(2 * len(x0), np.inf)
-        values[: descent.size] = [function(point) for point in descent.points()[: descent.size]]
-        descent, count = descent.after(values, np.inf), count + descent.size
+        values[: descent.size] = [
+            function(point) for point in descent.propose(None, len(values))[: descent.size]
+        ]
+        descent, count = descent.update(None, Outcome(values), np.inf), count + descent.size
     return descent, count
 
 
@@ -29,7 +32,10 @@ def scanned(function, center):
     ends = np.full(len(center), -5.0), np.full(len(center), 5.0)
     scan, count = Scan.through(center, np.float64(function(center)), ends, np.int32(0), eager=False), 0
     while not scan.ended:
-        scan, count = scan.after(np.float64(function(scan.point()))), count + 1
+        scan, count = (
+            scan.update(None, Outcome(np.array([function(scan.propose(None, 1)[0])])), np.inf),
+            count + 1,
+        )
     return scan, count
 
 

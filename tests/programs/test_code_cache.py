@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 def run(x0=(1.0, 2.0), strategy="one-plus-one", **options):
     """Only the folder remembers the last call."""
-    compiling.Program.jitted.cache_clear()
+    compiling._jitted.cache_clear()
     return jaxes.minimize(lambda x: float(x @ x), x0, strategy=strategy, **{"max_evals": 120} | options).fun
 
 

@@ -1,4 +1,4 @@
-"""What `auto` does next, when a local search or a run of CMA-ES has ended.
+"""What `auto` does next, when a phase or a run of CMA-ES has ended.
 
 1. A quasi-Newton descent starts from x0.
 2. If it has gone far and then got stuck, a run of CMA-ES starts nearby, with the curvature found.
@@ -21,14 +21,12 @@ from jaxes.operators import gaussian
 from jaxes.phases.descent import Descent
 from jaxes.phases.probes import Probes
 from jaxes.phases.scan import Scan
-from jaxes.phases.scheduler import DESCENT, NONE, PROBES, SCAN, LocalSearch
+from jaxes.phases.scheduler import NONE, Schedule
 from jaxes.space.region import Region
 from jaxes.strategies.auto.cma_runs import DOUBLINGS, RUN
-from jaxes.strategies.wrappers.restarts import Attempt, RestartState
+from jaxes.strategies.wrappers.restarts import MOST_RETURNS, Attempt, RestartState, cautious_sigma
 from jaxes.support.stored_names import stored_as
 
-# Each run near the best point begins with steps this much shorter than the one before.
-_CAUTION, _MOST_RETURNS = 0.03, 4
 _FAR, _WIDEST_NEARBY = 0.5, 0.3  # In units of sigma0, as is
 _SCANNED = 4.0  # the reach of a scan to either side, where there is no box.
 _ZOOM = 8  # A scan that helps is repeated twice, each time on a range this much shorter.
@@ -38,11 +36,33 @@ _FIRST_LUCK, _FORGETTING = 0.15, 0.3
 _LUCKY = 0.25  # A lucky descent leaves less than this share of the way down to the best value.
 
 
+@stored_as("descent probes scan")
+class Phases(NamedTuple):
+    """Their places are stored, and shown as the history's "phase". Add new ones at the end."""
+
+    descent: Descent
+    probes: Probes
+    scan: Scan
+
+
+DESCENT, PROBES, SCAN = range(1, len(Phases._fields) + 1)
+
+
+def first_schedule(x0: Array, region: Region) -> Schedule:
+    value, no = xp.full((), xp.inf, x0.dtype), xp.zeros((), bool)
+    phases = Phases(
+        Descent.at(x0, xp.ones_like(x0), brief=no),
+        Probes.around(x0, value, xp.zeros_like(value), no),
+        Scan.through(x0, value, (x0 - 1, x0 + 1), xp.int32(0), eager=no),
+    )
+    return Schedule.starting(phases, DESCENT, region, rows=2 * region.dim)
+
+
 @stored_as("x value source stationary")
 class Best(NamedTuple):
     x: Array  # In search coordinates.
     value: Array
-    source: Array  # The kind of local search that found it.
+    source: Array  # The kind of phase that found it.
     stationary: Array  # Whether a descent has ended there, with nothing left to gain.
 
 
@@ -74,7 +94,7 @@ class Agenda(NamedTuple):
 )
 class PortfolioState(NamedTuple):
     inner: RestartState
-    local: LocalSearch
+    schedule: Schedule
     best: Best
     agenda: Agenda
     asked: Array  # Up to 2.
@@ -107,18 +127,18 @@ def following(
     reason: Array,
     margin: Array,
 ) -> PortfolioState:
-    """After a local search of the kind `finished`, if any; or after a run, if there is a `reason`."""
+    """After a phase of the kind `finished`, if any; or after a run, if there is a `reason`."""
     wide = (reason != Stop.RUNNING) & ~state.nearby
     state = state._replace(wide_runs=state.wide_runs + wide, returns=state.returns * ~wide)
-    state = _after_run(_after_local(state, region, max_restarts, finished), max_restarts, reason, margin)
+    state = _after_run(_after_phase(state, region, max_restarts, finished), max_restarts, reason, margin)
     state = lazy.branch(
-        state.local.kind == NONE, lambda: _next_local(key, state, region, max_restarts), lambda: state
+        state.schedule.kind == NONE, lambda: _next_phase(key, state, region, max_restarts), lambda: state
     )
     return _next_run(random.fold(key, 0), state, region, max_restarts, reason)
 
 
-def _after_local(state: PortfolioState, region: Region, max_restarts: Any, finished: Array) -> PortfolioState:
-    runs, agenda, best, (_, descent, probes, scan, _) = state.inner, state.agenda, state.best, state.local
+def _after_phase(state: PortfolioState, region: Region, max_restarts: Any, finished: Array) -> PortfolioState:
+    runs, agenda, best, (descent, probes, scan) = state.inner, state.agenda, state.best, state.schedule.phases
     helped = ((finished == PROBES) & probes.improved) | ((finished == SCAN) & scan.helped)
     finer = (finished == SCAN) & scan.helped & scan.additive & (agenda.zoom > _ZOOM**-2)
 
@@ -159,7 +179,7 @@ def _after_run(state: PortfolioState, max_restarts: Any, reason: Array, margin: 
     agenda = agenda._replace(
         probes=agenda.probes | new,
         scan=agenda.scan | (new & (state.wide_runs <= max_restarts)),
-        nearby_run=(agenda.nearby_run | unsettled) & (state.returns < _MOST_RETURNS),
+        nearby_run=(agenda.nearby_run | unsettled) & (state.returns < MOST_RETURNS),
     )
     return state._replace(
         agenda=agenda,
@@ -168,40 +188,33 @@ def _after_run(state: PortfolioState, max_restarts: Any, reason: Array, margin: 
     )
 
 
-def _next_local(key: Array, state: PortfolioState, region: Region, max_restarts: Any) -> PortfolioState:
-    agenda, best, old = state.agenda, state.best, state.local
+def _next_phase(key: Array, state: PortfolioState, region: Region, max_restarts: Any) -> PortfolioState:
+    agenda, best = state.agenda, state.best
     x, wide = region.mirror(best.x[None])[0], region.widened(best.x)
-    kind = stopping.first_of(
-        (agenda.descent & (not region.has_integers), DESCENT),
-        (agenda.probes, PROBES),
-        (agenda.scan, SCAN),
-        (wants_descents(state, region, max_restarts), DESCENT),
-    )
     low, high = x - _SCANNED, x + _SCANNED
     if region.box is not None:
         low = xp.maximum(xp.minimum(low, wide.low), region.box.lower)
         high = xp.minimum(xp.maximum(high, wide.high), region.box.upper)
     width = agenda.zoom * (high - low)
     ends = xp.maximum(low, x - width), xp.minimum(high, x + width)
-    descent = Descent.at(
-        xp.where(agenda.descent, x, wide.sample(key)), state.stretch, brief=agenda.descent & agenda.scan
+    onwards, afresh = agenda.descent & (not region.has_integers), wants_descents(state, region, max_restarts)
+    schedule = state.schedule.begun(
+        (onwards, DESCENT, lambda _: Descent.at(x, state.stretch, brief=agenda.scan)),
+        (agenda.probes, PROBES, lambda _: Probes.around(x, best.value, state.margin, agenda.probes)),
+        (agenda.scan, SCAN, lambda old: Scan.through(x, best.value, ends, old.variable, state.wide_runs > 0)),
+        (afresh, DESCENT, lambda _: Descent.at(wide.sample(key), state.stretch, brief=xp.zeros((), bool))),
     )
-    local = old._replace(
-        kind=kind,
-        descent=lazy.either(kind == DESCENT, descent, old.descent),
-        probes=Probes.around(x, best.value, state.margin, kind == PROBES),
-        scan=Scan.through(x, best.value, ends, old.scan.variable, eager=state.wide_runs > 0),
-    )
+    kind = schedule.kind
     agenda = agenda._replace(
         descent=xp.zeros((), bool), probes=agenda.probes & (kind != PROBES), scan=agenda.scan & (kind != SCAN)
     )
-    return state._replace(local=local, agenda=agenda, descents=state.descents + (kind == DESCENT))
+    return state._replace(schedule=schedule, agenda=agenda, descents=state.descents + (kind == DESCENT))
 
 
 def _next_run(
     key: Array, state: PortfolioState, region: Region, max_restarts: Any, reason: Array
 ) -> PortfolioState:
-    runs, best, descent = state.inner, state.best, state.local.descent
+    runs, best, descent = state.inner, state.best, state.schedule.phases.descent
     over = reason != Stop.RUNNING
     nearby = state.agenda.nearby_run & (over | _hardly_begun(state) | (state.ended != Stop.RUNNING))
     wide = over & ~nearby & (state.wide_runs <= max_restarts)
@@ -211,7 +224,7 @@ def _next_run(
     anew = anew._replace(mean=xp.where(state.wide_runs == 0, anew.mean, elsewhere))
     curved = (state.wide_runs == 0) & (state.returns == 0)
     widest = xp.linalg.norm(descent.factor, axis=0).max()
-    caution = xp.power(xp.asarray(_CAUTION, region.dtype), state.returns + 1)
+    caution = cautious_sigma(state.returns + 1, region)
     near = anew._replace(
         mean=best.x,
         sigma=xp.where(curved, xp.minimum(xp.sqrt(descent.gain) * widest, _WIDEST_NEARBY), caution),
@@ -230,7 +243,7 @@ def _next_run(
     ended = xp.where(nearby | wide, xp.int32(Stop.RUNNING), xp.where(over, reason, state.ended))
     settled = stopping.among(ended, CONVERGED)
     verdict = stopping.first_of(
-        ((state.local.kind != NONE) | (ended == Stop.RUNNING), Stop.RUNNING),
+        ((state.schedule.kind != NONE) | (ended == Stop.RUNNING), Stop.RUNNING),
         (runs.converged & ~settled, Stop.FTOL),
         (settled & ~runs.converged, Stop.UNSETTLED),
         (True, ended),

@@ -1,7 +1,7 @@
-"""What `auto` runs on real and integer variables: CMA-ES, and local searches that go before it.
+"""What `auto` runs on real and integer variables: CMA-ES, and phases that go before it.
 
-A local search has the first claim on a worker. Any worker that it cannot use gets a point of CMA-ES.
-`agenda.py` decides which search and which run come next.
+A phase has the first claim on a worker. Any worker that it cannot use gets a point of CMA-ES.
+`agenda.py` decides which phase and which run come next.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -9,26 +9,27 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxes.core import stopping
-from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Ragged, RunsInNumPy
+from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Modelled, Ragged, RunsInNumPy
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Feedback, Wrapper
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
 from jaxes.operators.population import one_by_one
-from jaxes.phases.scheduler import DESCENT, NONE, PROBES, LocalSearch
+from jaxes.phases.scheduler import NONE
 from jaxes.space.region import Region
 from jaxes.strategies.auto import agenda
-from jaxes.strategies.auto.agenda import Agenda, Best, PortfolioState
+from jaxes.strategies.auto.agenda import DESCENT, PROBES, Agenda, Best, PortfolioState
 from jaxes.strategies.auto.cma_endings import RUNS, Runs
 from jaxes.strategies.auto.cma_runs import RUN, Draws
+from jaxes.strategies.wrappers.x0_first import with_x0_first
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
 # The first descent pauses for this many random points, which show whether it is only crawling.
 _PAUSE = 6
 _SAME, _PRECISE = 1e-7, 1e-4  # In units of sigma0, and of a run's steps.
-# A round of a local search waits for a late point until this many others are back, and more per worker.
+# A round of a phase waits for a late point until this many others are back, and more per worker.
 _PATIENCE, _PATIENCE_PER_WORKER = 100, 30
 _AGENDA = 12  # A key stream that no strategy uses.
 
@@ -41,12 +42,12 @@ class Tickets(NamedTuple):
     row: Array  # In that round.
 
 
-class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
+class Portfolio(Wrapper, Modelled, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
     name: ClassVar[str] = "auto"
 
     max_restarts: Any
     batches: bool = static(default=False)  # Whether an ask may give several points.
-    x0: Any = None  # In the user's units. The way to search coordinates and back would round it.
+    x0: Any = None  # In the user's units.
 
     def inner(self) -> Runs:
         return RUNS
@@ -62,7 +63,7 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
         x, unknown = runs.inner.gaussian.mean, runs.record
         return PortfolioState(
             inner=runs,
-            local=LocalSearch.descending_from(x),
+            schedule=agenda.first_schedule(x, region),
             best=Best(x, unknown, zero, zero > 0),
             agenda=Agenda.empty(region.dtype),
             asked=zero,
@@ -79,33 +80,30 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
         )
 
     def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Tickets, PortfolioState]:
-        run, own, size = state.inner.inner, state.local.round, self.batch_size(region.dim)
+        run, own, size = state.inner.inner, state.schedule.round, self.batch_size(region.dim)
         # A batch is told as a whole, so where points are evaluated at once, each goes by itself.
         most = xp.where((state.out > 0) | (run.delay > 0.5), xp.int32(1), size)
-        pauses = (state.local.descent.steps == 2) & (run.told + state.out < _PAUSE)
+        pauses = (state.schedule.phases.descent.steps == 2) & (run.told + state.out < _PAUSE)
         most = xp.where(pauses, xp.minimum(most, _PAUSE - run.told), most)
-        count, rows = xp.minimum(state.local.waiting * ~pauses, most), xp.arange(size, dtype=xp.int32)
+        count, rows = xp.minimum(state.schedule.waiting * ~pauses, most), xp.arange(size, dtype=xp.int32)
 
-        def of_local_search() -> Any:
+        def of_phase() -> Any:
             points = take(own.points, xp.minimum(own.issued + rows, len(own.points) - 1))
             return Draws(xp.zeros_like(points), points, rows < count, rows < 0, 0 * rows, 0 * rows), run
 
-        draws, drawn = lazy.branch(
-            count > 0, of_local_search, lambda: RUN.drawn(key, run, region, size, most)
-        )
+        draws, drawn = lazy.branch(count > 0, of_phase, lambda: RUN.drawn(key, run, region, size, most))
         number = xp.where(count > 0, own.number, -1)
         tickets = Tickets(draws, state.inner.restarts + 0 * rows, number + 0 * rows, own.issued + rows)
         state = state._replace(
             inner=state.inner._replace(inner=drawn),
-            local=state.local._replace(round=own._replace(issued=own.issued + count)),
+            schedule=state.schedule._replace(round=own._replace(issued=own.issued + count)),
             asked=xp.minimum(state.asked + 1, 2),
             out=state.out + 1,
         )
         return draws.points, tickets, state
 
     def decode(self, state: PortfolioState, region: Region, points: Array) -> Array:
-        x = region.decode(points)
-        return x if self.x0 is None else xp.where(state.asked == 1, xp.clip(self.x0, *region.limits)[None], x)
+        return with_x0_first(region.decode(points), self.x0, state.asked == 1, region)
 
     def learn(
         self, key: Array, state: Any, region: Region, memo: Tickets, feedback: Feedback
@@ -119,10 +117,10 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
     def _learn(
         self, key: Array, state: Any, region: Region, memo: Tickets, feedback: Feedback
     ) -> PortfolioState:
-        count, is_local, fitness = self.candidate_count(memo), memo.round[0] >= 0, feedback.fitness
-        current = ~is_local & (memo.run[0] == state.inner.restarts)
+        count, of_a_phase, fitness = self.candidate_count(memo), memo.round[0] >= 0, feedback.fitness
+        current = ~of_a_phase & (memo.run[0] == state.inner.restarts)
         found = Best(
-            memo.draws.points[fitness.argmin()], fitness.min(), state.local.kind * is_local, count < 0
+            memo.draws.points[fitness.argmin()], fitness.min(), state.schedule.kind * of_a_phase, count < 0
         )
         met = lazy.branch(current, lambda: _agree(state, region, found), lambda: xp.zeros((), bool))
         met &= feedback.target == -xp.inf  # For a target, that would be too coarse.
@@ -142,14 +140,14 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
         )
         state = state._replace(
             inner=runs._replace(record=xp.where(current, runs.record, xp.minimum(runs.record, found.value))),
-            local=state.local.told(memo.round[0], memo.row[0], count, fitness),
+            schedule=state.schedule.told(memo.round[0], memo.row[0], count, feedback.outcome),
             agenda=state.agenda.paid(count * (state.wide_runs > 0), found.source == DESCENT),
             out=state.out - 1,
         )
         # The driver ends a run that diverges.
         reason = reason * (reason != Stop.DIVERGED)
-        due = state.local.is_due(_PATIENCE + _PATIENCE_PER_WORKER * runs.inner.delay)
-        idle = (state.local.kind == NONE) & agenda.wants_descents(state, region, self.max_restarts)
+        due = state.schedule.is_due(_PATIENCE + _PATIENCE_PER_WORKER * runs.inner.delay)
+        idle = (state.schedule.kind == NONE) & agenda.wants_descents(state, region, self.max_restarts)
         return lazy.when(
             (reason != Stop.RUNNING) | due | idle,
             lambda old: self._planned(key, old, region, due, reason, margin),
@@ -159,9 +157,9 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
     def _planned(
         self, key: Array, state: PortfolioState, region: Region, due: Array, reason: Array, margin: Array
     ) -> PortfolioState:
-        """After a round of a local search, if that is `due`, or after a run, if there is a `reason`."""
-        local, finished = lazy.when(
-            due, lambda old: old[0].advanced(region, state.best.value), (state.local, xp.int32(NONE))
+        """After a round of a phase, if that is `due`, or after a run, if there is a `reason`."""
+        schedule, finished = lazy.when(
+            due, lambda old: old[0].advanced(region, state.best.value), (state.schedule, xp.int32(NONE))
         )
 
         def following(old: PortfolioState) -> PortfolioState:
@@ -169,11 +167,13 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
             return agenda.following(own, old, region, self.max_restarts, finished, reason, margin)
 
         state = lazy.when(
-            (local.kind == NONE) | (reason != Stop.RUNNING), following, state._replace(local=local)
+            (schedule.kind == NONE) | (reason != Stop.RUNNING), following, state._replace(schedule=schedule)
         )
-        begun = state.local.kind != local.kind
+        begun = state.schedule.kind != schedule.kind
         return state._replace(
-            local=lazy.branch(due | begun, state.local.with_next_round, lambda: state.local)
+            schedule=lazy.branch(
+                due | begun, lambda: state.schedule.with_next_round(region), lambda: state.schedule
+            )
         )
 
     def center(self, state: PortfolioState) -> Array:
@@ -192,9 +192,9 @@ class Portfolio(Wrapper, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
     def metrics(self, state: PortfolioState) -> dict[str, Array]:
         runs = state.inner
         return RUNS.metrics(runs) | {
-            "converged": runs.converged & (state.local.kind != PROBES) & ~state.agenda.probes,
+            "converged": runs.converged & (state.schedule.kind != PROBES) & ~state.agenda.probes,
             "descents": state.descents,
-            "phase": state.local.kind,
+            "phase": state.schedule.kind,
             "popsize": RUN.batch_size(len(state.best.x)) << runs.inner.doublings,
         }
 

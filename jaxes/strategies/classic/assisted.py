@@ -12,7 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import capabilities
-from jaxes.core.options import changed_options, options_of, store_options
+from jaxes.core.capabilities import Modelled
+from jaxes.core.options import (
+    among,
+    changed_options,
+    check_options,
+    options_of,
+    store_options,
+    tunable,
+    whole,
+)
 from jaxes.core.strategy import Algorithm, Feedback, Strategy, Wrapper, algorithm_of
 from jaxes.numerics import random
 from jaxes.numerics.ranking import best_indices, demote_failures
@@ -54,7 +63,7 @@ class Forecast(NamedTuple):
     ahead: Array  # for each, +1 if the model ranked the candidate above it, -1 if below.
 
 
-class _Preselection(Wrapper):
+class _Preselection(Wrapper, Modelled):
     preselect: int | None = static(default=None)
     control: str = static(default="agreement")
     model: Model | str = static(default="network")
@@ -66,16 +75,9 @@ class _Preselection(Wrapper):
     base: Any = None
 
     def __post_init__(self) -> None:
-        for option, least in (("preselect", 1), ("samples", 2), ("centers", 1)):
-            if getattr(self, option) is not None:
-                store_options(self, **{option: checks.whole(option, getattr(self, option), least)})
-        store_options(
-            self,
-            control=checks.choice("control", self.control, ("agreement", "fixed")),
-            kernel_width=checks.tunable("kernel_width", self.kernel_width, 1e-3),
-            kernel_unit=checks.choice("kernel_unit", self.kernel_unit, ("nearest", "farthest")),
-            linear_terms=checks.flag("linear_terms", self.linear_terms),
-        )
+        check_options(self, preselect=whole(), samples=whole(2), centers=whole(), kernel_width=tunable(1e-3))
+        check_options(self, control=among(["agreement", "fixed"]), kernel_unit=among(["nearest", "farthest"]))
+        check_options(self, linear_terms=checks.flag)
         if isinstance(self.model, str):
             checks.choice("model", self.model, ("network", "quadratic"))
         else:

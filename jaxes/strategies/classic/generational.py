@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.options import store_options
+from jaxes.core.options import among, check_options, whole
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import joined, take
 from jaxes.operators import population
@@ -93,12 +93,8 @@ class CommaES(_Generational):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(self, scatter=checks.flag("scatter", self.scatter))
-        for option in ("popsize", "parents", "mates"):
-            if getattr(self, option) is not None:
-                store_options(self, **{option: checks.whole(option, getattr(self, option))})
-        for option in ("recombination", "step_recombination"):
-            store_options(self, **{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
+        check_options(self, scatter=checks.flag, popsize=whole(), parents=whole(), mates=whole())
+        check_options(self, recombination=among(RECOMBINATIONS), step_recombination=among(RECOMBINATIONS))
         if self.parents and self.mates and self.mates > self.parents:
             raise ValueError(f"mates = {self.mates} exceeds parents = {self.parents}; lower mates.")
         for option, value in (("parents", self.parents), ("mates", self.mates)):

@@ -3,12 +3,11 @@
 from typing import Any, ClassVar
 
 from jaxes.core.capabilities import HasResidents
-from jaxes.core.options import store_options
+from jaxes.core.options import among, check_options, tunable
 from jaxes.core.strategy import ByFitness, Spread
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
-from jaxes.support import checks
 from jaxes.support.pytree import static
 
 # Where nothing counts a parent's successes.
@@ -38,8 +37,4 @@ class SelfAdaptive(WithParents):
         if isinstance(self.mutation, str) and self.mutation in MUTATIONS.keys() - self._mutations:
             usable = ", ".join(self._mutations)
             raise ValueError(f"{self.name} cannot use mutation {self.mutation!r}; choose from {usable}.")
-        store_options(
-            self,
-            mutation=checks.choice("mutation", self.mutation, self._mutations),
-            adaptation=checks.tunable("adaptation", self.adaptation, 0),
-        )
+        check_options(self, mutation=among(self._mutations), adaptation=tunable(0))

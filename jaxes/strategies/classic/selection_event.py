@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes.core.capabilities import Positional
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, whole
 from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.rows import joined, take
@@ -83,15 +83,8 @@ class SelectionEvent(SelfAdaptive, Positional):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            parents=checks.whole("parents", self.parents),
-            period=checks.whole("period", self.period),
-            growth=None if self.growth is None else checks.number("growth", self.growth, 1),
-            popsize=None if self.popsize is None else checks.whole("popsize", self.popsize),
-            keep_parents=checks.flag("keep_parents", self.keep_parents),
-            evaluate_all=checks.flag("evaluate_all", self.evaluate_all),
-        )
+        check_options(self, parents=whole(), period=whole(), growth=functools.partial(checks.number, least=1))
+        check_options(self, popsize=whole(), keep_parents=checks.flag, evaluate_all=checks.flag)
         if self.growth and self.popsize:
             raise ValueError("growth follows from popsize, the size before an event; give only one of them.")
         given = f"popsize = {self.popsize}" if self.popsize else f"growth = {self._growth():g}"

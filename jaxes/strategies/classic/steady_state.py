@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous
-from jaxes.core.options import store_options
+from jaxes.core.options import among, check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.numerics import random
 from jaxes.numerics.rows import put, take
@@ -23,7 +23,6 @@ from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.operators.replacement import Admission
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import SelfAdaptive
-from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
@@ -53,13 +52,8 @@ class _SteadyState(SelfAdaptive, Asynchronous):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            parents=checks.whole("parents", self.parents),
-            replace=checks.choice("replace", self.replace, replacement.REPLACEMENTS),
-            mates=checks.whole("mates", self.mates),
-            recombination=checks.choice("recombination", self.recombination, RECOMBINATIONS),
-        )
+        check_options(self, parents=whole(), replace=among(replacement.REPLACEMENTS))
+        check_options(self, mates=whole(), recombination=among(RECOMBINATIONS))
         if self.mates > self.parents:
             raise ValueError(f"mates = {self.mates} exceeds parents = {self.parents}; lower mates.")
 
@@ -139,7 +133,7 @@ class SteadyState(_SteadyState):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(self, accept=checks.choice("accept", self.accept, ("better", "always")))
+        check_options(self, accept=among(["better", "always"]))
 
     def _admission(self) -> Admission:
         return replacement.IfBetter() if self.accept == "better" else replacement.Always()
@@ -154,7 +148,7 @@ class LocalTournament(_SteadyState):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(self, popsize=checks.whole("popsize", self.popsize))
+        check_options(self, popsize=whole())
 
     def _admission(self) -> Admission:
         return replacement.Tournament(self.popsize)
@@ -170,11 +164,7 @@ class Median(_SteadyState):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            buffer=None if self.buffer is None else checks.whole("buffer", self.buffer),
-            acceptance=checks.tunable("acceptance", self.acceptance, 1e-6, 1),
-        )
+        check_options(self, buffer=whole(), acceptance=tunable(1e-6, 1))
 
     def _admission(self) -> Admission:
         # A buffer that is long beside the population lags, and admits too much.

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, whole
 from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import best_indices
@@ -15,7 +15,6 @@ from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import INHERITED, SelfAdaptive
-from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
@@ -33,7 +32,7 @@ class _Common(SelfAdaptive):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(self, popsize=checks.whole("popsize", self.popsize, 2))
+        check_options(self, popsize=whole(2))
 
     def start(self, key: Array, region: Region) -> CommonState:
         founders = population.scattered(key, self.popsize, region, MUTATIONS[self.mutation], from_start=True)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.capabilities import Correlated, HasCenter
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
 from jaxes.numerics import random
@@ -31,13 +31,7 @@ class CMAFamily(ByFitness, HasCenter, Correlated):
     adaptation: float = 1.0
 
     def __post_init__(self) -> None:
-        store_options(
-            self,
-            popsize=None if self.popsize is None else checks.whole("popsize", self.popsize, 2),
-            parents=None if self.parents is None else checks.whole("parents", self.parents),
-            active=checks.flag("active", self.active),
-            adaptation=checks.tunable("adaptation", self.adaptation, 0),
-        )
+        check_options(self, popsize=whole(2), parents=whole(), active=checks.flag, adaptation=tunable(0))
         if self.popsize and self.parents and self.parents > self.popsize:
             raise ValueError(
                 f"parents = {self.parents} exceeds popsize = {self.popsize}; half of popsize is usual."

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, store_options, whole
 from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.rows import with_row
@@ -127,17 +127,13 @@ class IPOP(Restarting):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        doublings = checks.whole("doublings", self.doublings, 0)
-        if doublings > 16:
+        check_options(self, doublings=whole(0), growth=whole(2), mirrored=checks.flag)
+        if (doublings := self.doublings) > 16:
             raise ValueError(
                 f"doublings = {doublings} would multiply popsize by 2**{doublings}; use 16 at most."
             )
-        growth = checks.whole("growth", self.growth, 2)
-        if growth.bit_count() > 1:
-            raise ValueError(f"growth = {growth} is not a power of two; use 2, 4 or 8.")
-        store_options(
-            self, growth=growth, doublings=doublings, mirrored=checks.flag("mirrored", self.mirrored)
-        )
+        if self.growth.bit_count() > 1:
+            raise ValueError(f"growth = {self.growth} is not a power of two; use 2, 4 or 8.")
         inner = self.inner()
         store_options(
             self, **{name: getattr(inner, name) for name in ("popsize", "parents", "active", "adaptation")}

@@ -18,8 +18,8 @@ from typing import ClassVar, NamedTuple
 import jax
 from jax import Array
 
-from jaxes.core.capabilities import Asynchronous
-from jaxes.core.options import store_options
+from jaxes.core.capabilities import Asynchronous, Modelled
+from jaxes.core.options import check_options, tunable
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
@@ -28,7 +28,6 @@ from jaxes.operators.gaussian import Gaussian
 from jaxes.operators.population import one_by_one
 from jaxes.space.region import Region
 from jaxes.strategies.cma.cmaes import CMAFamily
-from jaxes.support import checks
 from jaxes.support.stored_names import stored_as
 from jaxes.surrogates import quadratic
 from jaxes.surrogates.model_step import model_step
@@ -110,7 +109,7 @@ def with_optimum(offer: Offer, model: Paraboloid, own: Gaussian, region: Region)
     )
 
 
-class LQCMAES(CMAFamily, Asynchronous):
+class LQCMAES(CMAFamily, Modelled, Asynchronous):
     """CMA-ES with a quadratic model, for expensive objectives; it keeps any number of workers busy."""
 
     name: ClassVar[str] = "lq-cmaes"
@@ -120,11 +119,7 @@ class LQCMAES(CMAFamily, Asynchronous):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            trust=checks.tunable("trust", self.trust, 0),
-            lookahead=checks.tunable("lookahead", self.lookahead, 1),
-        )
+        check_options(self, trust=tunable(0), lookahead=tunable(1))
 
     def batch_size(self, dim: int) -> int:
         return 1

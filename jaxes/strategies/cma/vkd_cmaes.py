@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.capabilities import HasCenter, Positional
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
 from jaxes.numerics import lazy, random
@@ -23,7 +23,6 @@ from jaxes.numerics.rows import take
 from jaxes.operators import gaussian
 from jaxes.operators.step_size import keep_finite
 from jaxes.space.region import Region
-from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
@@ -87,11 +86,7 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
     max_rank: int = static(default=48)
 
     def __post_init__(self) -> None:
-        store_options(
-            self,
-            popsize=None if self.popsize is None else checks.whole("popsize", self.popsize, 4),
-            max_rank=checks.whole("max_rank", self.max_rank),
-        )
+        check_options(self, popsize=whole(4), max_rank=whole())
 
     def batch_size(self, dim: int) -> int:
         return self.popsize or gaussian.usual_popsize(dim)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
@@ -21,7 +21,6 @@ from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import WithParents
 from jaxes.strategies.populations.lattices import CENSUS
-from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies import links
@@ -49,13 +48,10 @@ class HalpernAutomaton(WithParents):
     increment: float = 0.5
 
     def __post_init__(self) -> None:
-        store_options(self, sites=checks.whole("sites", self.sites, 2))
+        check_options(self, sites=whole(2), neighbors=tunable(0), increment=tunable(0))
+        check_options(self, decoupling=tunable(0, 1), coupling=tunable(0, 1), mutation_rate=tunable(0, 1))
         if self.sites % 2:
             raise ValueError(f"sites = {self.sites} is odd, and half of them are replaced; make it even.")
-        for option in ("decoupling", "coupling", "mutation_rate"):
-            store_options(self, **{option: checks.tunable(option, getattr(self, option), 0, 1)})
-        for option in ("neighbors", "increment"):
-            store_options(self, **{option: checks.tunable(option, getattr(self, option), 0)})
 
     def batch_size(self, dim: int) -> int:
         return self.sites // 2

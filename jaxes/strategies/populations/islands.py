@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import ManagesRuns, Splittable
-from jaxes.core.options import options_of, store_options, with_options
+from jaxes.core.options import among, check_options, options_of, store_options, tunable, whole, with_options
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Feedback, Spread, Strategy, algorithm_of, require_whole_batch
 from jaxes.numerics import lazy, random
@@ -53,11 +53,7 @@ class _Isolated(Algorithm, Splittable, ManagesRuns):
     interval: float = 10.0
 
     def __post_init__(self) -> None:
-        store_options(
-            self,
-            base=registry.resolve(self.base, "base"),
-            interval=checks.tunable("interval", self.interval, 1),
-        )
+        check_options(self, base=lambda option, base: registry.resolve(base, option), interval=tunable(1))
         checked = options_of(self._configured())
         store_options(self, **{option: checked[option] for option in self._forwarded()})
 
@@ -174,13 +170,8 @@ class Islands(_Isolated):
     def __post_init__(self) -> None:
         super().__post_init__()
         topology = graphs.read(self.topology)
-        store_options(
-            self,
-            topology=topology,
-            islands=graphs.read_size("islands", self.islands, topology),
-            exchange=checks.choice("exchange", self.exchange, ("copy", "move")),
-            migrants=checks.whole("migrants", self.migrants, 0),
-        )
+        store_options(self, topology=topology, islands=graphs.read_size("islands", self.islands, topology))
+        check_options(self, exchange=among(["copy", "move"]), migrants=whole(0))
         if self.exchange == "move" and not getattr(topology, "undirected", True):
             raise ValueError(
                 "exchange = 'move' swaps individuals, so topology must list each link at both ends."
@@ -230,11 +221,8 @@ class Nested(_Isolated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for option in ("populations", "parent_populations", "mate_populations"):
-            store_options(self, **{option: checks.whole(option, getattr(self, option))})
-        store_options(self, plus=checks.flag("plus", self.plus))
-        if self.step_factor is not None:
-            store_options(self, step_factor=checks.tunable("step_factor", self.step_factor, 1))
+        check_options(self, populations=whole(), parent_populations=whole(), mate_populations=whole())
+        check_options(self, plus=checks.flag, step_factor=tunable(1))
         if self.mate_populations > self.parent_populations:
             raise ValueError(
                 f"mate_populations = {self.mate_populations} exceeds parent_populations = "

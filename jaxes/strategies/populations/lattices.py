@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Splittable
-from jaxes.core.options import store_options
+from jaxes.core.options import among, check_options, store_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Spread, require_whole_batch
 from jaxes.numerics import lazy, random
@@ -24,7 +24,6 @@ from jaxes.operators.population import Individuals
 from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import INHERITED, SelfAdaptive
-from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies import borders, graphs, links
@@ -68,13 +67,8 @@ class _Diffusion(SelfAdaptive, Splittable):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            sites=None if self.sites is None else checks.whole("sites", self.sites),
-            popsize=checks.whole("popsize", self.popsize),
-        )
-        for option in ("recombination", "step_recombination"):
-            store_options(self, **{option: checks.choice(option, getattr(self, option), RECOMBINATIONS)})
+        check_options(self, sites=whole(), popsize=whole())
+        check_options(self, recombination=among(RECOMBINATIONS), step_recombination=among(RECOMBINATIONS))
 
     def unit_count(self) -> int:
         return self.sites or 100
@@ -232,11 +226,7 @@ class _Dynamic(_Diffusion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            neighbors=checks.tunable("neighbors", self.neighbors, 0),
-            freeze=checks.tunable("freeze", self.freeze, 1),
-        )
+        check_options(self, neighbors=tunable(0), freeze=tunable(1))
 
     @abc.abstractmethod
     def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links: ...
@@ -272,8 +262,7 @@ class Halpern(_Dynamic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for option in ("decoupling", "coupling"):
-            store_options(self, **{option: checks.tunable(option, getattr(self, option), 0, 1)})
+        check_options(self, decoupling=tunable(0, 1), coupling=tunable(0, 1))
 
     def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links:
         return links.by_fitness(state.links.links, state.parents.fitness, self.decoupling, self.coupling)
@@ -290,11 +279,7 @@ class AdaptiveLattice(_Dynamic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        store_options(
-            self,
-            threshold=checks.tunable("threshold", self.threshold, 0),
-            additions=checks.whole("additions", self.additions),
-        )
+        check_options(self, threshold=tunable(0), additions=whole())
 
     def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links:
         mates, lost = outcomes

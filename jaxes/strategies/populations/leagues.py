@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Splittable
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import Spread, require_whole_batch
 from jaxes.numerics import random
@@ -17,7 +17,6 @@ from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import SelfAdaptive
-from jaxes.support import checks
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies.exchanges import league_table
@@ -45,9 +44,8 @@ class Leagues(SelfAdaptive, Splittable):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for option, least in (("populations", 2), ("popsize", 1), ("league_size", 2), ("neighbors", 1)):
-            store_options(self, **{option: checks.whole(option, getattr(self, option), least)})
-        store_options(self, elimination=checks.tunable("elimination", self.elimination, 0, 1))
+        check_options(self, populations=whole(2), popsize=whole(), league_size=whole(2), neighbors=whole())
+        check_options(self, elimination=tunable(0, 1))
         if self.populations % self.league_size:
             raise ValueError(
                 f"populations = {self.populations} is not a multiple of league_size = {self.league_size}; "

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns
+from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Feedback, Wrapper, require_whole_batch
 from jaxes.numerics import lazy
@@ -24,12 +25,11 @@ from jaxes.operators import gaussian
 from jaxes.phases.probes import Probes
 from jaxes.space.region import Region
 from jaxes.strategies.cma.ipop import IPOP
-from jaxes.strategies.wrappers.restarts import Attempt, RestartState
+from jaxes.strategies.wrappers.restarts import MOST_RETURNS, Attempt, RestartState, cautious_sigma
+from jaxes.strategies.wrappers.x0_first import with_x0_first
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
-# Each run from the best point begins with steps this much shorter than the one before.
-_CAUTION, _MOST_RETURNS = 0.03, 4
 # A run drifts if its steps have grown this much, and still grow, while its values differ this much less
 # than at first. A variable without effect can look the same, so only the first few runs are cut short.
 _DRIFT_STEPS, _DRIFT_CONTRAST, _MOST_DRIFTS = 10.0, 1e-3, 4
@@ -77,27 +77,19 @@ class _NearX0(IPOP):
 
 
 class FromX0(Wrapper, ManagesRuns, Decodes):
-    """It stands in for `named`, which is "cmaes" or "ipop-cmaes", and goes by that name in results."""
+    """It stands in for "cmaes" or, if it `repeats`, "ipop-cmaes". Results go by those names."""
 
     name: ClassVar[str] = "default"
 
-    named: str = static()
+    repeats: bool = static()
     x0: Any  # In the user's units; None if each run has its own.
     popsize: int | None = static(default=None)
 
-    @property
-    def _restarts(self) -> bool:
-        return self.named == IPOP.name
-
     def inner(self) -> IPOP:
-        return _NearX0(popsize=self.popsize) if self._restarts else _OneRun(popsize=self.popsize, doublings=0)
+        return _NearX0(popsize=self.popsize) if self.repeats else _OneRun(popsize=self.popsize, doublings=0)
 
     def decode(self, state: FromX0State, region: Region, points: Array) -> Array:
-        """The way to search coordinates and back would round x0."""
-        if self.x0 is None:
-            return region.decode(points)
-        first = (jnp.arange(len(points)) == 0) & ~state.started
-        return jnp.where(first[:, None], jnp.clip(self.x0, *region.limits)[None], region.decode(points))
+        return with_x0_first(region.decode(points), self.x0, ~state.started, region)
 
     def start(self, key: Array, region: Region) -> FromX0State:
         runs, zero, no = self.inner().start(key, region), jnp.int32(0), jnp.zeros((), bool)
@@ -112,7 +104,7 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         points, memo, runs = self.inner().propose(key, state.inner, region)
         first = ((jnp.arange(len(points)) == 0) & ~state.started)[:, None]
         points = jnp.where(first, state.best[None], points)
-        points = lazy.when(state.probes.under_way, lambda _: state.probes.points(len(points)), points)
+        points = lazy.when(~state.probes.ended, lambda _: state.probes.propose(region, len(points)), points)
         memo = memo._replace(inner=jnp.where(first, 0, memo.inner))
         return points, Proposal(memo, points), state._replace(inner=runs)
 
@@ -125,15 +117,15 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
             value=jnp.minimum(fitness.min(), state.value),
         )
         state = lax.cond(
-            state.probes.under_way,
+            ~state.probes.ended,
             lambda: self._probed(state, region, fitness),
             lambda: self._searched(key, state, region, memo, feedback),
         )
-        over = (state.ended != Stop.RUNNING) & ~state.probes.under_way
+        over = (state.ended != Stop.RUNNING) & state.probes.ended
         return lax.cond(over, lambda: self._next_run(key, state, region), lambda: state)
 
     def _probed(self, state: FromX0State, region: Region, fitness: Array) -> FromX0State:
-        probes = state.probes.after(fitness, region.reach)
+        probes = state.probes.update(region, Outcome(fitness), state.value)
         runs = state.inner._replace(converged=state.inner.converged & ~probes.improved)
         return state._replace(inner=runs, probes=probes)
 
@@ -152,7 +144,7 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
 
         ended = jnp.where(reason == Stop.DIVERGED, jnp.int32(Stop.RUNNING), reason)
         state, drifts = self._watched(state, own, fitness)
-        if self._restarts:
+        if self.repeats:
             ended = stopping.first_of((ended != Stop.RUNNING, ended), (drifts, Stop.STAGNATION))
         record = runs.attempt.best < runs.record - margin
         return state._replace(
@@ -184,19 +176,19 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         runs, zero = state.inner, jnp.int32(0)
         astray = ((state.ended == Stop.UNSETTLED) | state.lost) & (runs.attempt.best < runs.record)
         improved = state.probes.improved
-        if self._restarts:  # On a rugged function, small gains are always near, and a restart gains more.
+        if self.repeats:  # On a rugged function, small gains are always near, and a restart gains more.
             improved, astray = state.probes.helpful.max() > _TELLING, astray & state.lost
-        again = (improved | astray) & (state.returns < _MOST_RETURNS)
+        again = (improved | astray) & (state.returns < MOST_RETURNS)
         stretch, returns = jnp.maximum(state.stretch, state.probes.helpful), (state.returns + 1) * again
 
         def beginning(runs: RestartState, own: gaussian.Gaussian) -> RestartState:
             own = own._replace(factor=jnp.diag(stretch))
             return runs._replace(inner=runs.inner._replace(gaussian=own, held=zero))
 
-        sigma = jnp.power(jnp.asarray(_CAUTION, region.dtype), returns)
+        sigma = cautious_sigma(returns, region)
         local = beginning(runs, gaussian.start(key, region)._replace(mean=state.best, sigma=sigma))
         local = local._replace(attempt=Attempt.new(region.dtype)._replace(best=state.value))
-        if self._restarts:
+        if self.repeats:
             runs, verdict = self.inner()._concluded(key, runs, region, state.ended), zero
             runs = beginning(runs, runs.inner.gaussian)
         else:
@@ -217,6 +209,6 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
 
     def metrics(self, state: FromX0State) -> dict[str, Array]:
         metrics = self.inner().metrics(state.inner)
-        if not self._restarts:
+        if not self.repeats:
             return {"sigma": metrics["sigma"]}
-        return metrics | {"converged": metrics["converged"] & ~state.probes.under_way}
+        return metrics | {"converged": metrics["converged"] & state.probes.ended}

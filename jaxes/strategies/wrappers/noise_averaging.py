@@ -115,9 +115,6 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
             state.left > 0, measured, capabilities.decode(self.base, state.inner, region, points)
         )
 
-    def decode_center(self, state: AveragedState, region: Region, center: Array) -> Array:
-        return capabilities.decode_center(self.base, state.inner, region, center)
-
     def learn(self, key: Array, state: AveragedState, region: Region, memo: Any, feedback: Feedback) -> Any:
         state = state._replace(spent=state.spent + 1)
         searched = self._searched(key, state, region, memo, feedback)

@@ -12,14 +12,13 @@ from jax import Array
 
 from jaxes.core import stopping
 from jaxes.core.capabilities import ManagesRuns
-from jaxes.core.options import store_options
+from jaxes.core.options import check_options, store_options, tunable
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Algorithm, Feedback, Wrapper, algorithm_of, feasible_values
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
 from jaxes.strategies import registry
-from jaxes.support import checks
 from jaxes.support.stored_names import stored_as
 
 _STEPS_BETWEEN_LOOKS = 5
@@ -27,6 +26,12 @@ _STEPS_BETWEEN_LOOKS = 5
 # A larger share would also end runs that are making their way along a valley.
 _OUTCLASSED = 1e-3
 _FRESH_START = 9  # A key stream that no strategy uses.
+MOST_RETURNS = 4  # Runs in a row that begin at the best point.
+
+
+def cautious_sigma(returns: Array, region: Region) -> Array:
+    """Each of those begins with much shorter steps than the one before."""
+    return xp.power(xp.asarray(0.03, region.dtype), returns)
 
 
 @stored_as("watch nfev best")
@@ -62,8 +67,7 @@ class Restarting(Wrapper, ManagesRuns):
     max_restarts: float | None = None
 
     def __post_init__(self) -> None:
-        if self.max_restarts is not None:
-            store_options(self, max_restarts=checks.tunable("max_restarts", self.max_restarts, 0))
+        check_options(self, max_restarts=tunable(0))
 
     @abc.abstractmethod
     def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> Any:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Decodes, Positional
 from jaxes.core.strategy import AroundBase, Feedback
+from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
@@ -16,6 +17,13 @@ from jaxes.support.stored_names import stored_as
 class X0FirstState(NamedTuple):
     inner: Any
     started: Array
+
+
+def with_x0_first(x: Array, x0: Any, due: Array, region: Region) -> Array:
+    """Rows in the user's units, since the way to search coordinates and back would round x0."""
+    if x0 is None:
+        return x
+    return xp.where(((xp.arange(len(x)) == 0) & due)[:, None], xp.clip(x0, *region.limits)[None], x)
 
 
 class X0First(AroundBase, Decodes, Positional):
@@ -27,12 +35,8 @@ class X0First(AroundBase, Decodes, Positional):
         return X0FirstState(self.base.start(key, region), jnp.zeros((), bool))
 
     def decode(self, state: X0FirstState, region: Region, points: Array) -> Array:
-        first = (jnp.arange(len(points)) == 0) & ~state.started
-        usual = capabilities.decode(self.base, state.inner, region, points)
-        return jnp.where(first[:, None], jnp.clip(self.x0, *region.limits)[None], usual)
-
-    def decode_center(self, state: X0FirstState, region: Region, center: Array) -> Array:
-        return capabilities.decode_center(self.base, state.inner, region, center)
+        x = capabilities.decode(self.base, state.inner, region, points)
+        return with_x0_first(x, self.x0, ~state.started, region)
 
     def learn(self, key: Array, state: X0FirstState, region: Region, memo: Any, feedback: Feedback) -> Any:
         return X0FirstState(self.base.learn(key, state.inner, region, memo, feedback), jnp.ones((), bool))

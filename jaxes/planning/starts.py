@@ -1,40 +1,38 @@
 """A sweep's search spaces: one for each `sigma0` of its grid, and for each data set if x0 is a function."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxes.batched.inputs import Starts
-from jaxes.drivers.task import Task, read_task
 from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.objective import UsersError
+from jaxes.planning.requests import SweepRequest
+from jaxes.planning.task import Task, read_task
 from jaxes.space import reading
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
-from jaxes.storage.defaults import Defaults
 
 
-def read_spaces(
-    given: dict[str, Any], swept: list[Any], data: DataSets | None, stored: Defaults | None
-) -> tuple[Task, list[tuple[Region, Starts | None]]]:
-    """`swept` holds the grid's values of sigma0, in which None stands for the call's."""
-    if data and given["warm_start"] is not None:
+def read_tasks(request: SweepRequest, format_1: bool) -> tuple[Task, list[tuple[Region, Starts | None]]]:
+    """The first task, and all spaces. Among the grid's values of sigma0, None stands for the call's."""
+    data, guesses = request.data, None
+    if data and request.warm_start is not None:
         raise ValueError(
             "warm_start cannot go with data, since its values are not those of each data set; give x0."
         )
-    guesses, given = None, given | {"data_set": data and data.one(0)}
-    if _is_function(given["x0"]):
+    if _is_function(request.x0):
         if data is None:
             raise TypeError("x0 can be a function only where there is data to call it on; give a point.")
-        layout, guesses = _first_guesses(given["x0"], data, given)
-        given = given | {
-            "x0_varies": True,
-            "x0": layout.as_given(guesses[np.isfinite(guesses).all(axis=1).argmax()]),
-        }
-    calls = [given if sigma0 is None else given | {"sigma0": sigma0} for sigma0 in swept]
-    tasks = [read_task(call, stored) for call in calls]
+        layout, guesses = _first_guesses(request, data)
+        request = dataclasses.replace(
+            request, x0=layout.as_given(guesses[np.isfinite(guesses).all(axis=1).argmax()])
+        )
+    swept = request.grid.get("sigma0", [None])
+    calls = [request if sigma0 is None else dataclasses.replace(request, sigma0=sigma0) for sigma0 in swept]
+    tasks = [read_task(call, format_1, data and data.one(0)) for call in calls]
     return tasks[0], [
         (task.region, None if guesses is None else _read_starts(task, guesses, call))
         for task, call in zip(tasks, calls, strict=True)
@@ -46,14 +44,12 @@ def _is_function(x0: Any) -> bool:
     return callable(x0) and (jax.tree_util.all_leaves([x0]) or isinstance(x0, jax.tree_util.Partial))
 
 
-def _first_guesses(
-    guess: Callable[[Any], Any], data: DataSets, given: Mapping[str, Any]
-) -> tuple[Layout, np.ndarray]:
+def _first_guesses(request: SweepRequest, data: DataSets) -> tuple[Layout, np.ndarray]:
     """A row for each data set. One that lies outside the bounds is moved inside."""
     layout, rows = None, []
     for index in range(data.count):
         try:
-            x0 = guess(data.one(index))
+            x0 = request.x0(data.one(index))
         except Exception as error:
             error.add_note(f"It came from x0, on data set {index}.")
             raise UsersError(error) from None
@@ -63,18 +59,18 @@ def _first_guesses(
         rows.append(layout.flatten(f"x0(data set {index})", x0))
     assert layout is not None
     guesses = np.array(rows)
-    inside = np.clip(guesses, *reading.read_bounds(layout, given["lower"], given["upper"]))
+    inside = np.clip(guesses, *reading.read_bounds(layout, request.lower, request.upper))
     guesses = np.where(np.isfinite(guesses), inside, np.nan)
     if np.isnan(guesses).any(axis=1).all():
         raise ValueError("x0 gave NaN or infinity for every data set; it must give a finite start.")
     return layout, guesses
 
 
-def _read_starts(task: Task, guesses: np.ndarray, given: Mapping[str, Any]) -> Starts:
+def _read_starts(task: Task, guesses: np.ndarray, request: SweepRequest) -> Starts:
     """`task` is that of the first usable guess, and stands in for those that are not."""
     usable, layout = ~np.isnan(guesses).any(axis=1), task.layout
-    lower, upper = reading.read_bounds(layout, given["lower"], given["upper"])
-    sigma0 = None if given["sigma0"] is None else layout.flatten("sigma0", given["sigma0"])
+    lower, upper = reading.read_bounds(layout, request.lower, request.upper)
+    sigma0 = None if request.sigma0 is None else layout.flatten("sigma0", request.sigma0)
     tree: Any
     leaves, tree = jax.tree.flatten(task.region)
     tables = [np.repeat(leaf[None], len(guesses), axis=0) for leaf in leaves]

@@ -1,0 +1,166 @@
+"""The one place that chooses a call's strategy, what is wrapped around it, and how it is run."""
+
+import enum
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxes.batched.grid import read_grid_points
+from jaxes.batched.inputs import Starts
+from jaxes.core.capabilities import RunsInNumPy
+from jaxes.core.options import describe
+from jaxes.core.strategy import Algorithm, Strategy, partitioned
+from jaxes.numerics import backend
+from jaxes.objectives.tracing import Traced, is_compiled, trace
+from jaxes.operators.gaussian import usual_popsize
+from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SweepRequest
+from jaxes.planning.starts import read_tasks
+from jaxes.planning.task import Task, job_of, read_task
+from jaxes.planning.wrapping import budgeted, stand_in, wrapped
+from jaxes.programs import compiling
+from jaxes.run import memory
+from jaxes.run.job import Job
+from jaxes.space.region import Region
+from jaxes.storage.defaults import AutoChoice, Defaults
+from jaxes.strategies.auto.strategy import Auto
+from jaxes.strategies.registry import resolve_one
+from jaxes.support import checks
+
+# Beyond this many variables, a full covariance takes longer than most objectives, and too long to learn.
+_MOST_FOR_FULL = 300
+# A compiled objective with a larger budget per variable is so cheap that the search's own time counts.
+_AMPLE = 10_000
+# A generation grows to fill the workers, as long as the budget allows this many.
+_LEAST_GENERATIONS = 20
+
+
+class _Unnamed(str):
+    """A default that can be told from the same name, given."""
+
+
+# The user has named no strategy, and the budget is not one to spend on restarts.
+UNRESTARTED = _Unnamed("cmaes")
+
+
+class Mode(enum.Enum):
+    """What is compiled. The values are how checkpoints name the driver."""
+
+    NOTHING = "minimize"  # Of the objective; the steps may be.
+    BATCHES = "minimize, compiled by steps"
+    RUN = "minimize, compiled"
+    BLOCKS = "sweep"
+
+
+# What to do with an objective that cannot be traced.
+_INSTEAD = {
+    Mode.RUN: "pass jit=False to have it called as a plain Python function",
+    Mode.BLOCKS: "call jaxes.minimize for each seed, which takes any Python function",
+}
+
+
+class Plan(NamedTuple):
+    task: Task
+    strategy: Strategy  # As stored files name it.
+    description: str  # As results do: `auto` with the strategy that it has turned to, if any.
+    defaults: Defaults
+    mode: Mode
+    device: Any  # None if the steps are made in NumPy.
+    job: Job
+    algorithms: list[Algorithm]  # One for each point of a grid.
+    spaces: list[tuple[Region, Starts | None]]  # One for each sigma0 of a grid.
+    traced: Traced | None
+
+
+def read_strategy(strategy: Any, max_evals: Any, noise: Any = False) -> Strategy:
+    """The defaults are those of `sweep`, and of stored runs that began without `auto`."""
+    if checks.flag("noise", noise) and isinstance(strategy, _Unnamed | None):
+        strategy = "lra-cmaes"
+    if strategy is None:
+        strategy = "cmaes" if max_evals is None else "ipop-cmaes"
+    return resolve_one(strategy)
+
+
+def _mode(request: Request) -> tuple[Mode, Any]:
+    """And the device, both before the algorithm is known."""
+    if isinstance(request, SweepRequest):
+        return Mode.BLOCKS, request.placement.devices[0]
+    if not isinstance(request, MinimizeRequest):
+        return Mode.NOTHING, compiling.stepping_device(False)
+    if request.jit and request.workers:
+        raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
+    if request.jit or (request.jit is None and is_compiled(request.objective) and not request.workers):
+        return Mode.BATCHES if request.watched else Mode.RUN, backend.default_device()
+    return Mode.NOTHING, compiling.stepping_device(bool(request.workers))
+
+
+def _auto_choice(request: Request, task: Task, mode: Mode) -> AutoChoice:
+    dim, choices = task.region.dim, len(task.layout.categorical())
+    budget = None if request.strategy is UNRESTARTED else task.max_evals
+    workers, generations = 1, task.objective.vectorized
+    if isinstance(request, SweepRequest):
+        workers, generations = getattr(request.simulate, "workers", 1), request.split
+    elif isinstance(request, MinimizeRequest):
+        workers = request.workers or 1
+    ample = mode in (Mode.BATCHES, Mode.RUN) and (budget or 0) > _AMPLE * dim
+    if dim > _MOST_FOR_FULL:
+        name = "sep-cmaes" if choices or task.region.has_integers else "vkd-cmaes"
+    elif task.noise:
+        name = "lra-cmaes"
+    elif choices or task.objective.count or generations or ample:
+        name = "cmaes"
+    else:
+        return AutoChoice(Auto.name, None, budget is not None)
+    popsize = min(workers, (budget or sys.maxsize) // _LEAST_GENERATIONS)
+    return AutoChoice(name, popsize if popsize > usual_popsize(dim + choices) else None, budget is not None)
+
+
+def _chosen(request: Request, task: Task, mode: Mode, stored: Defaults | None) -> tuple[Strategy, Defaults]:
+    """A run that is `stored` keeps the defaults that it began with."""
+    alone = isinstance(request, MinimizeRequest | OptimizerRequest)
+    unnamed = isinstance(request.strategy, _Unnamed | None)
+    if alone and unnamed and (not stored or stored.choice):
+        strategy: Strategy = Auto()
+    else:
+        strategy = read_strategy(request.strategy, task.max_evals if alone else None, task.noise)
+    ours = isinstance(strategy, Auto) or (unnamed and isinstance(request, SweepRequest) and request.fits_data)
+    defaults = stored or Defaults(False, ours and task.x0 is not None, ours and alone)
+    if isinstance(strategy, Auto) and defaults.choice is None:
+        defaults = defaults._replace(choice=_auto_choice(request, task, mode))
+    return strategy, defaults
+
+
+def plan(request: Request, stored: Defaults | None = None) -> Plan:
+    """Whatever cannot work is refused here, before any work."""
+    (mode, device), format_1 = _mode(request), bool(stored and stored.format_1)
+    sweep = request if isinstance(request, SweepRequest) else None
+    task, spaces = read_tasks(sweep, format_1) if sweep else (read_task(request, format_1), [])
+    (strategy, defaults), region = _chosen(request, task, mode, stored), task.region
+
+    x0_varies, singly = bool(spaces and spaces[0][1]), bool(sweep and sweep.simulate)
+    variants = [point.strategy for point in read_grid_points(sweep.grid, strategy)] if sweep else [strategy]
+    algorithms = [wrapped(variant, task, defaults, x0_varies, singly) for variant in variants]
+    for algorithm in algorithms if sweep else ():
+        partitioned(algorithm, sweep.placement.partition)  # type: ignore[union-attr]  # It may refuse.
+    largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
+    memory.require_room(strategy.name, largest, region, device)
+
+    # A Python function's values are kept as they are, even where the search is in float32.
+    widest = np.dtype(np.float32 if device.platform == "tpu" else np.float64)
+    job, traced = job_of(task, algorithms, widest if mode is Mode.NOTHING else region.dtype), None
+    algorithms = [budgeted(algorithm, job.max_evals, region.dim) for algorithm in algorithms]
+    if mode is not Mode.NOTHING:
+        instead = f"write it with jax.numpy, or {_INSTEAD.get(mode, _INSTEAD[Mode.RUN])}."
+        with job.precision(), backend.targeting(device):
+            data_set, rows = sweep and sweep.data and sweep.data.shapes(), largest.batch_size(region.dim)
+            traced = trace(task.objective, task.layout, region.dtype, instead, data_set, rows)
+
+    # NumPy starts sooner than the compiler.
+    optional = mode in (Mode.NOTHING, Mode.BATCHES) or (
+        isinstance(request, MinimizeRequest) and not request.jit
+    )
+    if optional and isinstance(largest, RunsInNumPy) and region.dtype == np.float64:
+        mode, device = Mode.BATCHES if mode is Mode.RUN else mode, None
+    description, runs = describe(strategy), stand_in(strategy, defaults, task.noise)
+    description += "" if type(runs) is type(strategy) else f": {describe(runs)}"
+    return Plan(task, strategy, description, defaults, mode, device, job, algorithms, spaces, traced)

@@ -1,0 +1,111 @@
+"""The user's problem, read and checked; and the same in the form that compiled code takes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxes.core.capabilities import Ragged
+from jaxes.core.outcome import Outcome
+from jaxes.core.strategy import Algorithm
+from jaxes.objectives.objective import Objective, UsersError, call_users
+from jaxes.planning.evaluated import read_warm_start
+from jaxes.planning.requests import Request
+from jaxes.problems.problem import Problem
+from jaxes.programs.compiling import platform
+from jaxes.run import history
+from jaxes.run.job import Job
+from jaxes.space import reading
+from jaxes.space.bounds import round_down
+from jaxes.space.layout import Layout
+from jaxes.space.region import Region
+from jaxes.support import checks
+
+# The default budget is the larger of these.
+_EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
+
+
+class Task(NamedTuple):
+    objective: Objective
+    region: Region
+    layout: Layout
+    x0: np.ndarray | None  # Flat, with NaN where a variable starts at random.
+    max_evals: int | None
+    target: float | None
+    maximize: bool
+    noise: bool
+    warm_start: tuple[list[Any], np.ndarray] | None  # In the user's sign.
+
+
+def read_dtype(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(np.float32 if platform() == "tpu" else np.float64)
+    return checks.float_dtype(dtype)
+
+
+def _counted(objective: Objective, region: Region, layout: Layout, x0: Any, data_set: Any) -> Objective:
+    """The constraint functions are called once at the start, to see how many numbers they give."""
+    flat = region.per_variable((region.low / 2 + region.high / 2) * region.scale) if x0 is None else x0
+    flat = np.clip(np.where(np.isnan(flat), region.limits[0], flat), *region.limits).astype(region.dtype)
+    rows = flat[None] if objective.vectorized else flat
+    try:
+        with np.errstate(all="ignore"):
+            found = call_users(objective.constraints_at, np, layout.as_given(rows), data_set, rows.shape[:-1])
+    except UsersError as on_host:  # They may need JAX's arrays.
+        try:
+            found = jax.eval_shape(
+                lambda x: objective.constraints_at(jnp, layout.unflatten(x), data_set, x.shape[:-1]), rows
+            )
+        except Exception:
+            raise on_host from None
+    return dataclasses.replace(
+        objective, count=found.shape[-1], constraints=objective.constraints * bool(found.shape[-1])
+    )
+
+
+def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
+    """With `format_1`, a missing sigma0 is that of runs stored in that format."""
+    objective, x0, known = request.objective, request.x0, request.warm_start
+    max_evals = None if request.max_evals is None else checks.whole("max_evals", request.max_evals)
+    target = None if request.target is None else checks.number("target", request.target)
+    maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
+    known = None if known is None else read_warm_start(known, x0, maximize, objective)
+    start_range = objective.function.start_range if isinstance(objective.function, Problem) else None
+    signed, dtype = (known[0], -known[1]) if known and maximize else known, read_dtype(request.dtype)
+    region, layout = reading.read_space(
+        x0, request.sigma0, request.lower, request.upper, start_range, signed, dtype, format_1
+    )
+    x0 = None if x0 is None else layout.flatten("x0", x0)
+    if objective.constraints:
+        objective = _counted(objective, region, layout, x0, data_set)
+    return Task(objective, region, layout, x0, max_evals, target, maximize, noise, known)
+
+
+@np.errstate(all="ignore")
+def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype) -> Job:
+    """The task in the form that compiled code takes, with a budget that suits all `algorithms`."""
+    dim, max_evals = task.region.dim, task.max_evals
+    counter: Any = np.int64 if fitness_dtype == np.float64 else np.int32
+    most = int(np.iinfo(counter).max)
+    if max_evals is None:
+        generation = max(algorithm.generation_size(dim) for algorithm in algorithms)
+        max_evals = min(max(_EVALS_PER_VARIABLE * dim, _GENERATIONS * generation), most)
+    if max_evals > most:
+        raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
+    if np.array_equal(*task.region.limits):  # The box holds a single point.
+        max_evals = 1
+    sign, zero = -1.0 if task.maximize else 1.0, np.zeros((), fitness_dtype)
+    goal = -np.inf if task.target is None else sign * task.target
+    batch_size = max(1 if isinstance(each, Ragged) else each.batch_size(dim) for each in algorithms)
+    return Job(
+        region=task.region,
+        layout=task.layout,
+        max_evals=np.asarray(max_evals, counter),
+        sign=np.asarray(sign, fitness_dtype),
+        target=round_down(min(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
+        blank=Outcome(zero, np.full(task.objective.count, zero) if task.objective.count else None),
+        marks=history.marks(max_evals, batch_size).astype(counter),
+    )

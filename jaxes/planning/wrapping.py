@@ -1,0 +1,109 @@
+"""What a strategy is wrapped in, for a first guess, choices, constraints and noise."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxes.core import capabilities
+from jaxes.core.capabilities import HasCenter, ManagesRuns, Modelled, Wraps
+from jaxes.core.options import changed_options, options_of, with_arrays, with_options
+from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
+from jaxes.operators.gaussian import usual_popsize
+from jaxes.planning.task import Task
+from jaxes.storage.defaults import Defaults
+from jaxes.strategies import registry
+from jaxes.strategies.auto.portfolio import Portfolio
+from jaxes.strategies.auto.strategy import Auto
+from jaxes.strategies.cma.cmaes import CMAES, CMAFamily
+from jaxes.strategies.cma.ipop import IPOP
+from jaxes.strategies.wrappers.choices import WithChoices
+from jaxes.strategies.wrappers.constrained import AugmentedLagrangian, FeasibleFirst
+from jaxes.strategies.wrappers.from_x0 import FromX0
+from jaxes.strategies.wrappers.noise_averaging import NoiseAveraging
+from jaxes.strategies.wrappers.with_sqp import WithSQP
+from jaxes.strategies.wrappers.x0_first import X0First
+
+# Beyond this many variables, the quadratic programs take longer than most objectives.
+_MOST_FOR_SQP = 100
+
+
+def _within(algorithm: Any) -> list[Any]:
+    """It, and all that it runs."""
+    inner = algorithm.inner() if isinstance(algorithm, Wraps) or hasattr(algorithm, "base") else None
+    return [algorithm, *([] if inner is None else _within(inner))]
+
+
+def stand_in(strategy: Strategy, defaults: Defaults, noise: bool) -> Strategy:
+    """The strategy that carries out what `auto` has chosen. Any other stands for itself."""
+    if not isinstance(strategy, Auto) or (choice := defaults.choice) is None:
+        return strategy
+    once, base = strategy.max_restarts is None and not choice.restarts, registry.get(choice.strategy)
+    if isinstance(base, Auto):
+        return Auto(max_restarts=0) if once else strategy
+    base = with_options(base, {"popsize": choice.popsize})
+    if noise or once:
+        return base
+    if type(base) is CMAES:
+        return IPOP(popsize=choice.popsize, max_restarts=strategy.max_restarts)
+    return registry.get("restarts", base=base, max_restarts=strategy.max_restarts)
+
+
+def wrapped(strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool, singly: bool) -> Algorithm:
+    """With `singly`, an asynchronous algorithm must give its points one by one."""
+    choice = defaults.choice if isinstance(strategy, Auto) else None
+    strategy, popsize = stand_in(strategy, defaults, task.noise), choice.popsize if choice else None
+    region, count, algorithm, name = task.region, task.objective.count, algorithm_of(strategy), strategy.name
+    choices, parts = task.layout.categorical(), _within(algorithm)
+    modelled = any(isinstance(part, Modelled) for part in parts)
+    centered = capabilities.has(algorithm, HasCenter) and not modelled
+    usual = type(strategy) in (CMAES, IPOP) and changed_options(strategy).keys() <= {popsize and "popsize"}
+    guessed = defaults.from_x0 and task.x0 is not None and not np.isnan(task.x0).any() and not task.noise
+    x0 = task.x0 if guessed and not x0_varies else None
+    if isinstance(algorithm, Portfolio):
+        return dataclasses.replace(algorithm, batches=not singly, x0=x0)
+    if guessed and usual and not (choices or count):
+        return FromX0(repeats=isinstance(strategy, IPOP), x0=x0, popsize=popsize)
+
+    if choices:
+        if not (centered and isinstance(parts[-1], CMAFamily)):
+            raise ValueError(
+                f"{name} cannot search a Choice of more than two options; leave strategy out, or name "
+                "'cmaes' or one of its variants other than 'lq-cmaes'."
+            )
+        if options_of(strategy).get("popsize", 0) is None and not options_of(strategy).get("parents"):
+            algorithm = algorithm_of(
+                with_options(strategy, {"popsize": usual_popsize(region.dim + len(choices))})
+            )
+        starts = np.full(len(choices), np.nan) if task.x0 is None else task.x0[list(choices)]
+        algorithm = WithChoices(
+            base=algorithm, places=tuple(choices), counts=tuple(choices.values()), starts=starts
+        )
+    if count:
+        if modelled:
+            raise ValueError(
+                f"{name} cannot take constraints, since its model knows nothing of them; leave strategy out."
+            )
+        algorithm = (AugmentedLagrangian if centered else FeasibleFirst)(base=algorithm, count=count)
+        smooth = not (choices or task.noise or region.has_integers) and region.dtype == np.float64
+        if defaults.descents and usual and smooth and region.dim <= _MOST_FOR_SQP:
+            algorithm = WithSQP(base=algorithm, count=count, repeats=isinstance(strategy, IPOP))
+    if task.noise:
+        if not centered or capabilities.has(algorithm, ManagesRuns):
+            raise ValueError(
+                f"{name} cannot take noise=True, since it trusts single values; leave strategy out, or name "
+                "'lra-cmaes', 'cmaes', 'sep-cmaes', 'snes', 'pgpe' or 'open-es'."
+            )
+        return NoiseAveraging(base=algorithm, budget=0, constraints=np.zeros(count))
+    return X0First(base=algorithm, x0=x0) if x0 is not None and (usual or choice) else algorithm
+
+
+def budgeted(algorithm: Algorithm, max_evals: np.ndarray, dim: int) -> Algorithm:
+    """With its options as arrays, and with the budget if it must plan for that."""
+    if isinstance(algorithm, NoiseAveraging):
+        if max_evals < (least := (2 + bool(algorithm.constraints.size)) * algorithm.batch_size(dim)):
+            raise ValueError(
+                f"noise=True needs evaluations to search and to measure; raise max_evals to {least} or more."
+            )
+        algorithm = dataclasses.replace(algorithm, budget=max_evals)
+    return with_arrays(algorithm)
