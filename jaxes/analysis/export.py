@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells
+from jaxes.core import auxiliary
 from jaxes.core.result import OUTCOME, measured_fields, variables_of
 from jaxes.support.files import File, write_text
 
@@ -57,7 +58,6 @@ def _columns(cell: Cell) -> dict[str, Any]:
     }
     columns |= {name: labels for name in ("data", "seed") if (labels := cell.labels(name)) is not None}
     columns |= {name: cell.runs(getattr(result, name)) for name in (*OUTCOME, *measured_fields(result))}
-    variables = variables_of(result).items()
-    return columns | {
-        f"x.{name}".rstrip("."): cell.runs(values.reshape(np.shape(result.fun))) for name, values in variables
-    }
+    flat = auxiliary.as_columns(result.aux, np.ndim(result.fun))
+    flat |= {f"x.{name}".rstrip("."): values for name, values in variables_of(result).items()}
+    return columns | {name: cell.runs(values.reshape(np.shape(result.fun))) for name, values in flat.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxes.cli import spreadsheets
 from jaxes.cli.spreadsheets import VALUE_HEADINGS, Row
-from jaxes.planning.evaluated import OTHER_COLUMNS
+from jaxes.planning.evaluated import is_other_column
 
 
 def _key(heading: str) -> str:
@@ -43,7 +43,9 @@ def _columns(path: Path, headings: list[str], names: list[str] | None) -> list[i
                 return found[0]
         return None
 
-    others = [place for place, key in enumerate(keys) if key and key not in (*OTHER_COLUMNS, "unnamed:_0")]
+    others = [
+        place for place, key in enumerate(keys) if key not in ("", "unnamed:_0") and not is_other_column(key)
+    ]
     if names is not None:
         found = [find(f"x.{name}", name) for name in names]
         if None in found:

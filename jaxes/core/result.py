@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import columns, display, reasons
+from jaxes.core import auxiliary, columns, display, reasons
 from jaxes.core import trials as recorded
 from jaxes.core.axes import Axes
 from jaxes.storage import archive
@@ -42,6 +42,7 @@ class Result:
     violation: Any = 0.0  # By how much x misses its worst constraint; 0 if it is feasible.
     fun_error: Any = math.nan  # With `noise=True`, the standard error of `fun`.
     trials: recorded.Trials | None = None  # With `record=True`, every evaluation.
+    aux: Any = None  # With `has_aux=True`, what the objective returned beside its value at x.
 
     strategy: str
     seeds: Any
@@ -92,7 +93,7 @@ class Result:
         )
 
     def _of_runs(self, runs: np.ndarray, **description: Any) -> "Result":
-        fields = {name: getattr(self, name) for name in ("x", "mean", "history", *OUTCOME, *MEASURED)}
+        fields = {name: getattr(self, name) for name in ("x", "mean", "aux", "history", *OUTCOME, *MEASURED)}
         fields = rows_of(fields, np.unravel_index(runs, np.shape(self.fun)))
         return dataclasses.replace(self, **fields, **description)
 
@@ -127,6 +128,8 @@ class Result:
         content = {name: getattr(self, name) for name in (*_STORED, *MEASURED)}
         if self.trials is not None:
             content["trials"] = recorded.encoded(self.trials)
+        if self.aux is not None:
+            content["aux"] = auxiliary.storable(self.aux)
         if self._axes is not None:
             content["axes"] = self._axes.names, self._axes.labels, self._axes.variables
         archive.write(path, _KIND, content)
@@ -161,6 +164,7 @@ def _table(result: Result, fields: tuple[str, ...] | None = None) -> dict[str, A
     fields = (*(fields or OUTCOME), *measured_fields(result))
     table = axes_of(result).labels | {name: getattr(result, name) for name in fields if not unused.get(name)}
     table = {name: np.broadcast_to(values, np.shape(result.fun)).ravel() for name, values in table.items()}
+    table |= auxiliary.as_columns(result.aux, np.ndim(result.fun))
     return columns.with_variables(table, variables_of(result))
 
 
@@ -171,7 +175,7 @@ def load(path: File, *, like: Any = None) -> Result:
     come back as dicts of their fields, unless `like` is a point of the original structure.
     """
     fields = archive.read(path, _KIND)
-    trials, axes = fields.pop("trials", None), fields.pop("axes", None)
+    trials, axes, aux = (fields.pop(name, None) for name in ("trials", "axes", "aux"))
     measured = {name: fields.pop(name, None) for name in MEASURED}
     if fields.keys() != set(_STORED):
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
@@ -180,4 +184,4 @@ def load(path: File, *, like: Any = None) -> Result:
     if like is not None:
         fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
         trials = trials and trials | {"x": archive.restructure(trials["x"], like)}
-    return Result(**fields, trials=trials and recorded.decoded(trials), _axes=axes and Axes(*axes))
+    return Result(**fields, aux=aux, trials=trials and recorded.decoded(trials), _axes=axes and Axes(*axes))

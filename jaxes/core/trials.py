@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import columns
+from jaxes.core import auxiliary, columns
 
 STATUSES = ("ok", "failed", "error", "timeout", "abandoned")  # Checkpoints hold their numbers.
 FIELDS = ("fun", "status", "error", "duration")
@@ -22,6 +22,7 @@ class Trials:
     duration: np.ndarray  # In seconds; NaN if unknown.
 
     violation: Any = None  # With constraints: the largest of each point; 0 if it is feasible.
+    aux: Any = None  # With `has_aux=True`: its leaves have a leading axis of trials.
 
     _names: list[str] | None = None
 
@@ -40,6 +41,7 @@ class Trials:
 def trial_columns(trials: Trials) -> dict[str, Any]:
     fields = {name: getattr(trials, name) for name in FIELDS}
     fields |= {} if trials.violation is None else {"violation": trials.violation}
+    fields |= auxiliary.as_columns(trials.aux, 1)
     return columns.with_variables(fields, columns.variable_columns(trials.x, 1, trials._names))
 
 
@@ -53,6 +55,7 @@ def encoded(trials: Trials) -> dict[str, Any]:
         "duration": trials.duration,
         "names": trials._names,
         "violation": trials.violation,
+        "aux": auxiliary.storable(trials.aux),
     }
 
 
@@ -60,4 +63,4 @@ def decoded(stored: dict[str, Any]) -> Trials:
     error = np.full(len(stored["fun"]), "", object)
     error[list(stored["errors"])] = list(stored["errors"].values())
     fields = {name: stored[name] for name in ("x", "fun", "status", "duration", "violation")}
-    return Trials(**fields, error=error, _names=stored["names"])
+    return Trials(**fields, error=error, aux=stored.get("aux"), _names=stored["names"])

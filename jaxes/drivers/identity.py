@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.batched.inputs import Starts
+from jaxes.core import auxiliary
 from jaxes.core.options import describe, is_code
 from jaxes.core.strategy import Strategy
 from jaxes.objectives import arguments
@@ -63,6 +64,10 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
             _text([(each.lower, each.upper) for each in task.objective.constraints])
         )
         if task.objective.constraints
+        else None,
+        "has_aux": task.objective.has_aux or None,
+        "the structure of aux": auxiliary.structure(plan.traced.blank_aux())
+        if plan.traced and task.objective.has_aux
         else None,
         "noise": task.noise or None,
         "the kinds of variable": str(

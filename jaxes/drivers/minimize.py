@@ -20,7 +20,6 @@ from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.planning import planner
 from jaxes.planning.planner import Mode, Plan
 from jaxes.planning.requests import MinimizeRequest
-from jaxes.run.report import RunLabels
 from jaxes.stepwise.ledger import TrialLedger
 from jaxes.stepwise.single_run import by_points
 from jaxes.storage import checkpoint as checkpoints
@@ -58,6 +57,7 @@ def minimize(
     record: bool = False,
     constraints: Any = None,
     noise: bool = False,
+    has_aux: bool = False,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -101,13 +101,15 @@ def minimize(
         constraints: A function that is feasible where no entry is above 0; SciPy's `LinearConstraint` or
             `NonlinearConstraint`; a list of these; or a count k, if the objective returns (value, k numbers).
         noise: Recommend the point that is best on average, and estimate its value from fresh evaluations.
+        has_aux: The objective returns a pair: what it would have returned, and a pytree of anything else.
+            `result.aux` is that of `result.x`, and `trials.aux` has that of each trial.
     """
     deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     request = MinimizeRequest(
-        Objective.of(objective, args, constraints, vectorized=checks.flag("vectorized", vectorized)),
+        Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         jit=None if jit is None else checks.flag("jit", jit),
         workers=choosing.size_of(workers, executor, timeout),
@@ -138,7 +140,7 @@ def _compiled(plan: Plan, seed: int) -> CompiledRuns:
     """As a block of one run."""
     assert plan.traced is not None
     where = Placement((plan.device,), 1, None, Partition(), alone=True)
-    labels = RunLabels(plan.description, plan.task.target, np.int64(seed), {})
+    labels = plan.labels(np.int64(seed), {})
     return CompiledRuns(
         plan.job, plan.traced, [Group(plan.job.region, None, [0], plan.algorithms)], None, where, labels
     )

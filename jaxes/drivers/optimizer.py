@@ -67,9 +67,10 @@ class Optimizer:
         record: bool = False,
         constraints: Any = None,
         noise: bool = False,
+        has_aux: bool = False,
     ) -> None:
         request = OptimizerRequest(
-            Objective.of(float, (), constraints),
+            Objective.of(float, (), constraints, has_aux=has_aux),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         )
         plan, seed = planner.plan(request, self._defaults), checks.seed("seed", seed)
@@ -92,6 +93,7 @@ class Optimizer:
             "seed": seed,
             "record": checks.flag("record", record),
             "noise": task.noise,
+            "has_aux": task.objective.has_aux,
         }
         self._alarm = Float32Alarm(task.region.dtype)
         self._ledger = TrialLedger(plan, seed, record)
@@ -123,7 +125,8 @@ class Optimizer:
     def tell(self, trial: Trial | int, value: Any) -> None:
         """Give the value of a trial, or of the trial with that id. NaN counts as a failure.
 
-        If `constraints` is a count, `value` is a pair (value, constraints).
+        If `constraints` is a count, `value` is a pair (value, constraints). With `has_aux`, it is a pair of
+        that and the `aux`. If it is refused, the trial stays pending.
         """
         identifier = self._pending_id(trial)
         try:
@@ -131,6 +134,8 @@ class Optimizer:
             outcome = told.on_host(self._ledger.point(identifier), None)
         except TypeError as error:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
+        if self._ledger.shelf is not None:
+            self._ledger.shelf.checked(outcome)
         self._give(identifier, outcome)
         self._alarm.check(outcome.value)
 

@@ -21,7 +21,6 @@ from jaxes.objectives.objective import Objective
 from jaxes.planning import planner
 from jaxes.planning.planner import UNRESTARTED, read_strategy
 from jaxes.planning.requests import SweepRequest
-from jaxes.run.report import RunLabels
 from jaxes.storage import checkpoint as checkpoints
 from jaxes.support import progress as bars
 from jaxes.support.interrupts import Interrupts, deadline_after
@@ -61,6 +60,7 @@ def sweep(
     max_time: float | None = None,
     constraints: Any = None,
     noise: bool = False,
+    has_aux: bool = False,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -81,6 +81,7 @@ def sweep(
         max_time: Seconds of wall time, after which all runs end with their best so far.
         constraints: As in `minimize`. A function gets the data set and `args` too.
         noise: As in `minimize`.
+        has_aux: As in `minimize`. Its leaves must be numbers, and get the axes of the result.
 
     Returns:
         A result whose arrays have one leading axis for each entry of `grid`, then one for `data`, if
@@ -97,7 +98,7 @@ def sweep(
         if split and simulate is not None:
             raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
         request = SweepRequest(
-            Objective.of(objective, args, constraints),
+            Objective.of(objective, args, constraints, has_aux=has_aux),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
             grid=axes,
             data=data,
@@ -111,7 +112,7 @@ def sweep(
         with job.precision(), backend.targeting(plan.device):
             deploy = deployment(simulate, axes.get("workers"), job)
         parts = groups(read_grid_points(axes, plan.strategy), plan.algorithms, plan.spaces, deploy)
-        labels, same = RunLabels(plan.description, plan.task.target, seed_list, axes, data and data.count), {}
+        labels, same = plan.labels(seed_list, axes, data and data.count), {}
         runs = CompiledRuns(job, plan.traced, parts, data, where, labels)
 
         if checkpoint is not None or comm is not None:  # It reads all of the data.

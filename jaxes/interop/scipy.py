@@ -49,6 +49,7 @@ def _as_scipy(result: Result, batch_size: int) -> OptimizeResult:
         stop=str(result.stop),
         failures=int(result.failures),
         maxcv=float(result.violation),
+        **({} if result.aux is None else {"aux": result.aux}),
     )
 
 

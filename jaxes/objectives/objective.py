@@ -9,7 +9,12 @@ import numpy as np
 
 from jaxes.core.outcome import Outcome
 from jaxes.objectives.constraints import Constraint, as_vector, read_constraints
-from jaxes.support.values import as_number, check_batch
+from jaxes.support.values import as_number, check_batch, flag
+
+
+def _is_failure(value: Any) -> bool:
+    """Such a one needs nothing beside it."""
+    return isinstance(value, float) and not math.isfinite(value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Objective:
     vectorized: bool = False  # Whether it takes points as rows.
     constraints: tuple[Constraint, ...] = ()
     count: int = 0  # Of the numbers that those give or, without them, that the function returns as such.
+    has_aux: bool = False
 
     @classmethod
     def of(cls, given: Any, args: Any = (), constraints: Any = None, **flags: Any) -> "Objective":
@@ -33,6 +39,7 @@ class Objective:
             raise TypeError(
                 f"args must be a tuple, not {type(args).__name__}; for one argument, write args=(value,)."
             )
+        flags = {name: flag(name, value) for name, value in flags.items()}
         own, (rules, count) = (
             given if isinstance(given, Objective) else cls(given),
             read_constraints(constraints),
@@ -57,9 +64,16 @@ class Objective:
         """With the value as the function gave it. `leading` counts the rows of x."""
         constraints = self.constraints_at(xp, x, data_set, leading) if self.constraints else None
         value = self.function(x, *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args)
+        aux = None
+        if self.has_aux and not _is_failure(value):
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError(
+                    f"with has_aux=True, objective must return a pair (value, aux), not {value!r}."
+                )
+            value, aux = value
         if self.count and not self.constraints:
-            if isinstance(value, float) and not math.isfinite(value):  # A failure needs no constraints.
-                return Outcome(value, np.full(self.count, np.nan))
+            if _is_failure(value):
+                return Outcome(value, np.full(self.count, np.nan), aux)
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError(
                     f"with constraints={self.count}, objective must return a pair (value, constraints), "
@@ -71,7 +85,7 @@ class Objective:
                 f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; "
                 "give the same number for each."
             )
-        return Outcome(value, constraints)
+        return Outcome(value, constraints, aux)
 
     def on_host(self, x: Any, key_data: Any, rows: int | None = None) -> Outcome:
         """Of one point, or of so many `rows`. The key comes as NumPy data, or as None if none is taken."""

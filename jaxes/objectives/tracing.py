@@ -15,11 +15,12 @@ from jaxes.objectives import closures, precision
 from jaxes.objectives.arguments import Arguments, ways_to_trace
 from jaxes.objectives.objective import Objective, UsersError
 from jaxes.problems.problem import Problem, afresh
+from jaxes.space.constants import is_key
 from jaxes.space.layout import Layout
 from jaxes.support import checks
 from jaxes.support.pytree import Pytree, static
 from jaxes.support.trees import dict_orders, in_order
-from jaxes.support.values import as_number, check_array, check_batch
+from jaxes.support.values import as_number, check_array, check_aux_rows, check_batch
 
 
 def is_compiled(objective: Objective) -> bool:
@@ -31,7 +32,8 @@ class Traced(Pytree):
 
     # Of a flat point, a key, and the leaves of the data set and of `args`.
     function: jaxprs.Recording | None = static(default=None)
-    tree: Any = static(default=None)  # Of its `Outcome`.
+    tree: Any = static(default=None)  # Of its `Outcome`, and
+    shapes: tuple[Any, ...] = static(default=())  # its leaves, for one point.
     problem: Problem | None = None
     arrays: Any = ()  # What the function took from its globals and closure.
     args: Any = ()
@@ -41,6 +43,9 @@ class Traced(Pytree):
 
     def on(self, data_set: Any) -> "Traced":
         return dataclasses.replace(self, data_set=data_set)
+
+    def blank_aux(self) -> Any:
+        return self.tree.unflatten(np.zeros(*each) for each in self.shapes).aux
 
     def _at(self, x: Array, key: Array) -> Outcome:
         if self.function is None:
@@ -141,7 +146,10 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
         if x.dtype == np.float64 and value.dtype in (np.float32, np.float16, jnp.bfloat16):
             coarse.append(value.dtype)
         numbers = Outcome(value.reshape(x.shape[:-1]), outcome.constraints)
-        return jax.tree.map(lambda part: jnp.asarray(part, x.dtype), numbers)
+        aux = jax.tree.map(_as_array, outcome.aux)
+        if objective.vectorized:
+            check_aux_rows(jax.tree.leaves(aux), len(x))
+        return jax.tree.map(lambda part: jnp.asarray(part, x.dtype), numbers)._replace(aux=aux)
 
     generators = closures.generators(*objective.parts(), *way.fixed)
     before = closures.digest(generators)
@@ -156,11 +164,23 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
     return Traced(
         function=function,
         tree=jax.tree.structure(shapes),
+        shapes=tuple((leaf.shape[objective.vectorized :], leaf.dtype) for leaf in jax.tree.leaves(shapes)),
         arrays=arrays,
         args=way.traced,
         takes_key=objective.takes_key,
         batch_size=len(x) if objective.vectorized else None,
     )
+
+
+def _as_array(leaf: Any) -> Array:
+    try:
+        array = jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"a compiled objective's aux must hold numbers only, not {leaf!r}; leave that out, or call "
+            "minimize with jit=False."
+        ) from None
+    return array.astype(array.dtype)  # No longer weakly typed, as a loop needs.
 
 
 def _needs_values(error: BaseException) -> bool:

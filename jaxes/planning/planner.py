@@ -21,6 +21,7 @@ from jaxes.planning.wrapping import budgeted, stand_in, wrapped
 from jaxes.programs import compiling
 from jaxes.run import memory
 from jaxes.run.job import Job
+from jaxes.run.report import RunLabels
 from jaxes.space.region import Region
 from jaxes.storage.defaults import AutoChoice, Defaults
 from jaxes.strategies.auto.strategy import Auto
@@ -70,6 +71,9 @@ class Plan(NamedTuple):
     algorithms: list[Algorithm]  # One for each point of a grid.
     spaces: list[tuple[Region, Starts | None]]  # One for each sigma0 of a grid.
     traced: Traced | None
+
+    def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: int | None = None) -> RunLabels:
+        return RunLabels(self.description, self.task.target, seeds, grid, data_sets, self.task.known_aux)
 
 
 def read_strategy(strategy: Any, max_evals: Any, noise: Any = False) -> Strategy:
@@ -161,6 +165,10 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     )
     if optional and isinstance(largest, RunsInNumPy) and region.dtype == np.float64:
         mode, device = Mode.BATCHES if mode is Mode.RUN else mode, None
+    if task.objective.has_aux:  # A ledger holds it itself, under the number of its trial.
+        in_loop = traced is not None and mode is not Mode.BATCHES
+        aux = traced.blank_aux() if traced and in_loop else np.zeros_like(job.max_evals)
+        job = job._replace(blank=job.blank._replace(aux=aux))
     description, runs = describe(strategy), stand_in(strategy, defaults, task.noise)
     description += "" if type(runs) is type(strategy) else f": {describe(runs)}"
     return Plan(task, strategy, description, defaults, mode, device, job, algorithms, spaces, traced)

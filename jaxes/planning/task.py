@@ -12,7 +12,7 @@ from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm
 from jaxes.objectives.objective import Objective, UsersError, call_users
-from jaxes.planning.evaluated import read_warm_start
+from jaxes.planning.evaluated import best_aux, read_warm_start
 from jaxes.planning.requests import Request
 from jaxes.problems.problem import Problem
 from jaxes.programs.compiling import platform
@@ -38,6 +38,7 @@ class Task(NamedTuple):
     maximize: bool
     noise: bool
     warm_start: tuple[list[Any], np.ndarray] | None  # In the user's sign.
+    known_aux: Any  # That of its best point.
 
 
 def read_dtype(dtype: Any) -> np.dtype:
@@ -69,6 +70,8 @@ def _counted(objective: Objective, region: Region, layout: Layout, x0: Any, data
 def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
     """With `format_1`, a missing sigma0 is that of runs stored in that format."""
     objective, x0, known = request.objective, request.x0, request.warm_start
+    if objective.has_aux and isinstance(objective.function, Problem):
+        raise TypeError("a built-in problem returns no aux; wrap it in a function of your own.")
     max_evals = None if request.max_evals is None else checks.whole("max_evals", request.max_evals)
     target = None if request.target is None else checks.number("target", request.target)
     maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
@@ -81,7 +84,12 @@ def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
     x0 = None if x0 is None else layout.flatten("x0", x0)
     if objective.constraints:
         objective = _counted(objective, region, layout, x0, data_set)
-    return Task(objective, region, layout, x0, max_evals, target, maximize, noise, known)
+    aux = (
+        best_aux(request.warm_start, known[1], maximize)
+        if known and objective.has_aux and not noise
+        else None
+    )
+    return Task(objective, region, layout, x0, max_evals, target, maximize, noise, known, aux)
 
 
 @np.errstate(all="ignore")

@@ -18,25 +18,35 @@ class Shortfall(NamedTuple):
     value: Any  # Signed; +inf until an evaluation succeeds.
 
 
-@stored_as("x best shortfall error")
+@stored_as("x best shortfall error aux evaluated")
 class Answer(NamedTuple):
     x: Any
     best: Any  # The one number by which history, target and stopping go: +inf until x is feasible.
     shortfall: Any = ()  # With constraints, the `Shortfall` of x.
     error: Any = ()  # With noise, the standard error of `best`.
+    aux: Any = None  # With `has_aux`, that of x, if
+    evaluated: Any = None  # this run has evaluated x.
 
     @classmethod
     def each(cls, x: Any, outcome: Outcome) -> "Answer":
         """With a row for each candidate of a batch."""
-        if outcome.constraints is None:
-            return cls(x, outcome.value)
-        violation = xp.maximum(outcome.constraints.max(axis=1), 0)
-        return cls(x, feasible_values(outcome), Shortfall(violation, outcome.value))
+        rows = cls(x, feasible_values(outcome))
+        if outcome.constraints is not None:
+            rows = rows._replace(
+                shortfall=Shortfall(xp.maximum(outcome.constraints.max(axis=1), 0), outcome.value)
+            )
+        return (
+            rows if outcome.aux is None else rows._replace(aux=outcome.aux, evaluated=xp.ones(len(x), bool))
+        )
 
 
 def first(flags: Any) -> Any:
     """The index of the first that is set; else the last."""
     return xp.where(flags, xp.arange(len(flags)), len(flags) - 1).min()
+
+
+def _if_any(among: Any, preferred: Any) -> Any:
+    return among & (preferred | ~xp.any(among & preferred))
 
 
 class Keeper:
@@ -48,9 +58,9 @@ class Keeper:
         known = job.region.known
         best = xp.asarray(xp.inf if known is None else known.fitness[0], job.sign.dtype)
         shortfall = () if job.blank.constraints is None else Shortfall(xp.where(best < xp.inf, 0, best), best)
-        return Answer(
-            xp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0], best, shortfall
-        )
+        x = xp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0]
+        evaluated = None if job.blank.aux is None else xp.zeros((), bool)
+        return Answer(x, best, shortfall, aux=job.blank.aux, evaluated=evaluated)
 
     def chosen(self, rows: Answer, among: Any) -> Answer:
         """Of some candidates, or of the choices of a split run's parts."""
@@ -76,8 +86,7 @@ class _LeastViolation(Keeper):
     """The least violation, and then the least value. A point without a value comes last."""
 
     def _winner(self, rows: Answer, among: Any, best: Any) -> Any:
-        valued = among & (rows.shortfall.value < xp.inf)
-        among = valued | (among & ~xp.any(valued))
+        among = _if_any(among, rows.shortfall.value < xp.inf)
         for numbers in rows.shortfall:
             among = among & (numbers == xp.where(among, numbers, xp.inf).min())
         return first(among)
@@ -97,12 +106,23 @@ class _Recommended(Keeper):
         return answer._replace(shortfall=answer.shortfall and Shortfall(answer.best, answer.best))
 
     def added(self, old: Answer, new: Answer, is_first: Any) -> Answer:
-        return old
+        """It gets the `aux` of a recent evaluation at its point."""
+        if old.aux is None:
+            return old
+        fits = xp.all(new.x == old.x) & ((new.best < xp.inf) | ~old.evaluated)
+        return lazy.either(fits, old._replace(aux=new.aux, evaluated=new.evaluated), old)
 
     def revised(self, answer: Answer, algorithm: Algorithm, search: Any) -> Answer:
         x, *numbers = capabilities.recommendation(algorithm, search)
         value, error, violation = (number.astype(answer.best.dtype) for number in numbers)
-        return Answer(x, value, answer.shortfall and Shortfall(violation, value), error)
+        evaluated = None if answer.aux is None else answer.evaluated & xp.all(x == answer.x)
+        return Answer(
+            x, value, answer.shortfall and Shortfall(violation, value), error, answer.aux, evaluated
+        )
+
+    def _winner(self, rows: Answer, among: Any, best: Any) -> Any:
+        """Not the luckiest."""
+        return first(_if_any(among, rows.best < xp.inf))
 
 
 def keeper_for(job: Job, algorithm: Algorithm) -> Keeper:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxes.core import auxiliary
 from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result, with_axes
@@ -15,6 +16,7 @@ from jaxes.run import history, step
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
 from jaxes.support import resources
+from jaxes.support.trees import rows_of
 
 _NAMES = np.array([reason.name.lower() for reason in Stop])
 
@@ -39,6 +41,7 @@ class RunLabels(NamedTuple):
     seeds: Any
     grid: dict[str, list[Any]]
     data_sets: int | None = None
+    known_aux: Any = None  # That of the best point of a warm start.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,6 +55,7 @@ class Report:
         self._labels, count = labels, math.prod(labels.shape)
         # The last term is for the counts, the seed and the name of the stop reason.
         each = job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
+        each += sum(leaf.nbytes for leaf in jax.tree.leaves(job.blank.aux))
         resources.require_memory(
             count * each, f"the results of {count:,} runs", "use fewer seeds or data sets"
         )
@@ -60,6 +64,8 @@ class Report:
         self._x, self._mean = np.full((2, count, job.layout.size), np.nan, job.region.dtype)
         self._best = np.full(count, np.nan, dtype)
         self._violation, self._error = np.full((2, count), np.nan, dtype)
+        self._aux = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), job.blank.aux)
+        self._evaluated = np.zeros(count, bool)
         self._counts = np.zeros((4, count), np.int64)
         self._counts[3] = Stop.INTERRUPTED  # What stays for a run that never began.
         self._history = np.full((1 + len(metrics), count, history.LENGTH), np.nan, dtype)
@@ -74,6 +80,10 @@ class Report:
             self._violation[index], self._best[index] = answer.shortfall
         if not isinstance(answer.error, tuple):
             self._error[index] = answer.error
+        if answer.aux is not None:
+            self._evaluated[index] = answer.evaluated
+            for rows, leaf in zip(*map(jax.tree.leaves, (self._aux, answer.aux)), strict=True):
+                rows[index] = leaf
         if not isinstance(summary.mean, tuple):
             self._mean[index] = summary.mean
         self._counts[:, index] = summary.nfev, summary.failures, summary.evals_to_target, summary.stop
@@ -100,8 +110,26 @@ class Report:
     def _raw(self, signed: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(signed), self._job.sign * signed, np.nan)
 
+    def _aux_of_runs(self) -> Any:
+        """A run whose x is not of its own finding has that of the warm start, if any; else NaN."""
+        if self._aux is None or self._evaluated.all():
+            return self._aux
+        blank, known = self._job.blank.aux, self._labels.known_aux
+        known = (
+            known if known is not None and auxiliary.structure(known) == auxiliary.structure(blank) else None
+        )
+        rows = [
+            rows_of(self._aux, run) if own else known if np.isfinite(self._best[run]) else None
+            for run, own in enumerate(self._evaluated)
+        ]
+        return None if not self._labels.shape and rows[0] is None else auxiliary.stacked(rows, blank)
+
     def result(self) -> Result:
-        job, shape, (strategy, target, seeds, grid, data_sets) = self._job, self._labels.shape, self._labels
+        job, shape, (strategy, target, seeds, grid, data_sets, _) = (
+            self._job,
+            self._labels.shape,
+            self._labels,
+        )
         nfev, failures, hit, stop = self._counts
         last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
         reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
@@ -132,6 +160,7 @@ class Report:
             fun=shaped(self._raw(self._best)),
             fun_error=shaped(self._error),
             violation=shaped(violation),
+            aux=jax.tree.map(shaped, self._aux_of_runs()),
             nfev=shaped(nfev),
             success=shaped(converged if target is None else reached),
             stop=shaped(_NAMES[stop]),

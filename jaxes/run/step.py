@@ -112,7 +112,9 @@ def tell(
     """
     outcome, keeper = summaries.signed(job, counted | repeated, outcome), keeper_for(job, algorithm)
     key = _key(run.key_data, _TELL, run.step)
-    search = told(algorithm, key, run.search, job.region, candidates.memo, outcome, job.target)
+    search = told(
+        algorithm, key, run.search, job.region, candidates.memo, outcome._replace(aux=None), job.target
+    )
 
     batch, least = (
         summaries.of_batch(job, keeper, candidates.x, counted, outcome),

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxes.core import auxiliary
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.objectives.objective import Objective, call_users
@@ -15,6 +16,8 @@ from jaxes.objectives.tracing import Traced
 from jaxes.stepwise.ledger import TrialLedger
 from jaxes.stepwise.log import Evaluation
 from jaxes.support.interrupts import Interrupts
+from jaxes.support.trees import rows_of
+from jaxes.support.values import check_aux_rows
 from jaxes.workers.pool import Pool
 from jaxes.workers.remote import Failure
 
@@ -57,10 +60,12 @@ def compiled(ledger: TrialLedger, objective: Traced, interrupts: Interrupts) -> 
 
 
 def _shared(trials: list[int], outcome: Outcome, duration: float) -> Values:
+    value, constraints, aux = outcome
+    if aux is not None:
+        check_aux_rows(jax.tree.leaves(aux := auxiliary.copied(aux)), len(trials))
     for row, trial in enumerate(trials):
-        yield Evaluation(
-            trial, Outcome(*(None if part is None else part[row] for part in outcome)), duration / len(trials)
-        )
+        own = None if constraints is None else constraints[row], None if aux is None else rows_of(aux, row)
+        yield Evaluation(trial, Outcome(value[row], *own), duration / len(trials))
 
 
 class _Errors:

@@ -28,11 +28,12 @@ from jaxes.programs.compiling import Program
 from jaxes.run import history, step
 from jaxes.run import summary as summaries
 from jaxes.run.keepers import keeper_for
-from jaxes.run.report import Report, RunLabels
+from jaxes.run.report import Report
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import KnownValues
+from jaxes.stepwise.shelf import WARM_START, Shelf
 from jaxes.stepwise.steppers import CompiledStepper, HostStepper
 from jaxes.storage import states
 
@@ -66,12 +67,14 @@ class _Batch:
 class TrialLedger:
     def __init__(self, plan: Plan, seed: int, record: bool) -> None:
         job, (algorithm,), device, task = plan.job, plan.algorithms, plan.device, plan.task
-        self._labels = RunLabels(plan.description, task.target, np.int64(seed), {})
+        self._labels = plan.labels(np.int64(seed), {})._replace(known_aux=None)
         self._known = (
             KnownValues(job)
             if job.layout.is_discrete and not (task.noise or task.objective.takes_key)
             else None
         )
+        self.shelf = Shelf(task.known_aux) if task.objective.has_aux else None
+        self.fault: ValueError | None = None  # Of an `aux`. The run halts, and its values all count.
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
         self.keeper, self._row = keeper_for(job, algorithm), job.blank.as_row()
@@ -180,11 +183,20 @@ class TrialLedger:
             self._known.complete(batch.x, batch.values, counted, repeated)
         if not (self._ragged or (counted | repeated).any()):
             return False
-        self._stop = self._stepper.tell(batch.candidates, batch.values, counted, repeated)
+        self._stop = self._stepper.tell(
+            batch.candidates, batch.values, counted, repeated, self._numbers(batch)
+        )
+        if self.shelf is not None:
+            answer = self._told.answer
+            self.shelf.keep({int(answer.aux) if answer.evaluated else WARM_START, *self._batch_of})
         if not self._ragged:
             return True
         before, self._generations = self._generations, (self._spent - self._out) // self.generation_size
         return self._generations > before
+
+    def _numbers(self, batch: _Batch) -> Any:
+        """They stand for the `aux` of its trials."""
+        return self.shelf and np.arange(batch.first, batch.first + self._size, dtype=self.job.max_evals.dtype)
 
     def point(self, trial: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
@@ -226,8 +238,15 @@ class TrialLedger:
     def give(self, evaluation: Evaluation) -> bool:
         """Take a trial back. Returns whether that completes a step; if steps are ragged, a generation."""
         (batch, row), outcome = self._place(evaluation.trial), evaluation.outcome
+        aux = None
+        if self.shelf is not None and outcome is not None:
+            try:
+                self.shelf.put(evaluation.trial, aux := self.shelf.checked(outcome))
+            except ValueError as error:
+                self.fault = self.fault or error
+                self.halt(Stop.INTERRUPTED)
         if self.log is not None:
-            self.log.add(batch.x[row], evaluation)
+            self.log.add(batch.x[row], evaluation, aux)
         batch.status[row], batch.missing, self._out = _BACK, batch.missing - 1, self._out - 1
         if outcome is None:
             batch.status[row], self._spent = _ABANDONED, self._spent - 1
@@ -254,7 +273,9 @@ class TrialLedger:
         for batch in self._open.values():
             if (back := batch.status == _BACK).any():
                 with on_host():
-                    outcome = summaries.signed(job, back, job.blank.of_rows(batch.values))
+                    outcome = summaries.signed(
+                        job, back, job.blank.of_rows(batch.values, self._numbers(batch))
+                    )
                     found = summaries.of_batch(job, self.keeper, batch.x, back, outcome)
                     summary = summaries.after(job, self.keeper, summary, found)
                 past = history.with_best(summary.history, job.marks, summary.nfev, summary.answer.best)
@@ -270,7 +291,9 @@ class TrialLedger:
     def result(self) -> Result:
         report = Report(self.job, self._stepper.metrics, self._labels)
         report.store(0, self.summary(), self.job.region.scale)
-        return dataclasses.replace(report.result(), trials=self.log.trials() if self.log else None)
+        result, trials = report.result(), self.log.trials() if self.log else None
+        aux = self.shelf and self.shelf.get(WARM_START if result.aux is None else int(result.aux))
+        return dataclasses.replace(result, trials=trials, aux=aux)
 
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""
@@ -282,7 +305,8 @@ class TrialLedger:
         return state | ({"known": self._known.stored()} if self._known else {})
 
     def values(self) -> dict[str, Any]:
-        return {"batches": [(index, own.status, own.values) for index, own in self._open.items()]}
+        batches = [(index, own.status, own.values) for index, own in self._open.items()]
+        return {"batches": batches} | ({"aux": self.shelf.stored()} if self.shelf else {})
 
     def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
         run, like = states.filled(self._stepper.run(), state["run"]), self._stepper.shapes()
@@ -295,4 +319,6 @@ class TrialLedger:
             self._hold(_Batch(index, first, candidates, *outcomes))
         if self._known is not None:
             self._known.restore(state["known"])
+        if self.shelf is not None:
+            self.shelf.restore(values["aux"])
         self._count()

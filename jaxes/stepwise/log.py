@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.core import columns
+from jaxes.core import auxiliary, columns
 from jaxes.core.outcome import Outcome
 from jaxes.core.trials import FIELDS, STATUSES, Trials
 from jaxes.run.job import Job
 from jaxes.storage.checkpoint import Checkpoint
+from jaxes.support.trees import rows_of
 
 # A checkpoint holds the record in parts of this many rows, and rewrites only the last.
 _ROWS_PER_PART = 64
@@ -40,6 +41,8 @@ class TrialLog:
     def __init__(self, job: Job) -> None:
         self._layout, self._count, self._saved = job.layout, 0, 0
         self._constrained = job.blank.constraints is not None
+        self._aux: list[Any] | None = None if job.blank.aux is None else []  # None for a trial without.
+        self._columns: dict[str, np.ndarray] = {}  # Of the first rows of that, by leaf.
         self._names = columns.labelled_names(job.layout)
         fields: Any = [
             ("x", job.region.dtype, (job.layout.size,)),
@@ -49,7 +52,9 @@ class TrialLog:
         ]
         self._rows = np.zeros(16, [*fields, ("status", f"U{max(map(len, STATUSES))}"), ("error", object)])
 
-    def add(self, x: np.ndarray, evaluation: Evaluation) -> None:
+    def add(self, x: np.ndarray, evaluation: Evaluation, aux: Any) -> None:
+        if self._aux is not None:
+            self._aux.append(aux)
         constraints, violation = evaluation.outcome and evaluation.outcome.constraints, math.nan
         if constraints is not None:
             violation = np.nan_to_num(constraints, nan=np.inf, posinf=np.inf).max(initial=0)
@@ -60,18 +65,34 @@ class TrialLog:
             self._rows = np.concatenate([self._rows, np.zeros_like(self._rows)])
         self._rows[self._count], self._count = row, self._count + 1
 
+    def _all_aux(self) -> Any:
+        like = next((aux for aux in reversed(self._aux or ()) if aux is not None), None)
+        if self._aux is None or like is None:
+            return None
+        done = len(next(iter(self._columns.values()), ()))
+        for name, rows in auxiliary.by_name(auxiliary.stacked(self._aux[done:], like)).items():
+            self._columns[name] = np.concatenate([self._columns.get(name, rows[:0]), rows])
+        return auxiliary.dressed(like, self._columns)
+
     def trials(self) -> Trials:
         """Views that cannot be written, so that a callback gets them at no cost."""
         rows = self._rows[: self._count]
         rows.flags.writeable = False
         violation = rows["violation"] if self._constrained else None
         fields = {name: rows[name] for name in FIELDS}
-        return Trials(x=self._layout.as_given(rows["x"]), **fields, violation=violation, _names=self._names)
+        x = self._layout.as_given(rows["x"])
+        return Trials(x=x, **fields, violation=violation, aux=self._all_aux(), _names=self._names)
 
     def stored(self, first: int = 0, last: int | None = None) -> dict[str, Any]:
         rows = self._rows[: self._count][first:last]
         status = np.array([STATUSES.index(name) for name in rows["status"]], np.int8)
-        arrays = {name: np.array(rows[name]) for name in ("x", "fun", "violation", "duration")}
+        arrays: dict[str, Any] = {
+            name: np.array(rows[name]) for name in ("x", "fun", "violation", "duration")
+        }
+        if self._aux is not None:
+            present = {row: aux for row, aux in enumerate(self._aux[first:last]) if aux is not None}
+            own = [*present.values()]
+            arrays["aux"] = list(present), auxiliary.storable(auxiliary.stacked(own, own[0])) if own else None
         return arrays | {
             "status": status,
             "errors": {int(i): rows["error"][i] for i in np.flatnonzero(rows["error"])},
@@ -82,6 +103,10 @@ class TrialLog:
             zip(stored["x"], stored["fun"], stored["violation"], stored["duration"], strict=True)
         ):
             self._append((*numbers, STATUSES[stored["status"][row]], stored["errors"].get(row, "")))
+        if self._aux is not None:
+            rows, aux = stored["aux"]
+            present = {row: rows_of(aux, place) for place, row in enumerate(rows)}
+            self._aux += map(present.get, range(len(stored["fun"])))
         self._saved = self._count
 
     def unsaved_parts(self) -> dict[str, dict[str, Any]]:

@@ -72,6 +72,8 @@ def by_points(
                     alarm.check(evaluation.fun)
                 if whole or (ledger.closed and ledger.settled):
                     stepped()
+        if ledger.fault is not None:
+            raise ledger.fault
     except UsersError:
         raise
     except BaseException as error:

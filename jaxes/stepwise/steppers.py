@@ -36,12 +36,12 @@ def _ask(fixed: Packed, state: Packed, index: Array) -> tuple[Array, Packed, Pac
 
 
 def _tell(
-    fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, flags: Array
+    fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, flags: Array, trials: Any
 ) -> tuple[Packed, Array]:
     job, algorithm = fixed.unpacked()
     candidates, repeated = Candidates(x, memo.unpacked()), [flags[1]] * job.layout.is_discrete
     run = step.tell(
-        job, algorithm, state.unpacked(), candidates, flags[0], job.blank.of_rows(values), *repeated
+        job, algorithm, state.unpacked(), candidates, flags[0], job.blank.of_rows(values, trials), *repeated
     )
     return packed(run), run.summary.stop
 
@@ -84,9 +84,16 @@ class CompiledStepper:
         return Candidates(x, memo), int(np.asarray(size))
 
     def tell(
-        self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray
+        self,
+        candidates: Candidates,
+        values: np.ndarray,
+        counted: np.ndarray,
+        repeated: np.ndarray,
+        trials: Any,
     ) -> Stop:
-        self._state, stop = self._call(_tell, self._state, *candidates, values, np.array([counted, repeated]))
+        self._state, stop = self._call(
+            _tell, self._state, *candidates, values, np.array([counted, repeated]), trials
+        )
         self._steps += 1
         if not self._steps % self._period:
             self._state, stop = self._call(_review, self._state)
@@ -139,10 +146,15 @@ class HostStepper:
             return candidates, int(step.candidate_count(*self._fixed, candidates))
 
     def tell(
-        self, candidates: Candidates, values: np.ndarray, counted: np.ndarray, repeated: np.ndarray
+        self,
+        candidates: Candidates,
+        values: np.ndarray,
+        counted: np.ndarray,
+        repeated: np.ndarray,
+        trials: Any,
     ) -> Stop:
         with on_host():
-            outcome = self._fixed[0].blank.of_rows(values)
+            outcome = self._fixed[0].blank.of_rows(values, trials)
             run = uncompiled(step.tell)(*self._fixed, self._run, candidates, counted, outcome, repeated)
             self._run = run if run.step % self._period else uncompiled(step.review)(*self._fixed, run)
         return Stop(int(self._run.summary.stop))

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.support.values import flag as flag
+
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """At the line of the user's that called into jaxes."""
@@ -44,12 +46,6 @@ def options(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
     for option in given:
         if option not in names:
             raise TypeError(f"{owner} has no option {option!r}; {suggest(option, names)}")
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def _real(name: str, value: Any, kind: str) -> Any:

@@ -1,9 +1,15 @@
-"""What an objective may return. Importing this does not load JAX."""
+"""What an objective may return, and the flags that say so. Importing this does not load JAX."""
 
 import math
 from typing import Any
 
 import numpy as np
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _not_a_number(description: str) -> TypeError:
@@ -25,13 +31,23 @@ def as_number(value: Any) -> float:
         check_array(value)
         return float(value.reshape(()))
     if not hasattr(value, "__float__"):
+        mend = "; for a pair (value, more), pass has_aux=True" * (
+            isinstance(value, tuple) and len(value) == 2
+        )
         raise _not_a_number(
-            "None; return NaN for a failed evaluation" if value is None else type(value).__name__
+            "None; return NaN for a failed evaluation" if value is None else type(value).__name__ + mend
         )
     try:
         return float(value)
     except OverflowError:  # An integer beyond the range of floats.
         return math.inf
+
+
+def check_aux_rows(leaves: list[Any], count: int) -> None:
+    if any(getattr(leaf, "shape", ())[:1] != (count,) for leaf in leaves):
+        raise ValueError(
+            f"with vectorized=True, each leaf of aux must be an array of {count} rows, one for each point."
+        )
 
 
 def check_batch(values: Any, count: int) -> None:
