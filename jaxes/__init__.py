@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxes.core.strategy import Strategy
     from jaxes.drivers.minimize import minimize
     from jaxes.drivers.optimizer import Optimizer
+    from jaxes.drivers.solve import solve
     from jaxes.drivers.sweep import sweep
     from jaxes.interop.evosax import from_evosax
     from jaxes.interop.scipy import scipy_method
@@ -34,6 +35,7 @@ __all__ = [
     "noisy",
     "problems",
     "scipy_method",
+    "solve",
     "strategies",
     "sweep",
 ]
@@ -53,6 +55,7 @@ _HOMES = {
     "minimize": "drivers.minimize",
     "noisy": "objectives.objective",
     "scipy_method": "interop.scipy",
+    "solve": "drivers.solve",
     "sweep": "drivers.sweep",
 }
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jaxes.core.strategy import Strategy
+from jaxes.numerics.arrays import mixed
 from jaxes.support import checks
 
 Kind = TypeVar("Kind", bound=Strategy)
@@ -41,7 +41,7 @@ def among(names: Iterable[str]) -> Callable[[str, Any], str]:
 
 def with_arrays(strategy: Kind) -> Kind:
     """Numeric options as NumPy values, which trace like a lane of a block and unlike Python numbers."""
-    return jax.tree.map(np.asarray, strategy)
+    return jax.tree.map(mixed.asarray, strategy)
 
 
 def options_of(strategy: Strategy) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Why a run ended."""
 
 import enum
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,10 @@ class Stop(enum.IntEnum):
     UNSETTLED = enum.auto()
     MAX_TIME = enum.auto()
     EXHAUSTED = enum.auto()
+    INVALID = enum.auto()
 
 
+NAMES = np.array([reason.name.lower() for reason in Stop])
 MESSAGES = {
     Stop.RUNNING: "The run has not ended.",
     Stop.TARGET: "Reached the target.",
@@ -45,6 +48,7 @@ MESSAGES = {
     Stop.INTERRUPTED: "Interrupted; with a checkpoint, the same call resumes.",
     Stop.NO_WORKERS: "No worker is left to evaluate on.",
     Stop.UNSETTLED: "The search ended away from its best point, x; search from there with a smaller sigma0.",
+    Stop.INVALID: "A traced x0, sigma0 or bound is invalid; the same call outside jit says which.",
 }
 
 # Without a target, these count as success.
@@ -67,6 +71,14 @@ def message(stop: str, success: bool) -> str:
 
 
 INFEASIBLE = "No feasible point was found; x is the one that violates the constraints least."
+
+
+def messages(stop: Any, success: Any, violation: Any) -> Any:
+    """For runs of any shape."""
+    names, which = np.unique(stop, return_inverse=True)
+    sentences = np.array([[message(name, well) for well in (False, True)] for name in names])
+    usual = sentences.reshape(-1, 2)[which.reshape(np.shape(stop)), np.asarray(success, int)]
+    return np.where(np.greater(violation, 0), INFEASIBLE, usual)[()] if np.any(violation) else usual
 
 
 def account(history: dict[str, np.ndarray]) -> np.ndarray:

@@ -55,11 +55,7 @@ class Result:
     @property
     def message(self) -> Any:
         """`stop` and `success` in words, and what `auto` did."""
-        names, which = np.unique(self.stop, return_inverse=True)
-        sentences = np.array([[reasons.message(name, well) for well in (False, True)] for name in names])
-        usual = sentences.reshape(-1, 2)[which.reshape(np.shape(self.stop)), np.asarray(self.success, int)]
-        if np.any(self.violation):
-            usual = np.where(np.greater(self.violation, 0), reasons.INFEASIBLE, usual)[()]
+        usual = reasons.messages(self.stop, self.success, self.violation)
         return np.strings.add(usual, reasons.account(self.history)) if "descents" in self.history else usual
 
     def __getitem__(self, index: Any) -> "Result":

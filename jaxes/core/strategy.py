@@ -81,7 +81,7 @@ class Strategy(Pytree):
         """The state of a new run. Nothing is evaluated: the first asks deliver the first population."""
         if not isinstance(space, Space):
             raise TypeError(f"space must be a jaxes.Space, not {type(space).__name__}; try jaxes.Space(x0).")
-        check_precision(space)
+        check_precision(region_of(space))
         if has_choices(space):
             raise ValueError(
                 "a Choice of more than two options needs a driver; use minimize, sweep or Optimizer."

@@ -1,1 +1,1 @@
-"""`minimize`, `sweep` and `Optimizer`."""
+"""`minimize`, `sweep`, `solve` and `Optimizer`."""

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core
@@ -27,6 +27,7 @@ _FOREIGN = {
     "devices": "n_jobs njobs n_workers num_workers workers",
     "seed": "random_state rng random_seed key rng_key seeds",
     "seeds": "random_state rng random_seed key rng_key seed n_runs runs repeats",
+    "key": "seed seeds random_state rng random_seed rng_key",
     "strategy": "method algorithm algo optimizer solver sampler",
     "sigma0": "sigma std stdev std_init init_std step_size stepsize CMA_stds x_scale",
     "x0": "p0 init initial initial_guess guess start mean params",
@@ -43,7 +44,7 @@ _MENDS = {
     "bounds": "give lower and upper, each a scalar or like x0.",
     "args": "you call the objective yourself, so pass them there.",
     "data": "for many data sets use sweep, and for one pass args=(data,).",
-    "vectorized": "only minimize needs it; sweep vectorises a function of one point by itself.",
+    "vectorized": "only minimize and solve take it; sweep vectorises a function of one point by itself.",
     "record": "only minimize and Optimizer keep every evaluation; a sweep has a history.",
     "options": "pass each as a keyword of its own, such as max_evals.",
     **dict.fromkeys(("jac", "hess", "grad"), "leave it out, since no derivatives are used."),
@@ -52,14 +53,26 @@ _MENDS = {
         "a run ends once it has converged; to end it sooner, give target or max_evals.",
     ),
 }
+_NEED_THE_HOST = (
+    "callback",
+    "checkpoint",
+    "executor",
+    "max_time",
+    "progress",
+    "record",
+    "timeout",
+    "workers",
+)
 _TRACED = (
     "cannot run under jax.vmap, jit or grad, since it drives its own loop from Python. For many runs at "
-    "once use jaxes.sweep, and inside your own transformations a strategy's init, ask and tell."
+    "once use jaxes.sweep, and inside your own transformations jaxes.solve."
 )
 
 
 def mend(keyword: str, known: list[str]) -> str:
     """The end of an error about `keyword`."""
+    if "key" in known and keyword in _NEED_THE_HOST:
+        return "it needs the host, which solve never calls; use minimize or sweep."
     if keyword in _MENDS:
         return _MENDS[keyword]
     for ours, theirs in _FOREIGN.items():
@@ -78,26 +91,40 @@ def _is_transformed() -> bool:
         return bool(inside != jax.extend.core.get_opaque_trace_state())
 
 
-def explained(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+def _name(driver: Callable[..., Any]) -> str:
+    return driver.__qualname__.removesuffix(".__init__")
+
+
+def explained_pure(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """It names the mend for a keyword that the driver lacks, and raises the user's errors as they were."""
     known = [name for name in inspect.signature(driver).parameters if name != "self"]
-    name = driver.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(driver)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         for keyword in keywords:
             if keyword not in known:
-                raise TypeError(f"{name} takes no argument {keyword!r}; {mend(keyword, known)}")
+                raise TypeError(f"{_name(driver)} takes no argument {keyword!r}; {mend(keyword, known)}")
         try:
-            with jaxprs.relaying():
-                return driver(*arguments, **keywords)
+            return driver(*arguments, **keywords)
         except UsersError as carrier:
             error = carrier.error
-        except Exception as ours:
-            if "trace" in f"{type(ours).__name__} {ours}".lower() and _is_transformed():
-                raise TypeError(f"{name} {_TRACED}") from ours
-            raise
-        if isinstance(error, jax.errors.JAXTypeError) and _is_transformed():
-            raise TypeError(f"{name} {_TRACED}") from error
         raise error
 
     return checked
+
+
+def explained(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """The same for a driver that runs its loop from Python."""
+    checked = explained_pure(driver)
+
+    @functools.wraps(driver)
+    def untransformed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        try:
+            with jaxprs.relaying():
+                return checked(*arguments, **keywords)
+        except Exception as error:
+            if _is_transformed() and "trace" in f"{type(error).__name__} {error}".lower():
+                raise TypeError(f"{_name(driver)} {_TRACED}") from error
+            raise
+
+    return untransformed

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 
 class _Namespace(threading.local):
@@ -47,3 +48,21 @@ def on_host() -> Iterator[None]:
 def uncompiled(function: Any) -> Any:
     """What `jax.jit` has wrapped, to be called `on_host`."""
     return function.__wrapped__
+
+
+def is_traced(value: Any) -> bool:
+    """An array, or any within lists and tuples."""
+    return any(map(is_traced, value)) if isinstance(value, list | tuple) else isinstance(value, Tracer)
+
+
+class _Mixed:
+    def __getattr__(self, name: str) -> Any:
+        def function(*arguments: Any, **keywords: Any) -> Any:
+            return getattr(jnp if is_traced(arguments) else np, name)(*arguments, **keywords)
+
+        setattr(self, name, function)
+        return function
+
+
+# NumPy's functions, but JAX's for traced arguments. What is known stays known, also under `jit`.
+mixed: Any = _Mixed()

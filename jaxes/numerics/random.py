@@ -51,6 +51,14 @@ def from_words(words: Array) -> Array:
     return words if xp.is_numpy else jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def words_of(key: Any) -> Array:
+    """A user's key, as a seed."""
+    try:
+        return jnp.stack(_words(key))
+    except (TypeError, IndexError):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.") from None
+
+
 def seed_words(seeds: Any) -> np.ndarray:
     """Each seed as two 32-bit words, on a new last axis."""
     seeds = np.asarray(seeds, np.int64)

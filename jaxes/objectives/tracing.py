@@ -53,6 +53,11 @@ class Traced(Pytree):
         leaves = self.function(self.arrays, x, key, *jax.tree.leaves((self.data_set, self.args)))
         return self.tree.unflatten(leaves)  # type: ignore[no-any-return]
 
+    def value_at(self, x: Array) -> Array:
+        """Of one that takes no key."""
+        rows = jnp.tile(x, (self.batch_size or 1, 1))
+        return self.rows(rows, random.from_words(jnp.zeros(2, np.uint32))).value[0]  # type: ignore[no-any-return]
+
     def is_plain(self, size: int, dtype: Any) -> bool:
         """Whether it is simple arithmetic, which can be done with the runs on the last axis."""
         return runs_last.is_plain(jax.make_jaxpr(self._at)(jax.ShapeDtypeStruct((size,), dtype), _any_key()))

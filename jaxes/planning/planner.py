@@ -4,6 +4,7 @@ import enum
 import sys
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxes.batched.grid import read_grid_points
@@ -12,9 +13,10 @@ from jaxes.core.capabilities import RunsInNumPy
 from jaxes.core.options import describe
 from jaxes.core.strategy import Algorithm, Strategy, partitioned
 from jaxes.numerics import backend
+from jaxes.numerics.arrays import is_traced
 from jaxes.objectives.tracing import Traced, is_compiled, trace
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SweepRequest
+from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SolveRequest, SweepRequest
 from jaxes.planning.starts import read_tasks
 from jaxes.planning.task import Task, job_of, read_task
 from jaxes.planning.wrapping import budgeted, stand_in, wrapped
@@ -23,6 +25,7 @@ from jaxes.run import memory
 from jaxes.run.job import Job
 from jaxes.run.report import RunLabels
 from jaxes.space.region import Region
+from jaxes.space.space import check_precision
 from jaxes.storage.defaults import AutoChoice, Defaults
 from jaxes.strategies.auto.strategy import Auto
 from jaxes.strategies.registry import resolve_one
@@ -51,12 +54,14 @@ class Mode(enum.Enum):
     BATCHES = "minimize, compiled by steps"
     RUN = "minimize, compiled"
     BLOCKS = "sweep"
+    PURE = "solve"
 
 
 # What to do with an objective that cannot be traced.
 _INSTEAD = {
     Mode.RUN: "pass jit=False to have it called as a plain Python function",
     Mode.BLOCKS: "call jaxes.minimize for each seed, which takes any Python function",
+    Mode.PURE: "call jaxes.minimize, which takes any Python function",
 }
 
 
@@ -89,6 +94,8 @@ def _mode(request: Request) -> tuple[Mode, Any]:
     """And the device, both before the algorithm is known."""
     if isinstance(request, SweepRequest):
         return Mode.BLOCKS, request.placement.devices[0]
+    if isinstance(request, SolveRequest):
+        return Mode.PURE, backend.default_device()
     if not isinstance(request, MinimizeRequest):
         return Mode.NOTHING, compiling.stepping_device(False)
     if request.jit and request.workers:
@@ -134,6 +141,16 @@ def _chosen(request: Request, task: Task, mode: Mode, stored: Defaults | None) -
     return strategy, defaults
 
 
+def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
+    """It decides whether JAX computes in 64 bits, which `solve` leaves as it is."""
+    if mode is Mode.NOTHING:  # A Python function's values are kept as they are, even in a float32 search.
+        return np.dtype(np.float32 if device.platform == "tpu" else np.float64)
+    if mode is Mode.PURE:
+        check_precision(region)
+        return jax.dtypes.canonicalize_dtype(np.float64)
+    return region.dtype
+
+
 def plan(request: Request, stored: Defaults | None = None) -> Plan:
     """Whatever cannot work is refused here, before any work."""
     (mode, device), format_1 = _mode(request), bool(stored and stored.format_1)
@@ -149,15 +166,18 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
     memory.require_room(strategy.name, largest, region, device)
 
-    # A Python function's values are kept as they are, even where the search is in float32.
-    widest = np.dtype(np.float32 if device.platform == "tpu" else np.float64)
-    job, traced = job_of(task, algorithms, widest if mode is Mode.NOTHING else region.dtype), None
+    job, traced = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None
     algorithms = [budgeted(algorithm, job.max_evals, region.dim) for algorithm in algorithms]
     if mode is not Mode.NOTHING:
         instead = f"write it with jax.numpy, or {_INSTEAD.get(mode, _INSTEAD[Mode.RUN])}."
         with job.precision(), backend.targeting(device):
             data_set, rows = sweep and sweep.data and sweep.data.shapes(), largest.batch_size(region.dim)
             traced = trace(task.objective, task.layout, region.dtype, instead, data_set, rows)
+
+    if mode is Mode.PURE:  # It keeps the last row of a history, for its metrics.
+        job = job._replace(marks=job.marks[-1:])
+    elif is_traced(jax.tree.leaves((job, algorithms, traced))):
+        raise TypeError("the objective or an argument holds a traced value; use jaxes.solve.")
 
     # NumPy starts sooner than the compiler.
     optional = mode in (Mode.NOTHING, Mode.BATCHES) or (

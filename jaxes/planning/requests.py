@@ -32,6 +32,11 @@ class OptimizerRequest(Request):
     """The user evaluates."""
 
 
+@dataclass(frozen=True)
+class SolveRequest(Request):
+    """Its numbers may be traced."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class MinimizeRequest(Request):
     jit: bool | None

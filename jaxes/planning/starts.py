@@ -59,7 +59,7 @@ def _first_guesses(request: SweepRequest, data: DataSets) -> tuple[Layout, np.nd
         rows.append(layout.flatten(f"x0(data set {index})", x0))
     assert layout is not None
     guesses = np.array(rows)
-    inside = np.clip(guesses, *reading.read_bounds(layout, request.lower, request.upper))
+    inside = np.clip(guesses, *reading.read_bounds(reading.Checks(layout, []), request.lower, request.upper))
     guesses = np.where(np.isfinite(guesses), inside, np.nan)
     if np.isnan(guesses).any(axis=1).all():
         raise ValueError("x0 gave NaN or infinity for every data set; it must give a finite start.")
@@ -69,14 +69,14 @@ def _first_guesses(request: SweepRequest, data: DataSets) -> tuple[Layout, np.nd
 def _read_starts(task: Task, guesses: np.ndarray, request: SweepRequest) -> Starts:
     """`task` is that of the first usable guess, and stands in for those that are not."""
     usable, layout = ~np.isnan(guesses).any(axis=1), task.layout
-    lower, upper = reading.read_bounds(layout, request.lower, request.upper)
+    lower, upper = reading.read_bounds(check := reading.Checks(layout, []), request.lower, request.upper)
     sigma0 = None if request.sigma0 is None else layout.flatten("sigma0", request.sigma0)
     tree: Any
     leaves, tree = jax.tree.flatten(task.region)
     tables = [np.repeat(leaf[None], len(guesses), axis=0) for leaf in leaves]
     for index in np.flatnonzero(usable):
         try:
-            region = reading.region_around(layout, guesses[index], sigma0, lower, upper, task.region.dtype)
+            region = reading.region_around(check, guesses[index], sigma0, lower, upper, task.region.dtype)
         except ValueError as error:
             raise ValueError(f"for data set {index}, {error}") from None
         for table, leaf in zip(tables, tree.flatten_up_to(region), strict=True):

@@ -11,9 +11,10 @@ import numpy as np
 from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm
+from jaxes.numerics.arrays import is_traced, mixed
 from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.planning.evaluated import best_aux, read_warm_start
-from jaxes.planning.requests import Request
+from jaxes.planning.requests import Request, SolveRequest
 from jaxes.problems.problem import Problem
 from jaxes.programs.compiling import platform
 from jaxes.run import history
@@ -22,6 +23,7 @@ from jaxes.space import reading
 from jaxes.space.bounds import round_down
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
+from jaxes.space.variables import Choice, Range
 from jaxes.support import checks
 
 # The default budget is the larger of these.
@@ -32,9 +34,10 @@ class Task(NamedTuple):
     objective: Objective
     region: Region
     layout: Layout
-    x0: np.ndarray | None  # Flat, with NaN where a variable starts at random.
+    x0: Any  # Flat, with NaN where a variable starts at random; or None.
+    guessed: bool  # Whether it gives every variable a start.
     max_evals: int | None
-    target: float | None
+    target: Any
     maximize: bool
     noise: bool
     warm_start: tuple[list[Any], np.ndarray] | None  # In the user's sign.
@@ -47,24 +50,33 @@ def read_dtype(dtype: Any) -> np.dtype:
     return checks.float_dtype(dtype)
 
 
-def _counted(objective: Objective, region: Region, layout: Layout, x0: Any, data_set: Any) -> Objective:
+def _counted(
+    objective: Objective, region: Region, layout: Layout, x0: Any, data_set: Any, pure: bool
+) -> Objective:
     """The constraint functions are called once at the start, to see how many numbers they give."""
-    flat = region.per_variable((region.low / 2 + region.high / 2) * region.scale) if x0 is None else x0
-    flat = np.clip(np.where(np.isnan(flat), region.limits[0], flat), *region.limits).astype(region.dtype)
-    rows = flat[None] if objective.vectorized else flat
-    try:
+    leading = (1,) * objective.vectorized
+
+    def traced() -> Any:
+        rows = jax.ShapeDtypeStruct((*leading, layout.size), region.dtype)
+        return jax.eval_shape(
+            lambda x: objective.constraints_at(jnp, layout.unflatten(x), data_set, leading), rows
+        )
+
+    def on_host() -> Any:
+        flat = region.per_variable((region.low / 2 + region.high / 2) * region.scale) if x0 is None else x0
+        flat = np.clip(np.where(np.isnan(flat), region.limits[0], flat), *region.limits).astype(region.dtype)
         with np.errstate(all="ignore"):
-            found = call_users(objective.constraints_at, np, layout.as_given(rows), data_set, rows.shape[:-1])
-    except UsersError as on_host:  # They may need JAX's arrays.
+            x = layout.as_given(flat.reshape(*leading, -1))
+            return call_users(objective.constraints_at, np, x, data_set, leading)
+
+    try:
+        count = (traced if pure else on_host)().shape[-1]
+    except UsersError as first:  # They may need JAX's arrays.
         try:
-            found = jax.eval_shape(
-                lambda x: objective.constraints_at(jnp, layout.unflatten(x), data_set, x.shape[:-1]), rows
-            )
+            count = traced().shape[-1]
         except Exception:
-            raise on_host from None
-    return dataclasses.replace(
-        objective, count=found.shape[-1], constraints=objective.constraints * bool(found.shape[-1])
-    )
+            raise first from None
+    return dataclasses.replace(objective, count=count, constraints=objective.constraints * bool(count))
 
 
 def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
@@ -73,23 +85,32 @@ def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
     if objective.has_aux and isinstance(objective.function, Problem):
         raise TypeError("a built-in problem returns no aux; wrap it in a function of your own.")
     max_evals = None if request.max_evals is None else checks.whole("max_evals", request.max_evals)
-    target = None if request.target is None else checks.number("target", request.target)
+    if (target := request.target) is not None and not (is_traced(target) and np.ndim(target) == 0):
+        target = checks.number("target", target)
     maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
+    if known is not None and objective.has_aux and isinstance(request, SolveRequest):
+        raise ValueError("solve cannot take both warm_start and has_aux, since x might have no aux; give x0.")
     known = None if known is None else read_warm_start(known, x0, maximize, objective)
     start_range = objective.function.start_range if isinstance(objective.function, Problem) else None
     signed, dtype = (known[0], -known[1]) if known and maximize else known, read_dtype(request.dtype)
     region, layout = reading.read_space(
         x0, request.sigma0, request.lower, request.upper, start_range, signed, dtype, format_1
     )
+    declared = (
+        [leaf for leaf in layout.leaves_of(x0) if isinstance(leaf, Range | Choice)]
+        if layout.kinds and x0 is not None
+        else []
+    )
+    guessed = x0 is not None and all(leaf.start is not None for leaf in declared)
     x0 = None if x0 is None else layout.flatten("x0", x0)
     if objective.constraints:
-        objective = _counted(objective, region, layout, x0, data_set)
+        objective = _counted(objective, region, layout, x0, data_set, isinstance(request, SolveRequest))
     aux = (
         best_aux(request.warm_start, known[1], maximize)
         if known and objective.has_aux and not noise
         else None
     )
-    return Task(objective, region, layout, x0, max_evals, target, maximize, noise, known, aux)
+    return Task(objective, region, layout, x0, guessed, max_evals, target, maximize, noise, known, aux)
 
 
 @np.errstate(all="ignore")
@@ -103,7 +124,9 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         max_evals = min(max(_EVALS_PER_VARIABLE * dim, _GENERATIONS * generation), most)
     if max_evals > most:
         raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
-    if np.array_equal(*task.region.limits):  # The box holds a single point.
+    if not is_traced(task.region.limits) and np.array_equal(
+        *task.region.limits
+    ):  # The box holds a single point.
         max_evals = 1
     sign, zero = -1.0 if task.maximize else 1.0, np.zeros((), fitness_dtype)
     goal = -np.inf if task.target is None else sign * task.target
@@ -113,7 +136,7 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         layout=task.layout,
         max_evals=np.asarray(max_evals, counter),
         sign=np.asarray(sign, fitness_dtype),
-        target=round_down(min(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
+        target=round_down(mixed.minimum(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
         blank=Outcome(zero, np.full(task.objective.count, zero) if task.objective.count else None),
         marks=history.marks(max_evals, batch_size).astype(counter),
     )

@@ -58,7 +58,7 @@ def wrapped(strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool,
     modelled = any(isinstance(part, Modelled) for part in parts)
     centered = capabilities.has(algorithm, HasCenter) and not modelled
     usual = type(strategy) in (CMAES, IPOP) and changed_options(strategy).keys() <= {popsize and "popsize"}
-    guessed = defaults.from_x0 and task.x0 is not None and not np.isnan(task.x0).any() and not task.noise
+    guessed = defaults.from_x0 and task.guessed and not task.noise
     x0 = task.x0 if guessed and not x0_varies else None
     if isinstance(algorithm, Portfolio):
         return dataclasses.replace(algorithm, batches=not singly, x0=x0)
@@ -75,7 +75,7 @@ def wrapped(strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool,
             algorithm = algorithm_of(
                 with_options(strategy, {"popsize": usual_popsize(region.dim + len(choices))})
             )
-        starts = np.full(len(choices), np.nan) if task.x0 is None else task.x0[list(choices)]
+        starts = np.full(len(choices), np.nan) if task.x0 is None else task.x0[np.array(list(choices))]
         algorithm = WithChoices(
             base=algorithm, places=tuple(choices), counts=tuple(choices.values()), starts=starts
         )

@@ -38,8 +38,8 @@ def marks(max_evals: int, batch_size: int) -> np.ndarray:
     return counts
 
 
-def start(first: Array) -> History:
-    return History(xp.broadcast_to(first, (LENGTH, first.size)), xp.int32(0))
+def start(first: Array, length: int) -> History:
+    return History(xp.broadcast_to(first, (length, first.size)), xp.int32(0))
 
 
 def record(history: History, marks: Array, entry: Entry, ragged: bool) -> History:
@@ -47,7 +47,7 @@ def record(history: History, marks: Array, entry: Entry, ragged: bool) -> Histor
     running = entry.nfev >= 0
     if not ragged:
         row = history.row + (entry.nfev > take(marks, history.row))
-        return History(scattered(history.values, xp.where(running, row, LENGTH), entry.values), row)
+        return History(scattered(history.values, xp.where(running, row, len(marks)), entry.values), row)
     reached = running & (marks >= entry.nfev)
     row = xp.where(running, xp.sum(marks[:-1] < entry.nfev), history.row).astype(xp.int32)
     return History(xp.where(reached[:, None], entry.values[None], history.values), row)

@@ -1,4 +1,4 @@
-"""The compiled loop, for one run or for a block of them."""
+"""The one compiled loop: of `solve`, of a compiled `minimize`, and of a sweep's blocks."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxes.core import capabilities
@@ -13,7 +14,7 @@ from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, own_rows
-from jaxes.numerics import backend
+from jaxes.numerics import backend, lazy
 from jaxes.objectives.tracing import Traced
 from jaxes.run import history, mapping, step
 from jaxes.run.history import Entry, History
@@ -40,7 +41,8 @@ def _with_history(run: Run, past: Any) -> Run:
 
 
 def _running(run: Run) -> Array:
-    return jnp.sum(run.summary.stop == Stop.RUNNING)
+    """Under a user's `vmap` too, all runs share the number, so that no loop needs a select over its carry."""
+    return lazy.greatest(jnp.sum(run.summary.stop == Stop.RUNNING))
 
 
 def _step(
@@ -55,7 +57,7 @@ def _step(
         return *step.ask(_own(job, inputs), inputs.algorithm, run), key
 
     def evaluate(data_set: Any, x: Array, key: Array, count: Array) -> Outcome:
-        return objective.on(data_set).rows(x, key, count if exact else None, first)
+        return objective.on(data_set).rows(x, key, lazy.greatest(count) if exact else None, first)
 
     def tell(inputs: LaneInputs, run: Run, candidates: Candidates, count: Array, outcome: Outcome) -> Run:
         rows, taken = own_rows(inputs.algorithm, job.region.dim)
@@ -72,7 +74,9 @@ def _step(
     return advanced
 
 
-def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: Array, keep: Any) -> Run:
+def _advance(
+    job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: Any, keep: Any, exact: bool
+) -> Run:
     """Go on for `rounds` review periods, or until at most `keep` runs of the block are left running.
 
     `keep` is None for a run on its own. The loops stand outside `vmap`, so they need no select over
@@ -80,7 +84,7 @@ def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: 
     """
     alone, period = keep is None, step.review_period(job, inputs.algorithm)
     runs = mapping.ALONE if alone else mapping.for_block(job, objective, inputs.data_set is not None)
-    exact, ragged = alone and inputs.algorithm.partition.parts == 1, isinstance(inputs.algorithm, Ragged)
+    ragged = isinstance(inputs.algorithm, Ragged)
     settings = runs.inward(inputs._replace(data_set=None))
     advanced = _step(job, objective, settings._replace(data_set=inputs.data_set), runs, exact)
 
@@ -122,6 +126,19 @@ def _advance(job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: 
     return _with_history(runs.outward(run), past)
 
 
+def to_the_end(job: Job, objective: Traced, algorithm: Algorithm, run: Run) -> Run:
+    """One run. The rows that the budget cuts from a generation cost less to evaluate than to skip."""
+    return _advance(
+        job,
+        objective,
+        LaneInputs(algorithm),
+        run,
+        np.iinfo(np.int32).max,
+        None,
+        isinstance(algorithm, Ragged),
+    )
+
+
 def advance_block(
     job: Job,
     objective: Traced,
@@ -135,7 +152,7 @@ def advance_block(
 ) -> Run:
     """Start new runs in the `fresh` lanes, of which the `idle` ones count as ended, then advance all."""
     runs = jax.vmap(functools.partial(_refilled, job))(inputs, runs, seeds, fresh, idle)
-    return _advance(job, objective, inputs, runs, rounds, keep)
+    return _advance(job, objective, inputs, runs, rounds, keep, False)
 
 
 def advance_one(job: Job, objective: Traced, *arguments: Any) -> Run:
@@ -144,7 +161,7 @@ def advance_one(job: Job, objective: Traced, *arguments: Any) -> Run:
     inputs, run, *start = jax.tree.map(lambda leaf: leaf[0], lanes)
     algorithm = inputs.algorithm
     run = _refilled(job, inputs, run._replace(search=capabilities.own_state(algorithm, run.search)), *start)
-    run = _advance(job, objective, inputs, run, rounds, None)
+    run = _advance(job, objective, inputs, run, rounds, None, algorithm.partition.parts == 1)
     return jax.tree.map(
         lambda leaf: leaf[None], run._replace(search=capabilities.whole_state(algorithm, run.search))
     )

@@ -8,17 +8,16 @@ import numpy as np
 
 from jaxes.core import auxiliary
 from jaxes.core.columns import labelled_names
-from jaxes.core.reasons import CONVERGED, Stop
+from jaxes.core.reasons import NAMES, Stop
 from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
+from jaxes.numerics.arrays import on_host
 from jaxes.programs import executables
 from jaxes.run import history, step
 from jaxes.run.job import Job
-from jaxes.run.summary import RunSummary
+from jaxes.run.summary import RunSummary, concluded
 from jaxes.support import resources
 from jaxes.support.trees import rows_of
-
-_NAMES = np.array([reason.name.lower() for reason in Stop])
 
 
 def metric_names(job: Job, algorithm: Algorithm) -> list[str]:
@@ -132,17 +131,10 @@ class Report:
         )
         nfev, failures, hit, stop = self._counts
         last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
-        reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
-        failed = (failures == nfev) & ~np.isin(
-            stop, (Stop.RUNNING, Stop.INTERRUPTED, Stop.MAX_TIME, Stop.TARGET)
-        )
-        stop = np.where(failed, Stop.ALL_FAILED, stop)
-        earlier = (last.get("converged", 0) >= 1) & ~np.isin(stop, (Stop.DIVERGED, Stop.ALL_FAILED))
-        # The last of several runs may end elsewhere, if an earlier one converged at x.
-        stop = np.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)
         violation = np.zeros_like(self._best) if job.blank.constraints is None else self._violation
         violation = np.where(np.isfinite(self._best) | (job.blank.constraints is None), violation, np.nan)
-        converged = (np.isin(stop, CONVERGED) | earlier) & (violation == 0)
+        with on_host():
+            stop, success, hit = concluded(nfev, failures, hit, stop, last, violation, target is not None)
 
         def shaped(values: np.ndarray) -> Any:
             return values.reshape(shape + values.shape[1:])[()]
@@ -162,10 +154,10 @@ class Report:
             violation=shaped(violation),
             aux=jax.tree.map(shaped, self._aux_of_runs()),
             nfev=shaped(nfev),
-            success=shaped(converged if target is None else reached),
-            stop=shaped(_NAMES[stop]),
+            success=shaped(success),
+            stop=shaped(NAMES[stop]),
             failures=shaped(failures),
-            evals_to_target=shaped(np.where(reached, hit, np.nan)),
+            evals_to_target=shaped(hit),
             time=shaped(last.get("time", unmeasured).copy()),
             utilization=shaped(last.get("utilization", unmeasured).copy()),
             history={"nfev": np.broadcast_to(marks, (*shape, rows))}

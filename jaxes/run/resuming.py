@@ -2,21 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxes.numerics import random
 from jaxes.objectives.tracing import Traced
 from jaxes.programs.compiling import Program
 from jaxes.run.job import Job
 from jaxes.run.summary import RunSummary
-
-
-def _value_at(objective: Traced, x: jax.Array) -> jax.Array:
-    return objective.rows(
-        jnp.tile(x, (objective.batch_size or 1, 1)), random.from_words(jnp.zeros(2, np.uint32))
-    ).value[0]
 
 
 def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunSummary) -> None:
@@ -28,7 +19,7 @@ def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunS
     ):
         return
     now, before = (
-        float(Program(_value_at, objective.function).jitted()(objective, summary.answer.x)),
+        float(Program(Traced.value_at, objective.function).jitted()(objective, summary.answer.x)),
         float(job.sign * summary.answer.best),
     )
     # Near an optimum a value may be all rounding, so the run's first values set the scale.

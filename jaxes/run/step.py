@@ -74,7 +74,7 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     search = started(algorithm, _key(key_data, _INIT, 0), job.region)
     answer, zero = keeper_for(job, algorithm).start(job, algorithm, search), xp.zeros((), int)
     stop = stopping.first_of((answer.best <= job.target, Stop.TARGET))
-    past = history.start(_history_row(algorithm, search, answer.best))
+    past = history.start(_history_row(algorithm, search, answer.best), len(job.marks))
     summary = RunSummary(answer, _mean(job, algorithm, search), zero, zero, zero, stop, past)
     return Run(key_data, xp.uint32(0), search, stopping.start_monitor(job.sign.dtype), summary)
 

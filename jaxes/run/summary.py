@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxes.core.outcome import Outcome
-from jaxes.core.reasons import Stop
+from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.run.job import Job
@@ -73,3 +73,21 @@ def after(job: Job, keeper: Keeper, summary: RunSummary, batch: BatchSummary) ->
         evals_to_target=xp.where(hit, summary.nfev + batch.until_hit, summary.evals_to_target),
         stop=xp.where(running, stop, summary.stop).astype(xp.int32),
     )
+
+
+def concluded(
+    nfev: Any, failures: Any, hit: Any, stop: Any, metrics: dict[str, Any], violation: Any, has_target: bool
+) -> tuple[Any, Any, Any]:
+    """The `stop`, `success` and `evals_to_target` of a result. `metrics` are those of the last step."""
+
+    def among(*reasons: Stop) -> Any:
+        return xp.isin(stop, xp.array(reasons))
+
+    reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
+    excused = among(Stop.RUNNING, Stop.INTERRUPTED, Stop.MAX_TIME, Stop.TARGET, Stop.INVALID)
+    stop = xp.where((failures == nfev) & ~excused, Stop.ALL_FAILED, stop)
+    earlier = (metrics.get("converged", 0) >= 1) & ~among(Stop.DIVERGED, Stop.ALL_FAILED)
+    # The last of several runs may end elsewhere, if an earlier one converged at x.
+    stop = xp.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)
+    converged = (among(*CONVERGED) | earlier) & (violation == 0)
+    return stop.astype(xp.int32), reached if has_target else converged, xp.where(reached, 1.0 * hit, xp.nan)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxes.numerics.arrays import xp
+from jaxes.numerics.arrays import is_traced, mixed, xp
 
 
 class Box(NamedTuple):
@@ -27,7 +27,9 @@ class Box(NamedTuple):
         on which a single step size collapses.
         """
         room = (start / 10 - lower / 10, upper / 10 - start / 10)
-        return cls(lower, upper, *(np.where(np.isfinite(way), np.maximum(way, 0.2), 0.2) for way in room))
+        return cls(
+            lower, upper, *(mixed.where(mixed.isfinite(way), mixed.maximum(way, 0.2), 0.2) for way in room)
+        )
 
     def mirror(self, points: Array) -> Array:
         """Of all rows that fold to the same values as `points`, those next to the box."""
@@ -75,25 +77,30 @@ class Box(NamedTuple):
     def unfold(self, value: np.ndarray) -> np.ndarray:
         """The point next to the box that `fold` maps to `value`."""
         lower, upper, below, above = self
-        near_lower = lower + below * (2 * np.sqrt(np.clip((value - lower) / below, 0, 1)) - 1)
-        near_upper = upper - above * (2 * np.sqrt(np.clip((upper - value) / above, 0, 1)) - 1)
-        return np.where(value < lower + below, near_lower, np.where(value > upper - above, near_upper, value))
+        near_lower = lower + below * (2 * mixed.sqrt(mixed.clip((value - lower) / below, 0, 1)) - 1)
+        near_upper = upper - above * (2 * mixed.sqrt(mixed.clip((upper - value) / above, 0, 1)) - 1)
+        return mixed.where(
+            value < lower + below, near_lower, mixed.where(value > upper - above, near_upper, value)
+        )
 
 
 def round_down(value: Any, dtype: np.dtype) -> np.ndarray:
     """The largest number of `dtype` that is not above `value`."""
+    if is_traced(value):  # Or the one below it. Unlike `nextafter`, this has a derivative.
+        rounded = value.astype(dtype)
+        return mixed.where(rounded > value, rounded - abs(rounded) * np.finfo(dtype).eps, rounded)
     exact = np.asarray(value, np.float64)
     with np.errstate(over="ignore"):
         rounded = exact.astype(dtype)
-        return np.where(rounded > exact, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
+        return mixed.where(rounded > exact, np.nextafter(rounded, dtype.type(-np.inf)), rounded)
 
 
 def representable(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Finite bounds in `dtype`, rounded inwards; the nearest number where the box holds none."""
     limits = np.finfo(dtype)
-    lower, upper = np.clip(lower, limits.min, limits.max), np.clip(upper, limits.min, limits.max)
+    lower, upper = mixed.clip(lower, limits.min, limits.max), mixed.clip(upper, limits.min, limits.max)
     # XLA reads a subnormal number as zero, which would lie outside such a bound.
-    low = -round_down(-np.where((lower > 0) & (lower < limits.tiny), limits.tiny, lower), dtype)
-    high = round_down(np.where((upper < 0) & (upper > -limits.tiny), -limits.tiny, upper), dtype)
+    low = -round_down(-mixed.where((lower > 0) & (lower < limits.tiny), limits.tiny, lower), dtype)
+    high = round_down(mixed.where((upper < 0) & (upper > -limits.tiny), -limits.tiny, upper), dtype)
     nearest = lower.astype(dtype)
-    return np.where(low > high, nearest, low), np.where(low > high, nearest, high)
+    return mixed.where(low > high, nearest, low), mixed.where(low > high, nearest, high)

@@ -39,6 +39,8 @@ class Constant:
         self.place, self.value = place, value
         self._is_array = isinstance(value, np.ndarray | jax.Array)
         self._content: Any = repr(value) if isinstance(value, int | float | str | tuple | list) else id(value)
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError("a model in x0 has a traced array that is not searched; pass that in args.")
         if self._is_array:
             array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
             self._content = str(value.dtype), array.shape, array.tobytes()

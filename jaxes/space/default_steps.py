@@ -4,11 +4,13 @@ A guess such as (50, 1e-5, 1e-11) tells each variable's size. A random start or 
 only one size for all, since some entries are small by chance. The entries themselves show which it is.
 """
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+
+from jaxes.numerics.arrays import is_traced, mixed
 
 # This many entries are enough to see whether they were drawn from one distribution.
 _CROWD = 8
@@ -27,51 +29,75 @@ class Steps(NamedTuple):
     reach: np.ndarray  # The longest step that might be right, should `first` be too short.
 
 
-def _typed(values: np.ndarray) -> bool:
-    # The margin is float32's rounding.
-    return all(math.isclose(float(f"{value:.{_TYPED_DIGITS}g}"), value, rel_tol=1e-7) for value in values)
+def _typed(values: Any) -> Any:
+    """For each. The margin is float32's rounding."""
+    digits = values / 10 ** (mixed.floor(mixed.log10(abs(values))) + 1 - _TYPED_DIGITS)
+    return abs(digits - mixed.round(digits)) <= max(1e-7, 8 * np.finfo(values.dtype).eps) * abs(digits)
 
 
-def _drawn_alike(values: np.ndarray) -> bool:
-    """Whether these nonzero numbers could be draws from one distribution that reaches down to zero.
+def _drawn_alike(values: Any, among: Any) -> Any:
+    """Whether those `among` them, none zero, could be draws from one distribution that reaches down to zero.
 
     Such draws lie on average one natural logarithm below any quantile of their sizes.
     """
-    values = values[:: 1 + 2 * (len(values) // 10**5)]  # A sample will do.
-    sizes = np.sort(np.abs(values))[::-1]
-    both_signs = min(np.mean(values > 0), np.mean(values < 0)) >= 0.2
-    upper = len(sizes) // 4 if len(sizes) >= _CROWD else 0
-    depths = np.log(sizes[upper]) - np.log(sizes[upper + 1 :])
-    if both_signs and len(sizes) >= _CROWD:  # Noise about zero, in which a stray tiny entry means nothing.
-        depths = depths[: len(depths) - max(1, len(sizes) // 10)]
-    allowed = 2 * len(depths) + 3 if both_signs else 1.3 * len(depths) + 1.7
-    return bool(depths.sum() <= allowed and sizes[0] / 30 <= sizes[upper])
+    among = among & ((among.cumsum() - 1) % (1 + 2 * (among.sum() // 10**5)) == 0)  # A sample will do.
+    if not is_traced(values):
+        values, among = values[among], among[among]
+    sizes, count = mixed.sort(abs(values) * among)[::-1], among.sum()
+    both_signs = 5 * mixed.minimum((among & (values > 0)).sum(), (among & (values < 0)).sum()) >= count
+    upper = count // 4 * (count >= _CROWD)
+    # In noise about zero, a stray tiny entry means nothing.
+    end = count - mixed.maximum(1, count // 10) * (both_signs & (count >= _CROWD))
+    counted, number = (np.arange(len(sizes)) > upper) & (np.arange(len(sizes)) < end), end - upper - 1
+    depth = mixed.where(counted, mixed.log(sizes[upper]) - mixed.log(sizes), 0).sum()
+    return (depth <= mixed.where(both_signs, 2 * number + 3, 1.3 * number + 1.7)) & (
+        sizes[0] / 30 <= sizes[upper]
+    )
 
 
-def _sizes_of_mixed(values: np.ndarray) -> np.ndarray:
+def _sizes_of_mixed(values: Any) -> Any:
     """Each nonzero number's own size, or that of a crowd that it belongs to."""
-    order = np.argsort(-np.abs(values))
-    sizes = np.abs(values[order])
-    for run in np.split(np.arange(len(sizes)), np.flatnonzero(sizes[:-1] / 10 > sizes[1:]) + 1):
-        if len(run) >= 2 * _CROWD and _drawn_alike(values[order[run]]):
-            sizes[run] = sizes[run[0]]
-    return sizes[np.argsort(order)]
+    if len(values) < 2 * _CROWD:
+        return abs(values)
+    order = mixed.argsort(-abs(values))
+    values = values[order]
+    runs = mixed.concatenate([np.zeros(1, bool), abs(values[:-1]) / 10 > abs(values[1:])]).cumsum()
+    fixed = jax.lax.stop_gradient(values) if is_traced(values) else values
+
+    def marked(number: Any, crowds: Any) -> Any:
+        own = (runs == number) & (fixed != 0)
+        if not is_traced(own) and own.sum() < 2 * _CROWD:
+            return crowds
+        return crowds | (own & (own.sum() >= 2 * _CROWD) & _drawn_alike(fixed, own))
+
+    crowds = np.zeros(len(values), bool)
+    if is_traced(runs):
+        crowds = jax.lax.fori_loop(0, runs[-1] + 1, marked, crowds)
+    for number in () if is_traced(runs) else range(runs[-1] + 1):
+        crowds = marked(number, crowds)
+    return abs(mixed.where(crowds, values[mixed.searchsorted(runs, runs)], values))[mixed.argsort(order)]
 
 
-def _sizes(x0: np.ndarray, leaves: Sequence[np.ndarray]) -> np.ndarray:
-    """How large each variable is likely to be. `leaves` holds the indices of each of the pytree's arrays."""
-    largest, nonzero = np.abs(x0).max(), x0 != 0
-    if not largest:
+def _sizes(x0: Any, leaf_sizes: Sequence[int]) -> Any:
+    """How large each variable is likely to be. `leaf_sizes` are those of the pytree's arrays."""
+    largest, nonzero = abs(x0).max(), x0 != 0
+    if not is_traced(x0) and not largest:
         return np.full(len(x0), _UNKNOWN)
-    sizes, few = np.full(len(x0), min(largest, _UNKNOWN)), nonzero.sum() < _CROWD
-    if _drawn_alike(x0[nonzero]) and not (few and _typed(x0[nonzero])):
-        return np.where(nonzero | (not few), largest, sizes)
-    sizes[nonzero] = _sizes_of_mixed(x0[nonzero])
-    for leaf in leaves:
-        values = x0[leaf][nonzero[leaf]]
-        if len(values) >= _CROWD and _drawn_alike(values):
-            sizes[leaf] = np.abs(values).max()
-    return sizes
+    of_zero, few = (
+        mixed.where(largest > 0, mixed.minimum(largest, _UNKNOWN), _UNKNOWN),
+        nonzero.sum() < _CROWD,
+    )
+    alike = _drawn_alike(x0, nonzero) & ~(few & (_typed(x0) | ~nonzero).all())
+    common = mixed.where(nonzero | ~few, largest, of_zero)
+    if not is_traced(x0) and alike:
+        return common
+    sizes, ends = mixed.where(nonzero, _sizes_of_mixed(x0), of_zero), np.cumsum(leaf_sizes)[:-1].tolist()
+    leaves = mixed.split(sizes, ends)
+    for place, values in enumerate(mixed.split(x0, ends)):
+        if len(values) >= _CROWD and (is_traced(values) or np.count_nonzero(values) >= _CROWD):
+            crowd = ((values != 0).sum() >= _CROWD) & _drawn_alike(values, values != 0)
+            leaves[place] = mixed.where(crowd, abs(values).max(), leaves[place])
+    return mixed.where(alike, common, mixed.concatenate(leaves))
 
 
 def from_x0(
@@ -79,17 +105,16 @@ def from_x0(
 ) -> Steps:
     """A quarter of each variable's box, if that says anything; else a quarter of its size."""
     # A fixed variable says nothing of the others. A number near underflow stands for zero.
-    x0 = np.where((lower < upper) & (np.abs(x0) > np.finfo(dtype).tiny ** 0.8), x0, 0)
-    sizes = _sizes(x0, np.split(np.arange(len(x0)), np.cumsum(leaf_sizes)[:-1]))
-    common = max(np.abs(x0).max(), _UNKNOWN)
+    x0 = mixed.where((lower < upper) & (mixed.abs(x0) > np.finfo(dtype).tiny ** 0.8), x0, 0)
+    sizes = _sizes(x0, leaf_sizes)
+    common = mixed.maximum(abs(x0).max(), _UNKNOWN)
     quarter = upper / 4 - lower / 4
     # A zero has no size of its own by which its box could look too wide.
-    expected = np.where(x0 == 0, 10 * common, sizes) / 4
+    expected = mixed.where(x0 == 0, 10 * common, sizes) / 4
     wide = quarter / _LOOSE > expected
-    if np.isfinite(quarter[wide]).any():
-        wide = quarter / _TIGHT > expected
-    first = np.where(wide, sizes / 4, quarter)
-    return Steps(first, np.where(quarter / _LOOSE**2 > common, common / 4, quarter))
+    wide = mixed.where((wide & mixed.isfinite(quarter)).any(), quarter / _TIGHT > expected, wide)
+    first = mixed.where(wide, sizes / 4, quarter)
+    return Steps(first, mixed.where(quarter / _LOOSE**2 > common, common / 4, quarter))
 
 
 def from_range(
@@ -97,7 +122,7 @@ def from_range(
 ) -> Steps:
     """A quarter of the box, or else of a problem's range. Unless `any_box` will do, a loose one is none."""
     quarter, own = (upper / 2 - lower / 2) / 2, (high - low) / 4
-    first = np.where(np.isfinite(quarter) & (any_box | (quarter / _LOOSE <= own)), quarter, own)
+    first = mixed.where(mixed.isfinite(quarter) & (any_box | (quarter / _LOOSE <= own)), quarter, own)
     return Steps(first, first)
 
 

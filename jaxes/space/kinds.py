@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxes.numerics.arrays import mixed
 from jaxes.space.layout import Layout
 from jaxes.space.variables import Choice, Integer, Range, numbers_of
 
@@ -23,6 +24,8 @@ class Declared(NamedTuple):
     log: np.ndarray
     integer: np.ndarray
     choice: np.ndarray
+    categorical: np.ndarray
+    unstarted: np.ndarray
 
     @classmethod
     def of(cls, layout: Layout, x0: Any) -> "Declared | None":
@@ -30,32 +33,41 @@ class Declared(NamedTuple):
             return None
         rows = []
         for leaf, shape in zip(layout.leaves_of(x0), layout.shapes, strict=True):
-            row: tuple[Any, ...] = False, -np.inf, np.inf, np.nan, False, False, False
+            row: tuple[Any, ...] = False, -np.inf, np.inf, np.nan, *[False] * 5
             if isinstance(leaf, Range):
                 lower, upper, _, sigma0 = numbers_of(leaf)
-                row = True, lower, upper, sigma0, leaf.log, isinstance(leaf, Integer), False
+                row = (
+                    True,
+                    lower,
+                    upper,
+                    sigma0,
+                    leaf.log,
+                    isinstance(leaf, Integer),
+                    False,
+                    False,
+                    leaf.start is None,
+                )
             elif isinstance(leaf, Choice):
-                row = True, 0.0, len(leaf.options) - 1.0, np.nan, False, True, True
-            rows.append([np.broadcast_to(part, shape).ravel() for part in row])
-        return cls(*map(np.concatenate, zip(*rows, strict=True)))
-
-    @property
-    def categorical(self) -> np.ndarray:
-        return self.choice & (self.upper > 1)
+                last = len(leaf.options) - 1.0
+                row = True, 0.0, last, np.nan, False, True, True, last > 1, leaf.start is None
+            rows.append([mixed.broadcast_to(part, shape).ravel() for part in row])
+        return cls(*map(mixed.concatenate, zip(*rows, strict=True)))
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ends, narrowed by the call's bounds."""
-        lower = np.where(self.choice, self.lower, np.maximum(lower, self.lower))
-        upper = np.where(self.choice, self.upper, np.minimum(upper, self.upper))
-        return np.where(self.integer, np.ceil(lower), lower), np.where(self.integer, np.floor(upper), upper)
+        lower = mixed.where(self.choice, self.lower, mixed.maximum(lower, self.lower))
+        upper = mixed.where(self.choice, self.upper, mixed.minimum(upper, self.upper))
+        return mixed.where(self.integer, mixed.ceil(lower), lower), mixed.where(
+            self.integer, mixed.floor(upper), upper
+        )
 
     def on_axis(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self.log, np.log(np.where(self.log, x, 1)), x)
+        return mixed.where(self.log, mixed.log(mixed.where(self.log, x, 1)), x)
 
     def ends_on_axis(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        room = np.where(self.integer & (lower < upper), 0.5, 0)
+        room = mixed.where(self.integer & (lower < upper), 0.5, 0)
         return self.on_axis(lower - room), self.on_axis(
-            np.where(self.categorical, lower - room, upper + room)
+            mixed.where(self.categorical, lower - room, upper + room)
         )
 
     def steps_on_axis(
@@ -65,8 +77,10 @@ class Declared(NamedTuple):
         steps = (
             self.sigma0
             if sigma0 is None
-            else np.where(np.isnan(self.sigma0) & ~self.choice, sigma0, self.sigma0)
+            else mixed.where(mixed.isnan(self.sigma0) & ~self.choice, sigma0, self.sigma0)
         )
-        steps = np.where(self.log, np.log1p(steps / np.exp(start)), steps)
-        usual = np.where(np.isfinite(upper - lower), (upper - lower) / 4, np.where(self.log, 1, np.nan))
-        return np.where(np.isnan(steps) & self.declared, usual, steps)
+        steps = mixed.where(self.log, mixed.log1p(steps / mixed.exp(start)), steps)
+        usual = mixed.where(
+            mixed.isfinite(upper - lower), (upper - lower) / 4, mixed.where(self.log, 1, np.nan)
+        )
+        return mixed.where(mixed.isnan(steps) & self.declared, usual, steps)

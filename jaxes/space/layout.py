@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxes.numerics.arrays import mixed
 from jaxes.space.constants import Constant, are_constant
 from jaxes.space.labels import Labels, is_labelled
 from jaxes.space.variables import Choice, Integer, Options, Range, numbers_of
@@ -20,14 +21,12 @@ _NO_VALUE = {"lower": "-inf for no bound", "upper": "inf for no bound"}
 
 
 def _as_floats(name: str, value: Any) -> np.ndarray:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        raise TypeError(f"{name} is traced; build the space outside jit and vmap, and pass it in.")
     try:
-        array = np.asarray(value)
+        array = mixed.asarray(value)
     except (TypeError, ValueError):  # A random key, or ragged lists.
         array = np.asarray(None)
-    if array.dtype.kind in "iu" or jax.dtypes.issubdtype(array.dtype, np.floating):
-        return array.astype(np.float64)
+    if any(jax.dtypes.issubdtype(array.dtype, kind) for kind in (np.integer, np.floating)):
+        return array.astype(float)
     mend = f"give numbers, and {_NO_VALUE[name[:5]]}" if name[:5] in _NO_VALUE else "give numbers"
     if name.startswith("x0"):
         mend = (
@@ -51,8 +50,8 @@ def _numbers(name: str, leaf: Any, kind: Any = None) -> np.ndarray:
     if isinstance(leaf, Range):
         return numbers_of(leaf)[2]
     if isinstance(leaf, Choice):
-        return np.array(
-            np.nan if leaf.start is None else float(Options(leaf.options).index(name, leaf.start))
+        return 1.0 * mixed.asarray(
+            np.nan if leaf.start is None else Options(leaf.options).index(name, leaf.start)
         )
     if isinstance(kind, Options):  # Bounds and steps mean nothing to a choice.
         return np.array(
@@ -176,7 +175,7 @@ class Layout:
         """One float64 per variable. A scalar may stand for the whole point or for any of its leaves."""
         lone_choice = self.kinds and isinstance(self.kinds[0], Options) and self.tree.num_nodes == 1
         if (is_scalar(value) or isinstance(value, str)) and not lone_choice:
-            return np.full(self.size, _as_floats(name, value))
+            return mixed.full(self.size, _as_floats(name, value))
         skeleton = self.tree.unflatten(range(self.tree.num_leaves))
         if isinstance(skeleton, dict) and is_labelled(value) and value.ndim == 1:
             value = value.to_dict()
@@ -195,8 +194,8 @@ class Layout:
                     f"{name}{path} has shape {array.shape}, but the variables have shape {shape}; "
                     "give a scalar or one value per variable."
                 )
-            parts.append(np.broadcast_to(array, shape).ravel())
-        return np.concatenate(parts)
+            parts.append(mixed.broadcast_to(array, shape).ravel())
+        return mixed.concatenate(parts)
 
     def _leaves(self, flat: Any) -> list[Any]:
         leaves, start = [], 0

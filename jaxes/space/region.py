@@ -44,6 +44,11 @@ class Region(NamedTuple):
         return self.integer is not None
 
     @property
+    def is_valid(self) -> Array:
+        """False if traced arguments were what would otherwise be refused. Then all points decode to NaN."""
+        return ~xp.isnan(self.limits[0][0])
+
+    @property
     def max_step(self) -> Array | None:
         """Per variable, the standard deviation past which the box is sampled blindly."""
         return None if self.box is None else self.box.upper / 2 - self.box.lower / 2

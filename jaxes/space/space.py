@@ -17,6 +17,8 @@ class Space:
 
     `start_range` is a pair (low, high) to start in when there is no `x0`, without being bound by it.
     The values of `warm_start` are to be minimised. `dtype` defaults to JAX's current float type.
+
+    `x0`, `sigma0` and the bounds may be traced. If they are invalid, every candidate is then NaN.
     """
 
     _region: Region
@@ -56,9 +58,8 @@ def region_of(space: Space) -> Region:
     return space._region
 
 
-def check_precision(space: Space) -> None:
-    dtype = space._region.dtype
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+def check_precision(region: Region) -> None:
+    if jax.dtypes.canonicalize_dtype(region.dtype) != region.dtype:
         raise ValueError("a float64 space needs 64-bit JAX; work inside `with jax.enable_x64():`.")
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.numerics.arrays import is_traced, mixed
 from jaxes.support import checks
 
 
 def _numbers(owner: str, name: str, value: Any) -> np.ndarray:
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or np.isnan(array).any():
+    array = mixed.asarray(value)
+    if array.dtype.kind not in "iuf" or (not is_traced(array) and np.isnan(array).any()):
         raise TypeError(f"{owner}: {name} must be a number or an array of numbers, not {value!r}.")
     return array.astype(float)
 
@@ -27,13 +28,13 @@ class Range:
 
     def __post_init__(self) -> None:
         owner, (lower, upper, start, sigma0) = type(self).__name__, numbers_of(self)
+        checks.flag("log", self.log)
+        if is_traced((lower, upper, start, sigma0)):  # The space checks them as it is read.
+            return
         given, whole = np.nan_to_num([lower, upper, start]), isinstance(self, Integer)
         for wrong, message in (
             (lower > upper, "lower is above upper; swap them"),
-            (
-                checks.flag("log", self.log) and lower <= 0,
-                "a log scale cannot reach zero; make lower positive",
-            ),
+            (self.log and lower <= 0, "a log scale cannot reach zero; make lower positive"),
             (
                 (start < lower) | (start > upper) | np.isinf(start),
                 "start is outside the range; move it inside",
@@ -77,7 +78,8 @@ def numbers_of(variable: Range) -> tuple[np.ndarray, ...]:
         for name in ("lower", "upper", "start", "sigma0")
     ]
     try:
-        return np.broadcast_arrays(*parts)
+        shape = np.broadcast_shapes(*(part.shape for part in parts))
+        return tuple(mixed.broadcast_to(part, shape) for part in parts)
     except ValueError:
         shapes = ", ".join(str(part.shape) for part in parts)
         raise ValueError(
@@ -136,8 +138,11 @@ class Options:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Options) and other._content == self._content
 
-    def index(self, name: str, value: Any) -> int:
-        """True is not 1 here, unless nothing else fits."""
+    def index(self, name: str, value: Any) -> Any:
+        """True is not 1 here, unless nothing else fits. For a traced value that is none of them, -1."""
+        if is_traced(value):
+            same = (value[None] == self.table()).reshape(len(self.values), -1).all(axis=1)
+            return mixed.where(same.any(), same.argmax(), -1)
         found = [place for place, option in enumerate(self.values) if option is value or _same(option, value)]
         if not found:
             raise ValueError(f"{name} is {value!r}, which is not among the options {list(self.values)}.")

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxes.numerics.arrays import is_traced
 from jaxes.space.labels import is_labelled
 from jaxes.space.layout import Layout
 from jaxes.space.region import KnownPoints
@@ -14,6 +16,11 @@ from jaxes.support.values import as_number
 MOST_POINTS = 2048
 
 
+def require_known(*arguments: Any) -> None:
+    if is_traced(jax.tree.leaves(arguments)):
+        raise TypeError("warm_start cannot go with traced values; pass its best point as x0.")
+
+
 def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
     """The points, and their values in float64."""
     if not (isinstance(warm_start, tuple | list) and len(warm_start) == 2 and all(map(_is_list, warm_start))):
@@ -21,6 +28,7 @@ def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
             "warm_start must be a pair (points, values): a list of points like x0, and one of their values; "
             "or the trials of an earlier result."
         )
+    require_known(warm_start[1])
     points, values = map(_items, warm_start)
     if len(points) != len(values):
         raise ValueError(f"warm_start has {len(points)} points and {len(values)} values; give one for each.")
