@@ -34,6 +34,13 @@ def test_an_equinox_policy_is_trained():
     assert after < before / 5
 
 
+@pytest.mark.optimized
+def test_pendulums_are_swung_up_with_bounded_torque():
+    upright, torque = main_of("pendulums")(8)
+    assert upright == 1
+    assert 1.9 < torque <= 2
+
+
 def test_the_notebook_runs_and_shows_tables_and_a_plot(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "notebook.ipynb", 4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

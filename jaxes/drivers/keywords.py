@@ -120,8 +120,7 @@ def explained(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
     @functools.wraps(driver)
     def untransformed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         try:
-            with jaxprs.relaying():
-                return checked(*arguments, **keywords)
+            return jaxprs.relaying(lambda: checked(*arguments, **keywords))
         except Exception as error:
             if _is_transformed() and "trace" in f"{type(error).__name__} {error}".lower():
                 raise TypeError(f"{_name(driver)} {_TRACED}") from error

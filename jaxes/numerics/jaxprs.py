@@ -1,6 +1,5 @@
 """What a user's function computes, as a value that compiled code can be kept under."""
 
-import contextlib
 import contextvars
 import dataclasses
 import gc
@@ -9,11 +8,13 @@ import itertools
 import re
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
+
+Returned = TypeVar("Returned")
 
 _JAXPRS = (Jaxpr, ClosedJaxpr)
 # JAX keeps the trace of every loop body and `jit` function, whatever globals it read. This is in their keys.
@@ -36,15 +37,15 @@ def nested(jaxpr: Any) -> Iterator[Any]:
                     yield from nested(inner)
 
 
-@contextlib.contextmanager
-def relaying() -> Iterator[None]:
-    """For code that runs only within it. That reaches its host callbacks by number, so they may be new."""
+def relaying(work: Callable[[], Returned]) -> Returned:
+    """Code that runs only during `work` reaches its host callbacks by number, so new ones compile nothing."""
     own: list[Any] = []
-    token = _call.set(next(place for place in itertools.count() if _callbacks.setdefault(place, own) is own))
+    call = next(place for place in itertools.count() if _callbacks.setdefault(place, own) is own)
+    token = _call.set(call)
     try:
-        yield
+        return work()
     finally:
-        del _callbacks[_call.get() or 0]
+        del _callbacks[call]
         _call.reset(token)
 
 

@@ -16,6 +16,7 @@ BENCHMARKS = [
     ("speed", "", "--dims 10 --dtypes float64 --seeds 32 --generations 20"),
     ("speed", "--dims 10 --seeds 32 --generations 20", None),
     ("release", "", "--only es --turns 1"),
+    ("pure", "", "--only evosax --pendulums 2 --turns 1"),
     ("evaluations", "", "--dim 3 --seeds 3"),
     ("families", "", "--seeds 2"),
     ("scaling", "", "--seeds 1024 2048"),

@@ -97,8 +97,7 @@ def test_a_solver_with_callbacks_and_derivative_rules_of_its_own_is_recognised()
         return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.1, 1.0, args=x[0]).ys[0]
 
     def recording():
-        with jaxprs.relaying():
-            return traced(decay).function
+        return jaxprs.relaying(lambda: traced(decay).function)
 
     first = recording()
     assert recording() == first

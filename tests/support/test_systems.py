@@ -12,7 +12,7 @@ import pytest
 import jaxes
 from jaxes.batched import mpi
 from jaxes.cli import simulator
-from jaxes.drivers import task
+from jaxes.planning import task
 from jaxes.programs import compiling
 from jaxes.support import resources
 
