@@ -12,7 +12,7 @@ import pytest
 import jaxes
 from jaxes.batched import mpi
 from jaxes.cli import simulator
-from jaxes.planning import task
+from jaxes.planning import planner, task
 from jaxes.programs import compiling
 from jaxes.support import resources
 
@@ -91,7 +91,7 @@ def test_a_python_run_keeps_off_a_tpu_and_off_the_gpu_of_its_workers(
 def test_a_tpu_gets_no_float64(monkeypatch):
     tpu = types.SimpleNamespace(platform="tpu")
     monkeypatch.setattr(compiling, "default_device", lambda: tpu)
-    assert task.read_dtype(None) == task.python_dtype(tpu) == np.float32
+    assert task.read_dtype(None) == planner._fitness_dtype(planner.Mode.NOTHING, None, tpu) == np.float32
 
 
 def test_windows_paths_keep_their_backslashes(monkeypatch):
