@@ -250,7 +250,8 @@ def told(
     outcome: Outcome,
     target: Any = -math.inf,
 ) -> Any:
-    outcome, target = jax.tree.map(lambda part: xp.asarray(part, region.dtype), (outcome, target))
+    if not xp.is_numpy:  # There all is in float64.
+        outcome, target = jax.tree.map(lambda part: xp.asarray(part, region.dtype), (outcome, target))
     if not isinstance(algorithm, Splittable):
         outcome = algorithm.partition.whole(outcome, algorithm.batch_size(region.dim))
     feedback = Feedback(demote_failures(feasible_values(outcome)), outcome, target)

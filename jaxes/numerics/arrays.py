@@ -50,15 +50,24 @@ def uncompiled(function: Any) -> Any:
     return function.__wrapped__
 
 
+# A space is read for each of thousands of data sets, so these are told apart at once.
+_KNOWN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
+
+
 def is_traced(value: Any) -> bool:
     """An array, or any within lists and tuples."""
-    return any(map(is_traced, value)) if isinstance(value, list | tuple) else isinstance(value, Tracer)
+    if isinstance(value, list | tuple):
+        return not _KNOWN.issuperset(map(type, value)) and any(map(is_traced, value))
+    return isinstance(value, Tracer)
 
 
 class _Mixed:
     def __getattr__(self, name: str) -> Any:
+        usual = getattr(np, name)
+
         def function(*arguments: Any, **keywords: Any) -> Any:
-            return getattr(jnp if is_traced(arguments) else np, name)(*arguments, **keywords)
+            known = _KNOWN.issuperset(map(type, arguments)) or not is_traced(arguments)
+            return (usual if known else getattr(jnp, name))(*arguments, **keywords)
 
         setattr(self, name, function)
         return function

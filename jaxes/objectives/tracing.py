@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -88,6 +89,7 @@ def row_keys(key: Array, count: int, first: Any = 0) -> Array:
     return jax.vmap(random.fold, (None, 0))(key, first + jnp.arange(count))
 
 
+@functools.cache
 def _any_key() -> Any:
     return jax.eval_shape(random.from_words, np.zeros(2, np.uint32))
 

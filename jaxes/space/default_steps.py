@@ -13,7 +13,7 @@ import numpy as np
 from jaxes.numerics.arrays import is_traced, mixed
 
 # This many entries are enough to see whether they were drawn from one distribution.
-_CROWD = 8
+_CROWD, _MANY = 8, 10**5
 # Numbers with no more digits than this were typed, and so are meant as they stand.
 _TYPED_DIGITS = 4
 # A box this many times a variable's size stands for "no bounds". Once one does, the others must be tight.
@@ -40,7 +40,8 @@ def _drawn_alike(values: Any, among: Any) -> Any:
 
     Such draws lie on average one natural logarithm below any quantile of their sizes.
     """
-    among = among & ((among.cumsum() - 1) % (1 + 2 * (among.sum() // 10**5)) == 0)  # A sample will do.
+    if len(values) >= _MANY:  # A sample will do.
+        among = among & ((among.cumsum() - 1) % (1 + 2 * (among.sum() // _MANY)) == 0)
     if not is_traced(values):
         values, among = values[among], among[among]
     sizes, count = mixed.sort(abs(values) * among)[::-1], among.sum()
@@ -48,8 +49,8 @@ def _drawn_alike(values: Any, among: Any) -> Any:
     upper = count // 4 * (count >= _CROWD)
     # In noise about zero, a stray tiny entry means nothing.
     end = count - mixed.maximum(1, count // 10) * (both_signs & (count >= _CROWD))
-    counted, number = (np.arange(len(sizes)) > upper) & (np.arange(len(sizes)) < end), end - upper - 1
-    depth = mixed.where(counted, mixed.log(sizes[upper]) - mixed.log(sizes), 0).sum()
+    rank, number = np.arange(len(sizes)), end - upper - 1
+    depth = mixed.where((rank > upper) & (rank < end), mixed.log(sizes[upper]) - mixed.log(sizes), 0).sum()
     return (depth <= mixed.where(both_signs, 2 * number + 3, 1.3 * number + 1.7)) & (
         sizes[0] / 30 <= sizes[upper]
     )
@@ -87,7 +88,9 @@ def _sizes(x0: Any, leaf_sizes: Sequence[int]) -> Any:
         mixed.where(largest > 0, mixed.minimum(largest, _UNKNOWN), _UNKNOWN),
         nonzero.sum() < _CROWD,
     )
-    alike = _drawn_alike(x0, nonzero) & ~(few & (_typed(x0) | ~nonzero).all())
+    alike = _drawn_alike(x0, nonzero)
+    if is_traced(x0) or (alike and few):
+        alike &= ~(few & (_typed(x0) | ~nonzero).all())
     common = mixed.where(nonzero | ~few, largest, of_zero)
     if not is_traced(x0) and alike:
         return common
