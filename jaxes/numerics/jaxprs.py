@@ -3,7 +3,6 @@
 import contextvars
 import dataclasses
 import gc
-import hashlib
 import itertools
 import re
 import weakref
@@ -13,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
+
+from jaxes.numerics import leftovers
 
 Returned = TypeVar("Returned")
 
@@ -97,10 +98,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, float | complex | np.generic):  # NaN equals itself here, and -0 is not 0.
         return np.asarray(value).tobytes()
     if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
-        array = (
-            jax.random.key_data(value) if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else value
-        )
-        return value.shape, value.dtype, hashlib.sha256(np.ravel(array).view(np.uint8).data).digest()
+        return leftovers.contents(value)
     return object() if type(value).__hash__ is None else value
 
 
@@ -147,6 +145,10 @@ def _batched(closed: Any) -> Any:
     )[0]
 
 
+def _copied(array: Any) -> Any:
+    return np.array(array) if isinstance(array, np.ndarray) else array
+
+
 def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, list[Any], Any]:
     """Run the Python code of `function`. Returns what it did, the arrays that it read, and what it gave.
 
@@ -163,12 +165,13 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, li
         jax.clear_caches()
         gc.collect()
         closed, shapes = _traced(function, arguments)
-    names = set()
+    names = [equation.primitive.name for inner in nested(closed) for equation in inner.eqns]
+    held: list[Any] = []
     for inner in nested(closed):
-        names |= {equation.primitive.name for equation in inner.eqns}
-        for place, constant in enumerate(constants := getattr(inner, "consts", [])):
-            if isinstance(constant, np.ndarray):
-                constants[place] = np.array(constant)
+        constants = getattr(inner, "consts", [])
+        constants[:] = map(_copied if inner is closed else leftovers.shared, constants)
+        held += constants
+    leftovers.limit(held, len(names))
     fixed = {
         place: each
         for place, each in enumerate(closed.consts)

@@ -71,6 +71,8 @@ def _counted(
 
     try:
         count = (traced if pure else on_host)().shape[-1]
+    except jax.errors.JAXTypeError as error:
+        raise TypeError("constraints cannot be traced by JAX; write them with jax.numpy.") from error
     except UsersError as first:  # They may need JAX's arrays.
         try:
             count = traced().shape[-1]

@@ -75,6 +75,8 @@ def read_space(
     known = warm.best_first(layout, points, values, lower, upper)
     start = layout.flatten("x0", x0) if x0 is not None else known.x[0] if known else None
     steps = None if sigma0 is None else layout.flatten("sigma0", sigma0)
+    if is_traced((start, steps, lower, upper)) and jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError("traced values in float64 need 64-bit JAX; work inside `with jax.enable_x64():`.")
     if declared is not None:
         return _declared_region(check, declared, start, steps, lower, upper, dtype, known), layout
     return region_around(check, start, steps, lower, upper, dtype, start_range, known, format_1), layout

@@ -109,7 +109,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["sweep", "evosax"])
     parser.add_argument("--seeds", type=int, default=256)
-    parser.add_argument("--pendulums", type=int, default=64)
+    parser.add_argument("--pendulums", type=int, default=128)
     parser.add_argument("--seed", type=int, default=100, help="of the pendulums")
     parser.add_argument("--turns", type=int, default=5)
     given = parser.parse_args()

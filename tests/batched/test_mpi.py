@@ -133,6 +133,17 @@ def test_a_missing_package_names_the_install_command(monkeypatch):
         mpi.require("mpi4jax")
 
 
+def test_aux_crosses_ranks_with_its_point(job):
+    program = """
+for split in (False, True):
+    objective = lambda x: (x @ x, {"twice": 2 * x, "positive": x > 0})
+    runs = jaxes.sweep(objective, [1.0, 2.0], has_aux=True, seeds=3, max_evals=40, comm=comm, split=split)
+    assert (runs.aux["twice"] == 2 * runs.x).all() and (runs.aux["positive"] == (runs.x > 0)).all()
+"""
+    done = job(2, program=program)
+    assert done.returncode == 0, done.stderr
+
+
 def test_ranks_divide_data_sets_and_run_out_of_time_together(job):
     program = """
 centers = np.arange(10.0).reshape(5, 2)

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 import jaxes
+from jaxes.core.strategy import algorithm_of
 from jaxes.numerics.jaxprs import nested
 
 KEY, KEYS = jax.random.key(0), jax.vmap(jax.random.key)(jnp.arange(4))
@@ -59,6 +60,19 @@ def test_every_strategy_traces_with_all_its_numbers_traced_and_never_calls_the_h
     assert "while" in names
     assert not [name for name in names if "callback" in name]
     assert (traced.out_info.x.shape, traced.out_info.x.dtype) == ((4, 3), np.float32)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("name", jaxes.strategies.names())
+def test_every_strategy_makes_the_first_steps_of_its_sweep(name, x64):
+    options = {
+        "strategy": name,
+        "lower": -3,
+        "max_evals": 3 * algorithm_of(jaxes.strategies.get(name)).batch_size(3),
+    }
+    solved, swept = over_keys(bowl, X0, **options), jaxes.sweep(bowl, X0, seeds=4, **options)
+    np.testing.assert_array_equal(solved.nfev, swept.nfev)
+    np.testing.assert_allclose(solved.x, swept.x, rtol=1e-5, atol=1e-6)
 
 
 def test_a_scan_follows_a_moving_optimum_within_moving_bounds():
@@ -213,6 +227,7 @@ def test_any_other_derivative_is_an_error(function, message):
         ({"key": KEYS}, "use jax.vmap"),
         ({"seed": 0}, "did you mean 'key'"),
         ({"callback": print}, "needs the host"),
+        ({"constraints": lambda x: float(x[0])}, "constraints cannot be traced"),
         ({"dtype": "float64"}, "needs 64-bit JAX"),
         ({"warm_start": ([X0], [1.0]), "has_aux": True}, "both warm_start and has_aux"),
         ({"objective": lambda x: float(x[0])}, r"cannot be traced.*jaxes\.minimize"),

@@ -1,7 +1,10 @@
 """A changed objective is always seen, and an unchanged one compiles nothing again."""
 
+import gc
 import tracemalloc
+import weakref
 from types import SimpleNamespace
+from unittest import mock
 
 import diffrax
 import jax
@@ -11,7 +14,7 @@ import pandas
 import pytest
 
 import jaxes
-from jaxes.numerics import jaxprs
+from jaxes.numerics import jaxprs, leftovers
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.tracing import trace
 from jaxes.space.layout import Layout
@@ -144,5 +147,27 @@ def test_data_that_the_objective_does_not_read_is_not_copied(tmp_path):
     try:
         traced(lambda x: jnp.sum(x - np.asarray(large[:1])))
         assert tracemalloc.get_traced_memory()[1] < large.nbytes / 10
+    finally:
+        tracemalloc.stop()
+
+
+def test_what_jax_keeps_of_earlier_traces_is_bounded(monkeypatch):
+    def kept_after(values):
+        for data[0] in values:
+            traced(objective)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0] / data.nbytes
+
+    data, clear = np.ones(10**6, np.float32), mock.Mock(wraps=jax.clear_caches)
+    objective = jax.jit(lambda x: jnp.sum(x[0] * data))
+    monkeypatch.setattr(leftovers, "_MOST_BYTES", 2.5 * data.nbytes)
+    monkeypatch.setattr(leftovers, "_BYTES_PER_EQUATION", 0)
+    monkeypatch.setattr(leftovers, "_arrays", weakref.WeakValueDictionary())
+    monkeypatch.setattr(jax, "clear_caches", clear)
+    tracemalloc.start()
+    try:
+        assert kept_after([1] * 8) < 2
+        assert not clear.called
+        assert kept_after(range(12)) < 6
     finally:
         tracemalloc.stop()

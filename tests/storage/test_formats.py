@@ -4,6 +4,7 @@
 Never replace one that has been released. They were written under JAX 0.10.
 """
 
+import functools
 import json
 import shutil
 
@@ -73,6 +74,18 @@ FEATURES = {"features": with_every_feature, "descents": with_descents}
 def test_a_checkpoint_with_constraints_resumes(kind, tmp_path):
     path = shutil.copy(DATA / f"checkpoint-v2-{kind}.sqlite", tmp_path)
     assert FEATURES[kind](checkpoint=path).fun == pytest.approx(FEATURES[kind]().fun, rel=1e-2)
+
+
+def test_a_compiled_run_that_was_stored_before_its_end_resumes(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-v2-out-of-time.sqlite", tmp_path)
+    run = functools.partial(jaxes.minimize, jaxes.problems.get("rosenbrock", 3), strategy="cmaes")
+    assert (
+        run(max_evals=400, max_time=1e-9, checkpoint=path).nfev == 2 * run(max_evals=400, max_time=1e-9).nfev
+    )
+    for budget in (400, 400, 420):
+        assert run(max_evals=budget, checkpoint=path).fun == pytest.approx(
+            run(max_evals=budget).fun, rel=1e-2
+        )
 
 
 def uninterrupted(kind, version, **options):
