@@ -13,13 +13,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
 
-from jaxes.numerics import leftovers
+from jaxes.numerics import trace_caches
 
 Returned = TypeVar("Returned")
 
 _JAXPRS = (Jaxpr, ClosedJaxpr)
-# JAX keeps the trace of every loop body and `jit` function, whatever globals it read. This is in their keys.
-_OCCASION, _occasions = jax.make_user_context(None), itertools.count()
 # These say how to differentiate, which no recording is, or to batch, which `_key_of` looks at by itself.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
 _FEW_INDICES = 2**12
@@ -98,7 +96,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, float | complex | np.generic):  # NaN equals itself here, and -0 is not 0.
         return np.asarray(value).tobytes()
     if hasattr(value, "__array__") and not isinstance(value, type | jax.core.Tracer):
-        return leftovers.contents(value)
+        return trace_caches.contents(value)
     return object() if type(value).__hash__ is None else value
 
 
@@ -125,9 +123,15 @@ class Recording:
         return list(jax.core.eval_jaxpr(self.jaxpr, constants, *arguments))
 
 
+def _holds_no_data(closed: Any) -> bool:
+    """As a function of JAX's own might, with an array bound to it."""
+    inner = [each for each in nested(closed) if each is not closed]
+    loops = any(each.primitive.name in ("scan", "while", "cond") for each in closed.eqns)
+    return not loops and not any(getattr(each, "consts", ()) for each in inner)
+
+
 def _traced(function: Callable[..., Any], arguments: Any) -> tuple[ClosedJaxpr, Any]:
-    with _OCCASION(next(_occasions)):
-        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    closed, shapes = trace_caches.traced_afresh(function, arguments, _holds_no_data)
     check_jaxpr(closed.jaxpr)
     return closed, shapes
 
@@ -169,9 +173,9 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, li
     held: list[Any] = []
     for inner in nested(closed):
         constants = getattr(inner, "consts", [])
-        constants[:] = map(_copied if inner is closed else leftovers.shared, constants)
+        constants[:] = map(_copied if inner is closed else trace_caches.shared, constants)
         held += constants
-    leftovers.limit(held, len(names))
+    trace_caches.limit(held, len(names))
     fixed = {
         place: each
         for place, each in enumerate(closed.consts)

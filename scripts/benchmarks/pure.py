@@ -111,14 +111,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=256)
     parser.add_argument("--pendulums", type=int, default=128)
     parser.add_argument("--seed", type=int, default=100, help="of the pendulums")
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--turns", type=int, default=9)
     given = parser.parse_args()
     print_machine("evosax")
     if given.only != "evosax":
         beside_sweep(given.seeds, given.turns)
         print()
     if given.only != "sweep":
-        beside_evosax(given.pendulums, given.seed, -(-given.turns // 3))
+        beside_evosax(given.pendulums, given.seed, -(-given.turns // 5))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """A changed objective is always seen, and an unchanged one compiles nothing again."""
 
+import functools
 import gc
+import sys
 import tracemalloc
 import weakref
 from types import SimpleNamespace
@@ -14,7 +16,7 @@ import pandas
 import pytest
 
 import jaxes
-from jaxes.numerics import jaxprs, leftovers
+from jaxes.numerics import jaxprs, trace_caches
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.tracing import trace
 from jaxes.space.layout import Layout
@@ -35,6 +37,12 @@ def by_rule(x):
 by_rule.def_vmap(lambda size, batched, x: (x - GOAL, True))
 slope = jax.grad(lambda x: jnp.sum((x - GOAL) ** 2) / 2)
 compiled_helper = jax.jit(lambda x: x - held.array)
+inlined = jax.jit(lambda x: x - GOAL, inline=True)
+bound = jax.jit(functools.partial(jnp.subtract, held.array))
+
+
+def less_goal(x):
+    return x - GOAL
 
 
 def by_callback(x):
@@ -51,6 +59,9 @@ DISTANCES = {
     "scan": lambda x: x - jax.lax.scan(add_goal, 0.0, None, length=1)[0],
     "grad": slope,
     "jit": compiled_helper,
+    "inlined jit": inlined,
+    "bound array": bound,
+    "converted closure": lambda x: jax.closure_convert(less_goal, x)[0](x),
     "callback": by_callback,
     "batching rule": by_rule,
 }
@@ -123,6 +134,15 @@ def test_the_least_difference_makes_another_recording(first, second):
     assert traced(first).function == traced(first).function != traced(second).function
 
 
+def test_only_a_trace_in_which_jax_ran_none_of_the_users_code_is_built_on(monkeypatch):
+    monkeypatch.setattr(trace_caches, "_reusable", [])
+    for _ in range(2):
+        traced(lambda x: jnp.sum(jnp.where(x > 0, less_goal(x), 0) ** 2))
+        assert len(trace_caches._reusable) == (sys.gettrace() is None)
+    traced(inlined)
+    assert not trace_caches._reusable
+
+
 def test_jaxs_settings_are_heeded():
     usual = traced(lambda x: x @ x).function
     with jax.default_matmul_precision("highest"):
@@ -160,9 +180,9 @@ def test_what_jax_keeps_of_earlier_traces_is_bounded(monkeypatch):
 
     data, clear = np.ones(10**6, np.float32), mock.Mock(wraps=jax.clear_caches)
     objective = jax.jit(lambda x: jnp.sum(x[0] * data))
-    monkeypatch.setattr(leftovers, "_MOST_BYTES", 2.5 * data.nbytes)
-    monkeypatch.setattr(leftovers, "_BYTES_PER_EQUATION", 0)
-    monkeypatch.setattr(leftovers, "_arrays", weakref.WeakValueDictionary())
+    monkeypatch.setattr(trace_caches, "_MOST_BYTES", 2.5 * data.nbytes)
+    monkeypatch.setattr(trace_caches, "_BYTES_PER_EQUATION", 0)
+    monkeypatch.setattr(trace_caches, "_arrays", weakref.WeakValueDictionary())
     monkeypatch.setattr(jax, "clear_caches", clear)
     tracemalloc.start()
     try:
