@@ -18,7 +18,7 @@ from jaxes.numerics import trace_caches
 Returned = TypeVar("Returned")
 
 _JAXPRS = (Jaxpr, ClosedJaxpr)
-# These say how to differentiate, which no recording is, or to batch, which `_key_of` looks at by itself.
+# These say how to differentiate, which no recording is, or to batch, for which `_batched` stands.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
 _FEW_INDICES = 2**12
 
@@ -130,10 +130,8 @@ def _holds_no_data(closed: Any) -> bool:
     return not loops and not any(getattr(each, "consts", ()) for each in inner)
 
 
-def _traced(function: Callable[..., Any], arguments: Any) -> tuple[ClosedJaxpr, Any]:
-    closed, shapes = trace_caches.traced_afresh(function, arguments, _holds_no_data)
-    check_jaxpr(closed.jaxpr)
-    return closed, shapes
+def _traced(function: Callable[..., Any], arguments: Any) -> Any:
+    return trace_caches.traced_afresh(function, arguments, _holds_no_data)
 
 
 def _opened(closed: Any) -> Any:
@@ -160,15 +158,17 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, li
     whether or not 64-bit mode is still on. So old traces may have to go, and the new one holds copies.
     """
     try:
-        closed, shapes = _traced(function, arguments)
+        return _recorded(function, arguments)
     except TypeError as error:
         if not all(re.search(f"(f|float|i|int){bits}", str(error)) for bits in (32, 64)):
             raise
-        shapes = None
-    if shapes is None:  # Only now is the error gone, which held the stale arrays too.
-        jax.clear_caches()
-        gc.collect()
-        closed, shapes = _traced(function, arguments)
+    jax.clear_caches()  # Only now is the error gone, which held the stale arrays too.
+    gc.collect()
+    return _recorded(function, arguments)
+
+
+def _recorded(function: Callable[..., Any], arguments: Any) -> tuple[Recording, list[Any], Any]:
+    closed, shapes = _traced(function, arguments)
     names = [equation.primitive.name for inner in nested(closed) for equation in inner.eqns]
     held: list[Any] = []
     for inner in nested(closed):
@@ -185,5 +185,7 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, li
     if (call := _call.get()) is not None and any(name.endswith("_callback") for name in names):
         jaxprs = _relayed(jaxprs, call)
     key = _described((jaxprs, list(fixed.items()))), jax.threefry_partitionable.value
+    if key not in _tokens:
+        check_jaxpr(closed.jaxpr)
     arrays = [each for place, each in enumerate(closed.consts) if place not in fixed]
     return Recording(_tokens.setdefault(key, _Token()), jaxprs[0], fixed), arrays, shapes
