@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
-from jaxes.numerics import random
+from jaxes.numerics import jaxprs, random
 from jaxes.objectives.objective import Objective
 from jaxes.planning import planner
 from jaxes.planning.planner import UNRESTARTED
@@ -57,5 +57,6 @@ def solve(
         Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
     )
-    plan = planner.plan(request)
+    # Its code may outlast the call of a driver whose objective it is part of.
+    plan = jaxprs.relaying(lambda: planner.plan(request), wanted=False)
     return solved(plan.traced, plan.job, plan.algorithms[0], words, target is not None)

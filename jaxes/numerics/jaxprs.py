@@ -6,19 +6,20 @@ import gc
 import itertools
 import re
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
 
-from jaxes.numerics import trace_caches
+from jaxes.numerics import conversions, trace_caches
+from jaxes.support import checks
 
 Returned = TypeVar("Returned")
 
 _JAXPRS = (Jaxpr, ClosedJaxpr)
-# These say how to differentiate, which no recording is, or to batch, for which `_batched` stands.
+# These say how to differentiate, which no kept code does, or to batch, for which `_batched` stands.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
 _FEW_INDICES = 2**12
 
@@ -36,11 +37,11 @@ def nested(jaxpr: Any) -> Iterator[Any]:
                     yield from nested(inner)
 
 
-def relaying(work: Callable[[], Returned]) -> Returned:
+def relaying(work: Callable[[], Returned], wanted: bool = True) -> Returned:
     """Code that runs only during `work` reaches its host callbacks by number, so new ones compile nothing."""
     own: list[Any] = []
     call = next(place for place in itertools.count() if _callbacks.setdefault(place, own) is own)
-    token = _call.set(call)
+    token = _call.set(call if wanted else None)
     try:
         return work()
     finally:
@@ -81,10 +82,9 @@ def _described(value: Any) -> Any:
         numbers: dict[Any, int] = {}
 
         def named(atom: Any) -> Any:
-            own = (
-                _described(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
-            )
-            return own, atom.aval
+            if isinstance(atom, Literal):
+                return "literal", _described(atom.val), atom.aval
+            return numbers.setdefault(atom, len(numbers)), atom.aval
 
         steps = [tuple(map(named, (*value.constvars, *value.invars)))]
         for each in value.eqns:
@@ -151,24 +151,38 @@ def _copied(array: Any) -> Any:
     return np.array(array) if isinstance(array, np.ndarray) else array
 
 
-def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, list[Any], Any]:
+def record(
+    function: Callable[..., Any], *arguments: Any, reached: Sequence[Any] = ()
+) -> tuple[Recording, list[Any], Any]:
     """Run the Python code of `function`. Returns what it did, the arrays that it read, and what it gave.
 
-    JAX remembers what it made of a NumPy array for as long as any trace holds that, and hands it out again
-    whether or not 64-bit mode is still on. So old traces may have to go, and the new one holds copies.
+    `reached` are objects that it may read. The recording holds copies, so JAX remembers nothing for its sake.
     """
     try:
-        return _recorded(function, arguments)
-    except TypeError as error:
+        closed, shapes = _traced(function, arguments)
+        if not conversions.are_outdated(_constants(closed), reached):
+            return *_recorded(closed), shapes
+    except TypeError as error:  # An array that is remembered in the other precision may show so.
         if not all(re.search(f"(f|float|i|int){bits}", str(error)) for bits in (32, 64)):
             raise
-    jax.clear_caches()  # Only now is the error gone, which held the stale arrays too.
+    closed = None  # Like the error, it holds the outdated arrays.
+    jax.clear_caches()
     gc.collect()
-    return _recorded(function, arguments)
-
-
-def _recorded(function: Callable[..., Any], arguments: Any) -> tuple[Recording, list[Any], Any]:
     closed, shapes = _traced(function, arguments)
+    if conversions.are_outdated(_constants(closed), reached):
+        checks.warn(
+            "JAX holds an outdated copy of a NumPy array that the objective may read; pass it in args."
+        )
+    return *_recorded(closed), shapes
+
+
+def _constants(closed: Any) -> Iterator[Any]:
+    for inner in nested(closed):
+        yield from getattr(inner, "consts", ())
+        yield from (atom.val for each in inner.eqns for atom in each.invars if isinstance(atom, Literal))
+
+
+def _recorded(closed: Any) -> tuple[Recording, list[Any]]:
     names = [equation.primitive.name for inner in nested(closed) for equation in inner.eqns]
     held: list[Any] = []
     for inner in nested(closed):
@@ -188,4 +202,4 @@ def _recorded(function: Callable[..., Any], arguments: Any) -> tuple[Recording, 
     if key not in _tokens:
         check_jaxpr(closed.jaxpr)
     arrays = [each for place, each in enumerate(closed.consts) if place not in fixed]
-    return Recording(_tokens.setdefault(key, _Token()), jaxprs[0], fixed), arrays, shapes
+    return Recording(_tokens.setdefault(key, _Token()), jaxprs[0], fixed), arrays

@@ -36,12 +36,12 @@ def _watched(function: Callable[..., Any], arguments: Any, clean: list[bool]) ->
     """It notes in `clean` that JAX has called no code but its own, and so can have kept no other."""
     if sys.gettrace() is not None:  # A debugger's.
         return function(*arguments)
-    entry, calls = sys._getframe(), itertools.count()
+    calls = itertools.count()
 
     def on_call(frame: Any, event: str, _: Any) -> None:
         module, suspect = str(frame.f_globals.get("__name__")), next(calls) > _MOST_CALLS
         if module.partition(".")[0] not in _STATELESS and not module.startswith("namedtuple_"):
-            while frame not in (entry, None) and not suspect:
+            while frame is not None and frame.f_code is not _watched.__code__ and not suspect:
                 suspect, frame = _may_keep_traces(frame), frame.f_back
         if suspect:
             sys.settrace(None)

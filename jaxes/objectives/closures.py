@@ -1,4 +1,4 @@
-"""What a Python function reads besides its arguments: random generators, and data that workers need."""
+"""What a Python function reads besides its arguments: random generators, arrays, and data for workers."""
 
 import functools
 import hashlib
@@ -103,7 +103,7 @@ def _reads(value: Any) -> list[Any]:
     return [*attributes, *([type(value).__call__] if callable(value) else []), type(value)]
 
 
-def _reachable(roots: tuple[Any, ...], depth: int = _DEPTH) -> Iterator[Any]:
+def reachable(roots: tuple[Any, ...], depth: int = _DEPTH) -> Iterator[Any]:
     seen: dict[int, Any] = {}
     level = list(roots)
     for _ in range(depth):
@@ -124,11 +124,6 @@ def is_generator(value: Any) -> bool:
     return isinstance(value, np.random.Generator | np.random.RandomState) or type(value) is random.Random
 
 
-def generators(*roots: Any) -> list[Any]:
-    """Those of NumPy and Python that a function and its arguments could draw from."""
-    return [*GLOBAL_GENERATORS, *filter(is_generator, _reachable(roots))]
-
-
 def digest(generators: Any) -> int:
     """Of their states."""
     total = hashlib.blake2b(digest_size=16)
@@ -144,7 +139,7 @@ def digest(generators: Any) -> int:
 def module_places(*roots: Any) -> list[Place]:
     """What a function and its arguments read from user modules, which a worker would import afresh."""
     found: dict[tuple[Any, ...], Place] = {}
-    for value in {id(each): each for each in _reachable(roots, 4 * _DEPTH)}.values():
+    for value in {id(each): each for each in reachable(roots, 4 * _DEPTH)}.values():
         if isinstance(value, types.FunctionType | type):
             for place, item in _class_attributes(value) if isinstance(value, type) else _globals_read(value):
                 code = isinstance(item, types.ModuleType) or (

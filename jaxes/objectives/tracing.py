@@ -158,9 +158,10 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
             check_aux_rows(jax.tree.leaves(aux), len(x))
         return jax.tree.map(lambda part: jnp.asarray(part, x.dtype), numbers)._replace(aux=aux)
 
-    generators = closures.generators(*objective.parts(), *way.fixed)
+    reached = list(closures.reachable((*objective.parts(), *way.fixed)))
+    generators = [*closures.GLOBAL_GENERATORS, *filter(closures.is_generator, reached)]
     before = closures.digest(generators)
-    function, arrays, shapes = jaxprs.record(flat, x, _any_key(), data_set, way.traced)
+    function, arrays, shapes = jaxprs.record(flat, x, _any_key(), data_set, way.traced, reached=reached)
     if closures.digest(generators) != before:
         checks.warn(
             "objective drew NumPy or Python random numbers while it was traced, and every evaluation "

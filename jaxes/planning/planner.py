@@ -151,6 +151,13 @@ def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
     return region.dtype
 
 
+def _may_step_in_numpy(request: Request) -> bool:
+    """That starts sooner than the compiler."""
+    if isinstance(request, MinimizeRequest):
+        return request.watched or not request.jit
+    return isinstance(request, OptimizerRequest)
+
+
 def plan(request: Request, stored: Defaults | None = None) -> Plan:
     """Whatever cannot work is refused here, before any work."""
     (mode, device), format_1 = _mode(request), bool(stored and stored.format_1)
@@ -161,8 +168,9 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     x0_varies, singly = bool(spaces and spaces[0][1]), bool(sweep and sweep.simulate)
     variants = [point.strategy for point in read_grid_points(sweep.grid, strategy)] if sweep else [strategy]
     algorithms = [wrapped(variant, task, defaults, x0_varies, singly) for variant in variants]
-    for algorithm in algorithms if sweep else ():
-        partitioned(algorithm, sweep.placement.partition)  # type: ignore[union-attr]  # It may refuse.
+    if sweep:
+        for algorithm in algorithms:
+            partitioned(algorithm, sweep.placement.partition)  # It may refuse.
     largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
     memory.require_room(strategy.name, largest, region, device)
 
@@ -179,15 +187,10 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     elif is_traced(jax.tree.leaves((job, algorithms, traced))):
         raise TypeError("the objective or an argument holds a traced value; use jaxes.solve.")
 
-    # NumPy starts sooner than the compiler.
-    optional = mode in (Mode.NOTHING, Mode.BATCHES) or (
-        isinstance(request, MinimizeRequest) and not request.jit
-    )
-    if optional and isinstance(largest, RunsInNumPy) and region.dtype == np.float64:
+    if isinstance(largest, RunsInNumPy) and region.dtype == np.float64 and _may_step_in_numpy(request):
         mode, device = Mode.BATCHES if mode is Mode.RUN else mode, None
     if task.objective.has_aux:  # A ledger holds it itself, under the number of its trial.
-        in_loop = traced is not None and mode is not Mode.BATCHES
-        aux = traced.blank_aux() if traced and in_loop else np.zeros_like(job.max_evals)
+        aux = traced.blank_aux() if traced and mode is not Mode.BATCHES else np.zeros_like(job.max_evals)
         job = job._replace(blank=job.blank._replace(aux=aux))
     description, runs = describe(strategy), stand_in(strategy, defaults, task.noise)
     description += "" if type(runs) is type(strategy) else f": {describe(runs)}"

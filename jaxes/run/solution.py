@@ -74,7 +74,13 @@ class _Circumstances(Pytree):
     plain: bool = static()  # Whether `fun` is the objective's value at an x that is bound by a box alone.
 
 
-_differentiable: Any = jax.custom_vjp(_flat_solution, nondiff_argnums=(4,))
+# The derivative stays outside `jit`, since objectives that differ only in theirs share compiled code.
+_compiled = jax.jit(_flat_solution, static_argnums=4)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
+def _differentiable(objective: Any, job: Any, algorithm: Any, seed: Any, has_target: bool) -> Any:
+    return _compiled(objective, job, algorithm, seed, has_target)
 
 
 def _forward(objective: Any, job: Any, algorithm: Any, seed: Any, has_target: bool) -> tuple[Solution, Any]:
@@ -115,9 +121,6 @@ def _backward(has_target: bool, kept: Any, change: Solution) -> tuple[Any, ...]:
 _differentiable.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-_compiled = jax.jit(_differentiable, static_argnums=4)
-
-
 def solved(objective: Any, job: Job, algorithm: Algorithm, seed: Array, has_target: bool) -> Solution:
-    flat: Solution = _compiled(objective, job, algorithm, seed, has_target)
+    flat: Solution = _differentiable(objective, job, algorithm, seed, has_target)
     return flat._replace(x=job.layout.unflatten(flat.x), mean=job.layout.unflatten(flat.mean))

@@ -11,13 +11,13 @@ from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Candidates
 from jaxes.numerics import backend
 from jaxes.numerics.arrays import on_host, uncompiled
-from jaxes.numerics.packing import Packed, packed
 from jaxes.planning.planner import Plan
 from jaxes.programs import compiling, executables
 from jaxes.run import memory, step
 from jaxes.run.job import Job
 from jaxes.run.report import metric_names
 from jaxes.run.step import Run
+from jaxes.stepwise.packing import Packed, packed
 from jaxes.support.pytree import is_built_in
 
 # Up to this size of a run, optimised code would be no faster: the calls from Python take the time.

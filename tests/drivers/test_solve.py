@@ -196,6 +196,30 @@ def test_the_gradient_of_fun_is_that_of_the_optimum():
     assert jax.grad(jax.jit(by_closure))(1.0) == pytest.approx(1, abs=1e-3)
 
 
+def test_a_changed_rule_of_differentiation_is_seen():
+    def slope(factor):
+        scaled = jax.custom_jvp(lambda price: price)
+        scaled.defjvps(lambda change, *_: factor * change)
+
+        def least(price):
+            return jaxes.solve(lambda x: x @ x + scaled(price), [1.0], key=KEY, strategy="one-plus-one").fun
+
+        return jax.grad(least)(1.0)
+
+    assert [slope(1.0), slope(2.0)] == [1, 2]
+
+
+def test_code_with_callbacks_outlasts_the_driver_in_which_it_was_compiled():
+    def distance(x):
+        return jnp.sum(jax.pure_callback(lambda x: x - 3, x, x) ** 2)
+
+    inner = jax.jit(
+        lambda: jaxes.solve(distance, [0.0], key=KEY, strategy="one-plus-one", max_evals=150).x[0]
+    )
+    jaxes.minimize(lambda x: float(inner()), [0.0], max_evals=1)
+    assert inner() == pytest.approx(3, abs=0.01)
+
+
 def test_a_solution_that_is_held_fixed_lets_any_gradient_pass():
     def loss(price):
         return price * lax.stop_gradient(solved_at(price, jnp.full(20, price / 2), sigma0=None).x).mean()

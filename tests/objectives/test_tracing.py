@@ -105,6 +105,45 @@ def test_minimize_sees_a_change_within_a_jit_function(options, compilations):
     assert found(2) == pytest.approx(2)
 
 
+def added_by(way, array):
+    """The array lies deeper than jaxes looks for what a function reads."""
+    hidden = functools.reduce(lambda inner, _: lambda: inner(), range(9), lambda: array)
+
+    def added(x):
+        return x + hidden()
+
+    def step(x, _):
+        return added(x), None
+
+    return {
+        "scan": lambda x: jax.lax.scan(step, x, length=1)[0],
+        "cond": lambda x: jax.lax.cond(x[0] > 0, added, added, x),
+        "checkpoint": jax.checkpoint(added),
+        "inlined jit": jax.jit(added, inline=True),
+    }[way]
+
+
+@pytest.mark.parametrize("shape", [(), (1,)])
+@pytest.mark.parametrize("way", ["scan", "cond", "checkpoint", "inlined jit"])
+def test_float64_data_that_changes_in_place_is_seen_in_float32(way, shape, monkeypatch):
+    array, clear = np.ones(shape), mock.Mock(wraps=jax.clear_caches)
+    function = added_by(way, array)
+    monkeypatch.setattr(jax, "clear_caches", clear)
+    for value, changed in ((1, True), (2, True), (2, False), (2, False), (3, True)):
+        array[...] = value
+        clear.reset_mock()
+        assert traced(function).value_at(jnp.zeros(1)) == value
+        assert changed or not clear.called
+
+
+def test_so_is_data_that_the_users_own_jit_has_converted():
+    array = np.ones(1)
+    (own := jax.jit(lambda x: x + array))(jnp.zeros(1))
+    array[0] = 2
+    assert traced(lambda x: x + array).value_at(jnp.zeros(1)) == 2
+    del own
+
+
 def test_a_solver_with_callbacks_and_derivative_rules_of_its_own_is_recognised():
     def decay(x):
         term = diffrax.ODETerm(lambda time, y, rate: -rate * y)
@@ -132,6 +171,12 @@ def test_a_solver_with_callbacks_and_derivative_rules_of_its_own_is_recognised()
 )
 def test_the_least_difference_makes_another_recording(first, second):
     assert traced(first).function == traced(first).function != traced(second).function
+
+
+def test_a_whole_number_is_not_taken_for_the_variable_that_has_it_as_its_place():
+    whole = jax.ShapeDtypeStruct((), np.int32)
+    by_variable = jaxprs.record(lambda a, b: jax.lax.mul(a, b), whole, whole)[0]
+    assert by_variable != jaxprs.record(lambda a, b: jax.lax.mul(a, np.int32(1)), whole, whole)[0]
 
 
 def test_only_a_trace_in_which_jax_ran_none_of_the_users_code_is_built_on(monkeypatch):
