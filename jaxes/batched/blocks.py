@@ -109,11 +109,6 @@ def _objective_of(objective: Traced, queue: Queue, run: int) -> Traced:
     return objective.on(data and data.one(queue.columns.data_sets(run)))
 
 
-def _finish(work: Iterator[Any]) -> None:
-    for _ in work:
-        pass
-
-
 def _work_off(
     job: Job,
     objective: Traced,
@@ -174,11 +169,11 @@ def _work_off(
 
     works = [work(*numbered) for numbered in enumerate(blocks)]
     if len(blocks) == 1 or brief:
-        _finish(itertools.zip_longest(*works))
+        list(itertools.zip_longest(*works))
         return
     with concurrent.futures.ThreadPoolExecutor(len(blocks), "jaxes") as pool:
         try:
-            tasks = [pool.submit(_finish, each) for each in works]
+            tasks = [pool.submit(list, each) for each in works]
             for future in concurrent.futures.as_completed(tasks):
                 future.result()
         finally:

@@ -57,10 +57,8 @@ class Lanes:
         """Hand waiting runs to free lanes."""
         if self.busy.sum() <= self.keep:
             free = np.flatnonzero(~self.busy)[: len(self.queue) - self.taken]
-            self.held[free], self.taken = (
-                self.queue[self.taken : self.taken + len(free)],
-                self.taken + len(free),
-            )
+            self.held[free] = self.queue[self.taken : self.taken + len(free)]
+            self.taken += len(free)
             self.busy[free] = self.fresh[free] = True
             resumed = free[np.isin(self.held[free], self._paused.runs)]
             if resumed.size:

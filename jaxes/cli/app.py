@@ -1,6 +1,7 @@
 """The command line's options, and its handling of errors."""
 
 import contextlib
+import functools
 import io
 import pkgutil
 import sys
@@ -61,6 +62,29 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _command(module: str, name: str | None = None) -> Any:
+    """A function here declares the options. The one of the same name in `module` gets them, as a dict."""
+
+    def declare(options: Any) -> Any:
+        @functools.wraps(options)
+        def run(**given: Any) -> None:
+            try:
+                _dispatch(f"{module}.{options.__name__}", given)
+            except BaseException as error:
+                # Other ranks may be waiting for this one. An interruption reaches them all.
+                if given.get("comm") is not None and (status := getattr(error, "exit_code", 1)) != 130:
+                    from jaxes.batched.mpi import abort
+
+                    if not isinstance(error, typer.Exit):
+                        sys.excepthook(*sys.exc_info())
+                    abort(given["comm"], status)
+                raise
+
+        return app.command(name)(run)
+
+    return declare
+
+
 @app.callback()
 def _root(
     version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
@@ -68,7 +92,7 @@ def _root(
     pass
 
 
-@app.command()
+@_command("commands")
 def sweep(
     objective: Objective,
     dim: Dim = None,
@@ -103,21 +127,9 @@ def sweep(
     traceback: Traceback = False,
 ) -> None:
     """Run many seeds at once, and print their statistics. A function must be written with jax.numpy."""
-    given = locals().copy()
-    try:
-        _dispatch("commands.sweep", given)
-    except BaseException as error:
-        # Other ranks may be waiting for this one. An interruption reaches them all.
-        if given.get("comm") is not None and (status := getattr(error, "exit_code", 1)) != 130:
-            from jaxes.batched.mpi import abort
-
-            if not isinstance(error, typer.Exit):
-                sys.excepthook(*sys.exc_info())
-            abort(given["comm"], status)
-        raise
 
 
-@app.command()
+@_command("commands")
 def minimize(
     objective: Objective = "",
     command: Annotated[
@@ -156,10 +168,9 @@ def minimize(
     traceback: Traceback = False,
 ) -> None:
     """Run once, and print the best point. Any Python function or program will do."""
-    _dispatch("commands.minimize", locals())
 
 
-@app.command()
+@_command("saved")
 def plot(
     results: Saved,
     output: Annotated[Path, Option("--output", "-o", help="The picture to write: .png, .svg or .pdf.")],
@@ -174,10 +185,9 @@ def plot(
     traceback: Traceback = False,
 ) -> None:
     """Draw saved results."""
-    _dispatch("saved.plot", locals())
 
 
-@app.command()
+@_command("saved")
 def compare(
     results: Saved,
     measure: Measure = None,
@@ -186,13 +196,11 @@ def compare(
     traceback: Traceback = False,
 ) -> None:
     """Summarise saved results, and test which of them differ."""
-    _dispatch("saved.compare", locals())
 
 
-@app.command("list")
+@_command("commands", "list")
 def list_names() -> None:
     """List the strategies and the built-in problems."""
-    _dispatch("commands.list_names", {})
 
 
 def _complain(message: str) -> None:

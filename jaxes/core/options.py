@@ -1,9 +1,6 @@
 """A strategy's options: reading, changing and describing them."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -18,25 +15,6 @@ Kind = TypeVar("Kind", bound=Strategy)
 def store_options(strategy: Strategy, **values: Any) -> None:
     """Put checked values into a frozen strategy, from its `__post_init__`."""
     vars(strategy).update(values)
-
-
-def check_options(strategy: Strategy, **rules: Callable[[str, Any], Any]) -> None:
-    """Check and store each option by its rule. One whose default is None may be that."""
-    for option, rule in rules.items():
-        if (value := getattr(strategy, option)) is not None or getattr(type(strategy), option) is not None:
-            vars(strategy)[option] = rule(option, value)
-
-
-def whole(least: int = 1) -> Callable[[str, Any], int]:
-    return functools.partial(checks.whole, least=least)
-
-
-def tunable(least: float, most: float = math.inf) -> Callable[[str, Any], Any]:
-    return functools.partial(checks.tunable, least=least, most=most)
-
-
-def among(names: Iterable[str]) -> Callable[[str, Any], str]:
-    return functools.partial(checks.choice, known=names)
 
 
 def with_arrays(strategy: Kind) -> Kind:

@@ -168,10 +168,14 @@ class Algorithm(Strategy, abc.ABC):
 class ByFitness(Algorithm):
     """It needs no more of a batch than a number to rank each candidate by."""
 
+    takes_any_number: ClassVar[bool] = False  # Of candidates in one tell, as an asynchronous one does too.
+
     @abc.abstractmethod
     def update(self, key: Array, state: Any, region: Region, memo: Any, fitness: Array) -> Any: ...
 
     def learn(self, key: Array, state: Any, region: Region, memo: Any, feedback: Feedback) -> Any:
+        if not (self.takes_any_number or capabilities.is_asynchronous(self)):
+            require_whole_batch(self, feedback.fitness, region)
         return self.update(key, state, region, memo, feedback.fitness)
 
 

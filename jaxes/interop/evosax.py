@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
-from jaxes.core.strategy import Strategy, require_whole_batch
+from jaxes.core.strategy import Strategy
 from jaxes.numerics import lazy, random
 from jaxes.space.region import Region
 from jaxes.strategies.external import External, ExternalState, in_dtype
@@ -128,7 +128,6 @@ class Evosax(External, HasCenter):
     def update(
         self, key: Array, state: ExternalState, region: Region, memo: Array, fitness: Array
     ) -> ExternalState:
-        require_whole_batch(self, fitness, region)
         (built, params), values = self._foreign(region), _without_failures(fitness)
         inner = built.tell(key, memo, values, keys.as_keys(state.inner), params)[0]
         inner = in_dtype(inner, region.dtype)

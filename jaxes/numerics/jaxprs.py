@@ -147,10 +147,6 @@ def _batched(closed: Any) -> Any:
     )[0]
 
 
-def _copied(array: Any) -> Any:
-    return np.array(array) if isinstance(array, np.ndarray) else array
-
-
 def record(
     function: Callable[..., Any], *arguments: Any, reached: Sequence[Any] = ()
 ) -> tuple[Recording, list[Any], Any]:
@@ -187,8 +183,9 @@ def _recorded(closed: Any) -> tuple[Recording, list[Any]]:
     held: list[Any] = []
     for inner in nested(closed):
         constants = getattr(inner, "consts", [])
-        constants[:] = map(_copied if inner is closed else trace_caches.shared, constants)
-        held += constants
+        copy: Any = np.array if inner is closed else trace_caches.shared
+        constants[:] = [copy(each) if isinstance(each, np.ndarray) else each for each in constants]
+        held += constants * (inner is not closed)
     trace_caches.limit(held, len(names))
     fixed = {
         place: each

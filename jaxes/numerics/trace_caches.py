@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.numerics.arrays import is_traced
+
 _MOST_BYTES = 2**29
 _BYTES_PER_EQUATION = 4000
 _MOST_CALLS = 50_000  # To watch more would cost more than it saves.
@@ -74,16 +76,15 @@ def contents(array: Any) -> tuple[Any, ...]:
     return array.shape, array.dtype, hashlib.sha256(np.ravel(numbers).view(np.uint8).data).digest()
 
 
-def shared(array: Any) -> Any:
-    """For a trace to hold. Of a NumPy array it is a copy, which all traces of the same numbers share."""
-    if isinstance(array, np.ndarray):
-        return _arrays.setdefault(contents(array), np.array(array))
-    return _arrays.setdefault(id(array), array) if isinstance(array, jax.Array) else array
+def shared(array: np.ndarray) -> Any:
+    """A copy for a trace to hold, which all traces of the same numbers share."""
+    return _arrays.setdefault(contents(array), np.array(array))
 
 
 def limit(arrays: list[Any], equations: int) -> None:
     """After a trace that holds these. The caches are cleared if the earlier ones have left too much."""
     global _equations
+    _arrays.update({id(each): each for each in arrays if isinstance(each, jax.Array) and not is_traced(each)})
     own, _equations = set(map(id, arrays)), _equations + equations
     left = sum(each.nbytes for each in list(_arrays.values()) if id(each) not in own)
     if left + (_equations - equations) * _BYTES_PER_EQUATION > _MOST_BYTES:

@@ -81,11 +81,6 @@ def digest(args: tuple[Any, ...]) -> str | None:
         if isinstance(leaf, np.ndarray | np.generic | jax.Array) and not leaf.dtype.hasobject:
             total.update(str(leaf.shape).encode() + np.asarray(leaf).tobytes())
         else:
-            total.update(
-                (
-                    repr(leaf)
-                    if isinstance(leaf, int | float | complex | str | bytes)
-                    else type(leaf).__name__
-                ).encode()
-            )
+            plain = isinstance(leaf, int | float | complex | str | bytes)
+            total.update((repr(leaf) if plain else type(leaf).__name__).encode())
     return f"{len(args)} with the checksum {total.hexdigest()[:24]}" if args else None

@@ -64,11 +64,8 @@ def _read(given: Any, x0: Any, maximize: bool, has_aux: bool) -> tuple[list[Any]
         return *read_pair(given), np.zeros(len(given[1]))
     if isinstance(given, Trials):
         rows = _best_rows(given, maximize)
-        return (
-            [rows_of(given.x, row) for row in rows],
-            given.fun[rows],
-            None if given.violation is None else given.violation[rows],
-        )
+        violations = None if given.violation is None else given.violation[rows]
+        return [rows_of(given.x, row) for row in rows], given.fun[rows], violations
     if is_labelled(given) and given.ndim == 2:
         return *_from_table(given, x0, has_aux), given[
             "violation"

@@ -18,10 +18,8 @@ def require_same_objective(path: Any, job: Job, objective: Traced, summary: RunS
         or not np.isfinite(summary.answer.best)
     ):
         return
-    now, before = (
-        float(Program(Traced.value_at, objective.function).jitted()(objective, summary.answer.x)),
-        float(job.sign * summary.answer.best),
-    )
+    now = float(Program(Traced.value_at, objective.function).jitted()(objective, summary.answer.x))
+    before = float(job.sign * summary.answer.best)
     # Near an optimum a value may be all rounding, so the run's first values set the scale.
     values = np.abs(summary.history.values[:, 0])
     if not abs(now - before) <= np.finfo(job.sign.dtype).eps ** 0.5 * values[np.isfinite(values)].max():

@@ -151,16 +151,11 @@ def tell(
 def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
     """Apply the convergence criteria."""
     summary, dim = run.summary, job.region.dim
-    length, patience = (
-        stopping.window_length(algorithm.generation_size(dim), dim + len(job.layout.categorical())),
-        algorithm.patience(dim),
-    )
+    length = stopping.window_length(algorithm.generation_size(dim), dim + len(job.layout.categorical()))
+    patience = algorithm.patience(dim)
     # Where all is discrete, a point that comes again may not have been counted.
-    tried = (
-        run.step.astype(summary.nfev.dtype) * algorithm.batch_size(dim)
-        if job.layout.is_discrete
-        else summary.nfev
-    )
+    proposed = run.step.astype(summary.nfev.dtype) * algorithm.batch_size(dim)
+    tried = proposed if job.layout.is_discrete else summary.nfev
     monitor, reason = stopping.judge(
         algorithm,
         run.search,

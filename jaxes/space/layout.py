@@ -109,9 +109,7 @@ class Layout:
     labels: tuple[Labels | None, ...]  # Of each leaf.
     orders: tuple[tuple[Any, ...], ...]  # Each dict's keys as the user wrote them; empty if all are sorted.
     constants: tuple[Constant, ...] = ()  # The leaves of `tree` that are not variables.
-    kinds: tuple[
-        Options | str | None, ...
-    ] = ()  # Of each leaf, if any is declared: options, "integer" or "real".
+    kinds: tuple[Options | str | None, ...] = ()  # If any leaf is declared: options, "integer" or "real".
 
     @classmethod
     def of(cls, name: str, point: Any) -> "Layout":

@@ -174,13 +174,8 @@ def _declared_region(
     region = region_around(check, start, steps, low, high, dtype, None, on_axis)
 
     limits, free = check.marked(bounds.representable(lower, upper, dtype)), _free(check.layout, low, high)
-    region = region._replace(
-        limits=limits,
-        known=known
-        and KnownPoints(
-            mixed.clip(known.x.astype(dtype), *limits), known.fitness, region.known and region.known.folded
-        ),
-    )
+    known = region.known and region.known._replace(x=np.clip(known.x.astype(dtype), *limits))
+    region = region._replace(limits=limits, known=known)
     if not free.any():
         return region
     log, integer, random, box = declared.log[free], declared.integer[free], random[free], region.box

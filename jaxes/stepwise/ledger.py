@@ -183,9 +183,8 @@ class TrialLedger:
             self._known.complete(batch.x, batch.values, counted, repeated)
         if not (self._ragged or (counted | repeated).any()):
             return False
-        self._stop = self._stepper.tell(
-            batch.candidates, batch.values, counted, repeated, self._numbers(batch)
-        )
+        flags = np.array([counted, repeated])
+        self._stop = self._stepper.tell(batch.candidates, batch.values, flags, self._numbers(batch))
         if self.shelf is not None:
             answer = self._told.answer
             self.shelf.keep({int(answer.aux) if answer.evaluated else WARM_START, *self._batch_of})

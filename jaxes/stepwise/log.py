@@ -15,6 +15,7 @@ from jaxes.support.trees import rows_of
 # A checkpoint holds the record in parts of this many rows, and rewrites only the last.
 _ROWS_PER_PART = 64
 _PREFIX = "trials/"
+_NUMBERS = ("fun", "violation", "duration")
 
 
 class Evaluation(NamedTuple):
@@ -44,12 +45,7 @@ class TrialLog:
         self._aux: list[Any] | None = None if job.blank.aux is None else []  # None for a trial without.
         self._columns: dict[str, np.ndarray] = {}  # Of the first rows of that, by leaf.
         self._names = columns.labelled_names(job.layout)
-        fields: Any = [
-            ("x", job.region.dtype, (job.layout.size,)),
-            ("fun", float),
-            ("violation", float),
-            ("duration", float),
-        ]
+        fields: Any = [("x", job.region.dtype, (job.layout.size,)), *((name, float) for name in _NUMBERS)]
         self._rows = np.zeros(16, [*fields, ("status", f"U{max(map(len, STATUSES))}"), ("error", object)])
 
     def add(self, x: np.ndarray, evaluation: Evaluation, aux: Any) -> None:
@@ -86,9 +82,7 @@ class TrialLog:
     def stored(self, first: int = 0, last: int | None = None) -> dict[str, Any]:
         rows = self._rows[: self._count][first:last]
         status = np.array([STATUSES.index(name) for name in rows["status"]], np.int8)
-        arrays: dict[str, Any] = {
-            name: np.array(rows[name]) for name in ("x", "fun", "violation", "duration")
-        }
+        arrays: dict[str, Any] = {name: np.array(rows[name]) for name in ("x", *_NUMBERS)}
         if self._aux is not None:
             present = {row: aux for row, aux in enumerate(self._aux[first:last]) if aux is not None}
             own = [*present.values()]
@@ -99,9 +93,7 @@ class TrialLog:
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        for row, numbers in enumerate(
-            zip(stored["x"], stored["fun"], stored["violation"], stored["duration"], strict=True)
-        ):
+        for row, numbers in enumerate(zip(*(stored[name] for name in ("x", *_NUMBERS)), strict=True)):
             self._append((*numbers, STATUSES[stored["status"][row]], stored["errors"].get(row, "")))
         if self._aux is not None:
             rows, aux = stored["aux"]
@@ -110,10 +102,8 @@ class TrialLog:
         self._saved = self._count
 
     def unsaved_parts(self) -> dict[str, dict[str, Any]]:
-        starts, self._saved = (
-            range(self._saved // _ROWS_PER_PART * _ROWS_PER_PART, self._count, _ROWS_PER_PART),
-            self._count,
-        )
+        starts = range(self._saved // _ROWS_PER_PART * _ROWS_PER_PART, self._count, _ROWS_PER_PART)
+        self._saved = self._count
         return {f"{_PREFIX}{first:012}": self.stored(first, first + _ROWS_PER_PART) for first in starts}
 
     def restore_parts(self, checkpoint: Checkpoint) -> None:

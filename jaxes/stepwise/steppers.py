@@ -52,7 +52,7 @@ def _review(fixed: Packed, state: Packed) -> tuple[Packed, Array]:
 
 
 class CompiledStepper:
-    """Each phase is compiled when it is first needed. The user's numbers are only its arguments."""
+    """Each part of a step is compiled when it is first needed. The user's numbers are only its arguments."""
 
     def __init__(self, job: Job, plan: Plan, seed: np.ndarray) -> None:
         (algorithm,), device = plan.algorithms, plan.device
@@ -67,33 +67,25 @@ class CompiledStepper:
             self._fixed = jax.device_put(packed((job, algorithm)), device)
         self._state: Packed = self._call(_begin, seed)
 
-    def _call(self, phase: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(self._x64):
-            if phase not in self._compiled:
-                donate: Any = () if phase is _begin else 1
-                program = compiling.Program(phase, None, donate, None, self._device.platform, self._small)
+            if function not in self._compiled:
+                donate: Any = () if function is _begin else 1
+                program = compiling.Program(function, None, donate, None, self._device.platform, self._small)
                 with backend.targeting(self._device):
-                    self._compiled[phase] = executables.compiled(
+                    self._compiled[function] = executables.compiled(
                         program, (self._fixed, *arguments), self._device, lambda: is_built_in(self._algorithm)
                     )
-            return self._compiled[phase](self._fixed, *arguments)
+            return self._compiled[function](self._fixed, *arguments)
 
     def ask(self, index: int) -> tuple[Candidates, int]:
         """A batch, and how many of its rows are candidates."""
         x, memo, self._state, size = self._call(_ask, self._state, np.uint32(index))
         return Candidates(x, memo), int(np.asarray(size))
 
-    def tell(
-        self,
-        candidates: Candidates,
-        values: np.ndarray,
-        counted: np.ndarray,
-        repeated: np.ndarray,
-        trials: Any,
-    ) -> Stop:
-        self._state, stop = self._call(
-            _tell, self._state, *candidates, values, np.array([counted, repeated]), trials
-        )
+    def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
+        """`flags` says which rows are counted, and which are repeated."""
+        self._state, stop = self._call(_tell, self._state, *candidates, values, flags, trials)
         self._steps += 1
         if not self._steps % self._period:
             self._state, stop = self._call(_review, self._state)
@@ -145,17 +137,10 @@ class HostStepper:
         with on_host():
             return candidates, int(step.candidate_count(*self._fixed, candidates))
 
-    def tell(
-        self,
-        candidates: Candidates,
-        values: np.ndarray,
-        counted: np.ndarray,
-        repeated: np.ndarray,
-        trials: Any,
-    ) -> Stop:
+    def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
         with on_host():
             outcome = self._fixed[0].blank.of_rows(values, trials)
-            run = uncompiled(step.tell)(*self._fixed, self._run, candidates, counted, outcome, repeated)
+            run = uncompiled(step.tell)(*self._fixed, self._run, candidates, flags[0], outcome, flags[1])
             self._run = run if run.step % self._period else uncompiled(step.review)(*self._fixed, run)
         return Stop(int(self._run.summary.stop))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.options import options_of, store_options
-from jaxes.core.strategy import Algorithm, Strategy, algorithm_of, require_whole_batch
+from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.numerics import random
 from jaxes.space.region import Region
 from jaxes.strategies.external import External, ExternalState, in_dtype
@@ -90,7 +90,6 @@ class _Adapter(External):
     def update(
         self, key: Array, state: ExternalState, region: Region, memo: Array, fitness: Array
     ) -> ExternalState:
-        require_whole_batch(self, fitness, region)
         inner = in_dtype(self.custom.update(key, keys.as_keys(state.inner), memo, fitness), region.dtype)
         if _shapes(inner) != _shapes(state.inner):
             raise ValueError(

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Positional
-from jaxes.core.options import check_options, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.support import keys
-from jaxes.support.pytree import static
+from jaxes.support.pytree import whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -49,10 +48,7 @@ def in_dtype(tree: Any, dtype: Any) -> Any:
 class External(ByFitness, Positional):
     """A generational strategy that is judged by its candidates alone. Its state is `ExternalState`."""
 
-    popsize: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        check_options(self, popsize=whole())
+    popsize: int | None = whole(None)
 
     def population_size(self, dim: int) -> int:
         return self.popsize or 2 * usual_popsize(dim)

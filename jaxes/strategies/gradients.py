@@ -13,9 +13,8 @@ import optax
 from jax import Array
 
 from jaxes.core.capabilities import HasCenter
-from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
+from jaxes.core.strategy import ByFitness, Spread
 from jaxes.numerics import random
 from jaxes.numerics.linalg import total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
@@ -23,7 +22,7 @@ from jaxes.operators.gaussian import usual_popsize
 from jaxes.operators.step_size import keep_finite, limited
 from jaxes.space.region import Region
 from jaxes.support import checks, keys
-from jaxes.support.pytree import static
+from jaxes.support.pytree import static, tunable, whole
 from jaxes.support.stored_names import stored_as
 
 # Their steps are in units of the current step size, and so assume no scale.
@@ -46,14 +45,14 @@ def _natural_utilities(size: int) -> np.ndarray:
 class _GradientEstimating(ByFitness, HasCenter):
     _per_variable: ClassVar[bool] = True
 
-    popsize: int | None = static(default=None)
+    popsize: int | None = whole(None, least=2)
     optimizer: Any = static(default="adam")
-    learning_rate: float | None = None
-    adaptation: float = 1.0
+    learning_rate: float | None = tunable(None, least=0)
+    adaptation: float = tunable(1.0, least=0)
     schedule: Any = static(default=None)
 
     def __post_init__(self) -> None:
-        check_options(self, adaptation=tunable(0), popsize=whole(2), learning_rate=tunable(0))
+        super().__post_init__()
         if self.popsize and self.popsize % 2:
             raise ValueError(f"popsize = {self.popsize} is odd, and candidates come in pairs; make it even.")
         if isinstance(self.optimizer, str):
@@ -100,7 +99,6 @@ class _GradientEstimating(ByFitness, HasCenter):
     def update(
         self, key: Array, state: GradientState, region: Region, memo: Array, fitness: Array
     ) -> GradientState:
-        require_whole_batch(self, fitness, region)
         dim, rank = region.dim, ranks(fitness)
 
         def shaped(utilities: np.ndarray) -> Array:

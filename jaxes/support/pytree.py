@@ -1,18 +1,41 @@
 """Frozen dataclasses that are JAX pytrees."""
 
 import dataclasses
+import math
 import types
 from collections.abc import Iterable
-from typing import Any, dataclass_transform
+from functools import partial
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
+
+from jaxes.support import checks
 
 _FEW_SETTINGS = 4
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING, check: Any = None) -> Any:
     """Mark a field that decides shapes or code paths: a new value compiles again."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True, "check": check})
+
+
+def tunable(default: float | None, least: float, most: float = math.inf) -> Any:
+    """A number that may be traced."""
+    return dataclasses.field(
+        default=default, metadata={"check": partial(checks.tunable, least=least, most=most)}
+    )
+
+
+def whole(default: int | None, least: int = 1) -> Any:
+    return static(default=default, check=partial(checks.whole, least=least))
+
+
+def among(default: str, names: Iterable[str]) -> Any:
+    return static(default=default, check=partial(checks.choice, known=names))
+
+
+def flag(default: bool) -> Any:
+    return static(default=default, check=checks.flag)
 
 
 def register(cls: type) -> None:
@@ -43,9 +66,19 @@ def register(cls: type) -> None:
 class Pytree:
     """Subclasses are frozen, keyword-only dataclasses whose fields are leaves unless `static`."""
 
+    _checks: ClassVar[dict[str, Any]] = {}  # A subclass that gives a field another default keeps its check.
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         register(dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls))
+        own = {field.name: field.metadata.get("check") for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        cls._checks = cls._checks | {name: check for name, check in own.items() if check}
+
+    def __post_init__(self) -> None:
+        """A field whose default is None may be that."""
+        for name, check in self._checks.items():
+            if (value := getattr(self, name)) is not None or getattr(type(self), name) is not None:
+                vars(self)[name] = check(name, value)
 
 
 def is_built_in(value: Any) -> bool:

@@ -58,14 +58,8 @@ class Runs(Restarting):
             reason = stopping.first_of((reason != Stop.RUNNING, reason), (adrift, Stop.STAGNATION))
             return new, milestone, xp.full_like(run.level, xp.inf), reason, margin, settled
 
-        unchanged = (
-            monitor,
-            run.milestone,
-            run.level,
-            xp.int32(Stop.RUNNING),
-            xp.zeros_like(best),
-            met & False,
-        )
+        no_verdict = xp.int32(Stop.RUNNING), xp.zeros_like(best), met & False
+        unchanged = monitor, run.milestone, run.level, *no_verdict
         monitor, milestone, level, reason, margin, settled = lazy.when(
             nfev // size > before // size, looked, unchanged
         )

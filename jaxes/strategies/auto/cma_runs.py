@@ -121,20 +121,10 @@ class GrowingCMA(CMAFamily, Asynchronous):
             samples = (z[:0], z[:0, 0]) if known is None else (known.folded, known.fitness)
             archive = Archive.of(max(quadratic.sample_count(region.dim), size), *samples)
         results = Arrivals(z, z[:, 0], none, none, none)
-        inf = zero + xp.inf
+        inf, no = zero + xp.inf, none > 0
+        milestone = Milestone(inf, zero, none)
         return GrowingState(
-            own,
-            none,
-            offer,
-            results,
-            archive,
-            zero + 1,
-            none,
-            zero,
-            inf,
-            none,
-            none > 0,
-            Milestone(inf, zero, none),
+            own, none, offer, results, archive, zero + 1, none, zero, inf, none, no, milestone
         )
 
     def begun(self, state: GrowingState, own: Gaussian, doublings: Array) -> GrowingState:

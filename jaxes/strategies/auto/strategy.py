@@ -3,9 +3,9 @@
 import math
 from typing import ClassVar
 
-from jaxes.core.options import check_options, tunable
 from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.strategies.auto.portfolio import Portfolio
+from jaxes.support.pytree import tunable
 
 
 class Auto(Strategy):
@@ -13,10 +13,7 @@ class Auto(Strategy):
 
     name: ClassVar[str] = "auto"
 
-    max_restarts: float | None = None
-
-    def __post_init__(self) -> None:
-        check_options(self, max_restarts=tunable(0))
+    max_restarts: float | None = tunable(None, least=0)
 
 
 @algorithm_of.register

@@ -13,15 +13,7 @@ from jax import Array, lax
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Modelled
-from jaxes.core.options import (
-    among,
-    changed_options,
-    check_options,
-    options_of,
-    store_options,
-    tunable,
-    whole,
-)
+from jaxes.core.options import changed_options, options_of, store_options
 from jaxes.core.strategy import Algorithm, Feedback, Strategy, Wrapper, algorithm_of
 from jaxes.numerics import random
 from jaxes.numerics.ranking import best_indices, demote_failures
@@ -31,7 +23,7 @@ from jaxes.strategies import registry
 from jaxes.strategies.classic.generational import CommaES
 from jaxes.strategies.classic.steady_state import Median
 from jaxes.support import checks
-from jaxes.support.pytree import static
+from jaxes.support.pytree import among, flag, static, tunable, whole
 from jaxes.support.stored_names import stored_as
 from jaxes.surrogates import quadratic
 from jaxes.surrogates.models import Model, RadialBasisNetwork
@@ -64,20 +56,18 @@ class Forecast(NamedTuple):
 
 
 class _Preselection(Wrapper, Modelled):
-    preselect: int | None = static(default=None)
-    control: str = static(default="agreement")
+    preselect: int | None = whole(None)
+    control: str = among("agreement", ["agreement", "fixed"])
     model: Model | str = static(default="network")
-    samples: int | None = static(default=None)
-    centers: int | None = static(default=None)
-    kernel_width: float = 16.0
-    kernel_unit: str = static(default="nearest")
-    linear_terms: bool = static(default=False)
+    samples: int | None = whole(None, least=2)
+    centers: int | None = whole(None)
+    kernel_width: float = tunable(16.0, least=0.001)
+    kernel_unit: str = among("nearest", ["nearest", "farthest"])
+    linear_terms: bool = flag(False)
     base: Any = None
 
     def __post_init__(self) -> None:
-        check_options(self, preselect=whole(), samples=whole(2), centers=whole(), kernel_width=tunable(1e-3))
-        check_options(self, control=among(["agreement", "fixed"]), kernel_unit=among(["nearest", "farthest"]))
-        check_options(self, linear_terms=checks.flag)
+        super().__post_init__()
         if isinstance(self.model, str):
             checks.choice("model", self.model, ("network", "quadratic"))
         else:

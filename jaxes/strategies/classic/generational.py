@@ -8,7 +8,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.options import among, check_options, whole
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import joined, take
 from jaxes.operators import population
@@ -17,8 +16,7 @@ from jaxes.operators.population import Breeding, Individuals
 from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import SelfAdaptive
-from jaxes.support import checks
-from jaxes.support.pytree import static
+from jaxes.support.pytree import among, flag, static, whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -29,6 +27,7 @@ class GenerationState(NamedTuple):
 
 
 class _Generational(SelfAdaptive):
+    takes_any_number: ClassVar[bool] = True
     """Breed λ offspring from μ parents, then keep the best μ."""
 
     _elitist: ClassVar[bool]
@@ -84,17 +83,15 @@ class CommaES(_Generational):
     name: ClassVar[str] = "es"
     _elitist: ClassVar[bool] = False
 
-    popsize: int | None = static(default=None)
-    parents: int | None = static(default=None)
-    mates: int | None = static(default=None)
-    recombination: str = static(default="intermediate")
-    step_recombination: str = static(default="intermediate")
-    scatter: bool = static(default=False)
+    popsize: int | None = whole(None)
+    parents: int | None = whole(None)
+    mates: int | None = whole(None)
+    recombination: str = among("intermediate", RECOMBINATIONS)
+    step_recombination: str = among("intermediate", RECOMBINATIONS)
+    scatter: bool = flag(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, scatter=checks.flag, popsize=whole(), parents=whole(), mates=whole())
-        check_options(self, recombination=among(RECOMBINATIONS), step_recombination=among(RECOMBINATIONS))
         if self.parents and self.mates and self.mates > self.parents:
             raise ValueError(f"mates = {self.mates} exceeds parents = {self.parents}; lower mates.")
         for option, value in (("parents", self.parents), ("mates", self.mates)):

@@ -3,12 +3,13 @@
 from typing import Any, ClassVar
 
 from jaxes.core.capabilities import HasResidents
-from jaxes.core.options import among, check_options, tunable
+from jaxes.core.options import store_options
 from jaxes.core.strategy import ByFitness, Spread
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
-from jaxes.support.pytree import static
+from jaxes.support import checks
+from jaxes.support.pytree import static, tunable
 
 # Where nothing counts a parent's successes.
 INHERITED = tuple(name for name, mutation in MUTATIONS.items() if not mutation.reacts)
@@ -31,10 +32,11 @@ class SelfAdaptive(WithParents):
     _mutations: ClassVar[tuple[str, ...]] = tuple(MUTATIONS)
 
     mutation: str = static(default="log-normal")
-    adaptation: float = 1.0
+    adaptation: float = tunable(1.0, least=0)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.mutation, str) and self.mutation in MUTATIONS.keys() - self._mutations:
             usable = ", ".join(self._mutations)
             raise ValueError(f"{self.name} cannot use mutation {self.mutation!r}; choose from {usable}.")
-        check_options(self, mutation=among(self._mutations), adaptation=tunable(0))
+        store_options(self, mutation=checks.choice("mutation", self.mutation, self._mutations))

@@ -15,8 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes.core.capabilities import Positional
-from jaxes.core.options import check_options, whole
-from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.rows import joined, take
 from jaxes.operators import population, tournaments
@@ -25,7 +23,7 @@ from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import INHERITED, SelfAdaptive
 from jaxes.support import checks
-from jaxes.support.pytree import static
+from jaxes.support.pytree import flag, static, whole
 from jaxes.support.stored_names import stored_as
 
 _MOST_INDIVIDUALS = 2**26
@@ -74,17 +72,15 @@ class SelectionEvent(SelfAdaptive, Positional):
     name: ClassVar[str] = "selection-event"
     _mutations: ClassVar[tuple[str, ...]] = INHERITED
 
-    parents: int = static(default=30)
-    period: int = static(default=3)
-    growth: float | None = static(default=None)
-    popsize: int | None = static(default=None)
-    keep_parents: bool = static(default=False)
-    evaluate_all: bool = static(default=False)
+    parents: int = whole(30)
+    period: int = whole(3)
+    growth: float | None = static(default=None, check=functools.partial(checks.number, least=1))
+    popsize: int | None = whole(None)
+    keep_parents: bool = flag(False)
+    evaluate_all: bool = flag(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, parents=whole(), period=whole(), growth=functools.partial(checks.number, least=1))
-        check_options(self, popsize=whole(), keep_parents=checks.flag, evaluate_all=checks.flag)
         if self.growth and self.popsize:
             raise ValueError("growth follows from popsize, the size before an event; give only one of them.")
         given = f"popsize = {self.popsize}" if self.popsize else f"growth = {self._growth():g}"
@@ -169,7 +165,6 @@ class SelectionEvent(SelfAdaptive, Positional):
     def update(
         self, key: Array, state: EventState, region: Region, memo: Individuals, fitness: Array
     ) -> EventState:
-        require_whole_batch(self, fitness, region)
         cycle, mutation, told = self._cycle(), MUTATIONS[self.mutation], memo._replace(fitness=fitness)
         if not cycle.piece:
             survivors = self._collapse(key, joined(state.parents, told) if self.keep_parents else told)

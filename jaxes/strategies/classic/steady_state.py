@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous
-from jaxes.core.options import among, check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
 from jaxes.numerics import random
 from jaxes.numerics.rows import put, take
@@ -23,7 +22,7 @@ from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.operators.replacement import Admission
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import SelfAdaptive
-from jaxes.support.pytree import static
+from jaxes.support.pytree import among, static, tunable, whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -44,16 +43,14 @@ class Birth(NamedTuple):
 
 
 class _SteadyState(SelfAdaptive, Asynchronous):
-    parents: int = static(default=20)
-    replace: str = static(default="oldest")
+    parents: int = whole(20)
+    replace: str = among("oldest", replacement.REPLACEMENTS)
     mutation: str = static(default="covariance")
-    mates: int = static(default=1)
-    recombination: str = static(default="intermediate")
+    mates: int = whole(1)
+    recombination: str = among("intermediate", RECOMBINATIONS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, parents=whole(), replace=among(replacement.REPLACEMENTS))
-        check_options(self, mates=whole(), recombination=among(RECOMBINATIONS))
         if self.mates > self.parents:
             raise ValueError(f"mates = {self.mates} exceeds parents = {self.parents}; lower mates.")
 
@@ -129,11 +126,7 @@ class SteadyState(_SteadyState):
     name: ClassVar[str] = "steady-state"
 
     replace: str = static(default="worst")
-    accept: str = static(default="better")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, accept=among(["better", "always"]))
+    accept: str = among("better", ["better", "always"])
 
     def _admission(self) -> Admission:
         return replacement.IfBetter() if self.accept == "better" else replacement.Always()
@@ -144,11 +137,7 @@ class LocalTournament(_SteadyState):
 
     name: ClassVar[str] = "local-tournament"
 
-    popsize: int = static(default=5)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, popsize=whole())
+    popsize: int = whole(5)
 
     def _admission(self) -> Admission:
         return replacement.Tournament(self.popsize)
@@ -159,12 +148,8 @@ class Median(_SteadyState):
 
     name: ClassVar[str] = "median"
 
-    buffer: int | None = static(default=None)
-    acceptance: float = 0.15
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, buffer=whole(), acceptance=tunable(1e-6, 1))
+    buffer: int | None = whole(None)
+    acceptance: float = tunable(0.15, least=1e-6, most=1)
 
     def _admission(self) -> Admission:
         # A buffer that is long beside the population lags, and admits too much.

@@ -5,8 +5,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.options import check_options, whole
-from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import joined, take
@@ -15,7 +13,7 @@ from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import INHERITED, SelfAdaptive
-from jaxes.support.pytree import static
+from jaxes.support.pytree import whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -28,15 +26,19 @@ class CommonState(NamedTuple):
 class _Common(SelfAdaptive):
     _mutations: ClassVar[tuple[str, ...]] = INHERITED
 
-    popsize: int = static(default=810)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, popsize=whole(2))
+    popsize: int = whole(810, least=2)
 
     def start(self, key: Array, region: Region) -> CommonState:
         founders = population.scattered(key, self.popsize, region, MUTATIONS[self.mutation], from_start=True)
         return CommonState(founders, jnp.int32(0))
+
+    def _bred(self, key: Array, mothers: Individuals, founding: Array) -> Individuals:
+        born = population.mutated(random.fold(key, 1), mothers, MUTATIONS[self.mutation], self.adaptation)
+        return lazy.either(founding, mothers, born)
+
+    def _grown(self, memo: Individuals, fitness: Array, region: Region) -> Individuals:
+        told = memo._replace(fitness=fitness)
+        return population.turned_into_parents(told, MUTATIONS[self.mutation], region)
 
     def metrics(self, state: CommonState) -> dict[str, Array]:
         return population.averages(state.parents)
@@ -54,23 +56,14 @@ class CEAlpha(_Common):
         self, key: Array, state: CommonState, region: Region
     ) -> tuple[Array, Individuals, CommonState]:
         won = tournaments.binary(random.fold(key, 0), state.parents.fitness, self.popsize, 0, self.popsize)
-        mothers = take(
-            state.parents, jnp.where(state.told == 0, jnp.arange(self.popsize, dtype=jnp.int32), won)
-        )
-        offspring = population.mutated(
-            random.fold(key, 1), mothers, MUTATIONS[self.mutation], self.adaptation
-        )
-        offspring = lazy.either(state.told == 0, mothers, offspring)
+        mothers = jnp.where(state.told == 0, jnp.arange(self.popsize, dtype=jnp.int32), won)
+        offspring = self._bred(key, take(state.parents, mothers), state.told == 0)
         return offspring.point, offspring, state
 
     def update(
         self, key: Array, state: CommonState, region: Region, memo: Individuals, fitness: Array
     ) -> CommonState:
-        require_whole_batch(self, fitness, region)
-        parents = population.turned_into_parents(
-            memo._replace(fitness=fitness), MUTATIONS[self.mutation], region
-        )
-        return CommonState(parents, jnp.int32(1))
+        return CommonState(self._grown(memo, fitness, region), jnp.int32(1))
 
 
 class CEBeta(_Common):
@@ -94,21 +87,13 @@ class CEBeta(_Common):
         mothers = jnp.where(
             state.told < 2, jnp.arange(half, dtype=jnp.int32), best_indices(state.parents.fitness, half)
         )
-        parents = take(state.parents, mothers)
-        offspring = population.mutated(
-            random.fold(key, 1), parents, MUTATIONS[self.mutation], self.adaptation
-        )
-        offspring = lazy.either(state.told < 2, parents, offspring)
+        offspring = self._bred(key, take(state.parents, mothers), state.told < 2)
         return offspring.point, offspring, state
 
     def update(
         self, key: Array, state: CommonState, region: Region, memo: Individuals, fitness: Array
     ) -> CommonState:
-        require_whole_batch(self, fitness, region)
-        half = self.popsize // 2
-        born = population.turned_into_parents(
-            memo._replace(fitness=fitness), MUTATIONS[self.mutation], region
-        )
+        half, born = self.popsize // 2, self._grown(memo, fitness, region)
         kept = jnp.where(
             state.told < 2,
             jnp.arange(half, self.popsize, dtype=jnp.int32),

@@ -6,17 +6,15 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.capabilities import Correlated, HasCenter
-from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
+from jaxes.core.strategy import ByFitness, Spread
 from jaxes.numerics import random
 from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import pivots
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
-from jaxes.support import checks
-from jaxes.support.pytree import static
+from jaxes.support.pytree import flag, tunable, whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -25,13 +23,13 @@ class CMAFamily(ByFitness, HasCenter, Correlated):
 
     _diagonal: ClassVar[bool] = False
 
-    popsize: int | None = static(default=None)
-    parents: int | None = static(default=None)
-    active: bool = static(default=True)
-    adaptation: float = 1.0
+    popsize: int | None = whole(None, least=2)
+    parents: int | None = whole(None)
+    active: bool = flag(True)
+    adaptation: float = tunable(1.0, least=0)
 
     def __post_init__(self) -> None:
-        check_options(self, popsize=whole(2), parents=whole(), active=checks.flag, adaptation=tunable(0))
+        super().__post_init__()
         if self.popsize and self.parents and self.parents > self.popsize:
             raise ValueError(
                 f"parents = {self.parents} exceeds popsize = {self.popsize}; half of popsize is usual."
@@ -82,14 +80,13 @@ class CMAES(CMAFamily):
 
     name: ClassVar[str] = "cmaes"
 
-    def propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Samples, Gaussian]:
-        size = self._popsize(region.dim)
+    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Samples, Any]:
+        size, own = self._popsize(region.dim), self._gaussian(state)
         z = materialized(random.normal(key, (size * region.dim,), region.dtype)).reshape(size, -1)
-        y = state.steps(z)
-        return state.points(y), Samples(z, y), state
+        y = own.steps(z)
+        return own.points(y), Samples(z, y), state
 
     def update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
-        require_whole_batch(self, fitness, region)
         c = self._constants(region.dim)
         weights = c.by_rank(fitness)
         return gaussian.adapted(c, state, lambda term: term(*memo, weights), self.adaptation, region)
@@ -107,6 +104,5 @@ class SepCMAES(CMAFamily):
         return state.points(state.steps(z)), z, state
 
     def update(self, key: Array, state: Gaussian, region: Region, memo: Array, fitness: Array) -> Gaussian:
-        require_whole_batch(self, fitness, region)
         c = self._constants(region.dim)
         return gaussian.adapted_diagonal(c, state, memo, c.by_rank(fitness), self.adaptation, region)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy
 from jaxes.numerics.linalg import matmul, nonzero, pivots, row_squares, weighted_sum
 from jaxes.operators import gaussian
@@ -76,11 +75,7 @@ class DDCMAES(CMAES):
         own = gaussian.start(key, region)
         return DDState(own, own.path, own.sigma)
 
-    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Samples, Any]:
-        return *super().propose(key, state.gaussian, region)[:2], state
-
     def update(self, key: Array, state: Any, region: Region, memo: Samples, fitness: Array) -> Any:
-        require_whole_batch(self, fitness, region)
         dim, usual, old = region.dim, self._constants(region.dim), state.gaussian
         full = _for_freedoms(usual, dim, dim * (dim + 1) / 2, True)
         rows = *memo, full.by_rank(fitness)

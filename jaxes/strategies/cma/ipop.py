@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxes.core.options import check_options, store_options, whole
-from jaxes.core.strategy import require_whole_batch
+from jaxes.core.options import store_options
 from jaxes.numerics import lazy, random
 from jaxes.numerics.rows import with_row
 from jaxes.operators import gaussian
@@ -19,8 +18,7 @@ from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
 from jaxes.strategies.cma.cmaes import CMAFamily
 from jaxes.strategies.wrappers.restarts import Restarting, RestartState
-from jaxes.support import checks
-from jaxes.support.pytree import static
+from jaxes.support.pytree import flag, static, whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -65,7 +63,6 @@ class _InPieces(CMAFamily):
     def update(
         self, key: Array, state: PiecesState, region: Region, memo: Array, fitness: Array
     ) -> PiecesState:
-        require_whole_batch(self, fitness, region)
         # Generations end on multiples of their length, so that the runs of a batch pay for their long
         # loops together. The part of a generation that follows a restart goes unused.
         pieces, told = 1 << state.schedule.doublings, (state.told + 1) % len(state.z)
@@ -121,13 +118,12 @@ class IPOP(Restarting):
     parents: int | None = static(default=None)
     active: bool = static(default=True)
     adaptation: float = 1.0
-    growth: int = static(default=4)
-    doublings: int = static(default=7)
-    mirrored: bool = static(default=True)
+    growth: int = whole(4, least=2)
+    doublings: int = whole(7, least=0)
+    mirrored: bool = flag(True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, doublings=whole(0), growth=whole(2), mirrored=checks.flag)
         if (doublings := self.doublings) > 16:
             raise ValueError(
                 f"doublings = {doublings} would multiply popsize by 2**{doublings}; use 16 at most."

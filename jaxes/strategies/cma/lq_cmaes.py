@@ -19,7 +19,6 @@ import jax
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous, Modelled
-from jaxes.core.options import check_options, tunable
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
@@ -28,6 +27,7 @@ from jaxes.operators.gaussian import Gaussian
 from jaxes.operators.population import one_by_one
 from jaxes.space.region import Region
 from jaxes.strategies.cma.cmaes import CMAFamily
+from jaxes.support.pytree import tunable
 from jaxes.support.stored_names import stored_as
 from jaxes.surrogates import quadratic
 from jaxes.surrogates.model_step import model_step
@@ -114,12 +114,8 @@ class LQCMAES(CMAFamily, Modelled, Asynchronous):
 
     name: ClassVar[str] = "lq-cmaes"
 
-    trust: float = 0.85
-    lookahead: float = 5.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, trust=tunable(0), lookahead=tunable(1))
+    trust: float = tunable(0.85, least=0)
+    lookahead: float = tunable(5.0, least=1)
 
     def batch_size(self, dim: int) -> int:
         return 1

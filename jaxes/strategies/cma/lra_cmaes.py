@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics.linalg import outer_sum, row_squares, weighted_sum
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Gaussian
@@ -57,11 +56,7 @@ class LRACMAES(CMAES):
             own, *(Rate(own.sigma, jnp.zeros_like(like), 0 * own.sigma) for like in (own.mean, own.factor))
         )
 
-    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Samples, Any]:
-        return *super().propose(key, state.gaussian, region)[:2], state
-
     def update(self, key: Array, state: Any, region: Region, memo: Samples, fitness: Array) -> Any:
-        require_whole_batch(self, fitness, region)
         c, old = self._constants(region.dim), state.gaussian
         weights = c.by_rank(fitness)
         z_mean, y_mean = (weighted_sum(jnp.maximum(weights, 0), rows) for rows in memo)

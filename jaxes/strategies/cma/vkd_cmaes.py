@@ -13,9 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.capabilities import HasCenter, Positional
-from jaxes.core.options import check_options, whole
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread, require_whole_batch
+from jaxes.core.strategy import ByFitness, Spread
 from jaxes.numerics import lazy, random
 from jaxes.numerics.linalg import matmul, nonzero, orthonormal_rows, row_squares, weighted_sum
 from jaxes.numerics.ranking import best_indices, ranks
@@ -23,7 +22,7 @@ from jaxes.numerics.rows import take
 from jaxes.operators import gaussian
 from jaxes.operators.step_size import keep_finite
 from jaxes.space.region import Region
-from jaxes.support.pytree import static
+from jaxes.support.pytree import whole
 from jaxes.support.stored_names import stored_as
 
 _CUMULATION = 0.3  # Of the two-point rule for the step size.
@@ -82,11 +81,8 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
 
     name: ClassVar[str] = "vkd-cmaes"
 
-    popsize: int | None = static(default=None)
-    max_rank: int = static(default=48)
-
-    def __post_init__(self) -> None:
-        check_options(self, popsize=whole(4), max_rank=whole())
+    popsize: int | None = whole(None, least=4)
+    max_rank: int = whole(48)
 
     def batch_size(self, dim: int) -> int:
         return self.popsize or gaussian.usual_popsize(dim)
@@ -115,7 +111,6 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
     def update(
         self, key: Array, state: VkDState, region: Region, memo: VkDSamples, fitness: Array
     ) -> VkDState:
-        require_whole_batch(self, fitness, region)
         dim, size, most = region.dim, len(fitness), len(state.axes)
         c = gaussian.constants(dim, size, size // 2, False)
         weights, place = (

@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import require_whole_batch
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import take
@@ -21,7 +19,7 @@ from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import WithParents
 from jaxes.strategies.populations.lattices import CENSUS
-from jaxes.support.pytree import static
+from jaxes.support.pytree import tunable, whole
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies import links
 from jaxes.topologies.links import Links
@@ -40,16 +38,15 @@ class HalpernAutomaton(WithParents):
 
     name: ClassVar[str] = "halpern-automaton"
 
-    sites: int = static(default=100)
-    neighbors: float = 5.0
-    decoupling: float = 0.4
-    coupling: float = 0.4
-    mutation_rate: float = 0.1
-    increment: float = 0.5
+    sites: int = whole(100, least=2)
+    neighbors: float = tunable(5.0, least=0)
+    decoupling: float = tunable(0.4, least=0, most=1)
+    coupling: float = tunable(0.4, least=0, most=1)
+    mutation_rate: float = tunable(0.1, least=0, most=1)
+    increment: float = tunable(0.5, least=0)
 
     def __post_init__(self) -> None:
-        check_options(self, sites=whole(2), neighbors=tunable(0), increment=tunable(0))
-        check_options(self, decoupling=tunable(0, 1), coupling=tunable(0, 1), mutation_rate=tunable(0, 1))
+        super().__post_init__()
         if self.sites % 2:
             raise ValueError(f"sites = {self.sites} is odd, and half of them are replaced; make it even.")
 
@@ -81,7 +78,6 @@ class HalpernAutomaton(WithParents):
     def update(
         self, key: Array, state: AutomatonState, region: Region, memo: Array, fitness: Array
     ) -> AutomatonState:
-        require_whole_batch(self, fitness, region)
         parents = state.parents
         worse_half = best_indices(parents.fitness, self.sites)[self.sites // 2 :]
         vacant = jnp.where(state.told < 2, self._founders(state), worse_half)

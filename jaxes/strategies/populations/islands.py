@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import ManagesRuns, Splittable
-from jaxes.core.options import among, check_options, options_of, store_options, tunable, whole, with_options
+from jaxes.core.options import options_of, store_options, with_options
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Feedback, Spread, Strategy, algorithm_of, require_whole_batch
 from jaxes.numerics import lazy, random
@@ -20,8 +20,7 @@ from jaxes.numerics.rows import joined, take
 from jaxes.operators.recombination import choose_mates
 from jaxes.space.region import Region
 from jaxes.strategies import registry
-from jaxes.support import checks
-from jaxes.support.pytree import static
+from jaxes.support.pytree import among, flag, static, tunable, whole
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies import exchanges, graphs
 from jaxes.topologies.sites import Sites, in_rows
@@ -50,10 +49,11 @@ class _Isolated(Algorithm, Splittable, ManagesRuns):
     parents: int | None = static(default=None)
     mutation: str | None = static(default=None)
     adaptation: float | None = None
-    interval: float = 10.0
+    interval: float = tunable(10.0, least=1)
 
     def __post_init__(self) -> None:
-        check_options(self, base=lambda option, base: registry.resolve(base, option), interval=tunable(1))
+        super().__post_init__()
+        store_options(self, base=registry.resolve(self.base, "base"))
         checked = options_of(self._configured())
         store_options(self, **{option: checked[option] for option in self._forwarded()})
 
@@ -164,14 +164,13 @@ class Islands(_Isolated):
 
     islands: int | None = static(default=None)
     topology: Any = static(default="ring")
-    exchange: str = static(default="copy")
-    migrants: int = static(default=1)
+    exchange: str = among("copy", ["copy", "move"])
+    migrants: int = whole(1, least=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         topology = graphs.read(self.topology)
         store_options(self, topology=topology, islands=graphs.read_size("islands", self.islands, topology))
-        check_options(self, exchange=among(["copy", "move"]), migrants=whole(0))
         if self.exchange == "move" and not getattr(topology, "undirected", True):
             raise ValueError(
                 "exchange = 'move' swaps individuals, so topology must list each link at both ends."
@@ -213,16 +212,14 @@ class Nested(_Isolated):
 
     name: ClassVar[str] = "nested"
 
-    populations: int = static(default=8)
-    parent_populations: int = static(default=2)
-    mate_populations: int = static(default=1)
-    plus: bool = static(default=False)
-    step_factor: float | None = None
+    populations: int = whole(8)
+    parent_populations: int = whole(2)
+    mate_populations: int = whole(1)
+    plus: bool = flag(False)
+    step_factor: float | None = tunable(None, least=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, populations=whole(), parent_populations=whole(), mate_populations=whole())
-        check_options(self, plus=checks.flag, step_factor=tunable(1))
         if self.mate_populations > self.parent_populations:
             raise ValueError(
                 f"mate_populations = {self.mate_populations} exceeds parent_populations = "

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Splittable
-from jaxes.core.options import among, check_options, store_options, tunable, whole
+from jaxes.core.options import store_options
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, require_whole_batch
+from jaxes.core.strategy import Spread
 from jaxes.numerics import lazy, random
 from jaxes.numerics.rows import take
 from jaxes.operators import population
@@ -24,7 +24,7 @@ from jaxes.operators.population import Individuals
 from jaxes.operators.recombination import RECOMBINATIONS
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import INHERITED, SelfAdaptive
-from jaxes.support.pytree import static
+from jaxes.support.pytree import among, static, tunable, whole
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies import borders, graphs, links
 from jaxes.topologies.links import Links
@@ -60,15 +60,10 @@ class _Diffusion(SelfAdaptive, Splittable):
     _mutations: ClassVar[tuple[str, ...]] = INHERITED
     _reads_outcomes: ClassVar[bool] = False
 
-    sites: int | None = static(default=None)
-    popsize: int = static(default=5)
-    recombination: str = static(default="intermediate")
-    step_recombination: str = static(default="discrete")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, sites=whole(), popsize=whole())
-        check_options(self, recombination=among(RECOMBINATIONS), step_recombination=among(RECOMBINATIONS))
+    sites: int | None = whole(None)
+    popsize: int = whole(5)
+    recombination: str = among("intermediate", RECOMBINATIONS)
+    step_recombination: str = among("discrete", RECOMBINATIONS)
 
     def unit_count(self) -> int:
         return self.sites or 100
@@ -142,7 +137,6 @@ class _Diffusion(SelfAdaptive, Splittable):
     def update(
         self, key: Array, state: LatticeState, region: Region, memo: Child, fitness: Array
     ) -> LatticeState:
-        require_whole_batch(self, fitness, region)
         parents = winners(memo.individual, fitness, self.popsize, MUTATIONS[self.mutation], region)
         lost = fitness.reshape(-1, self.popsize) > parents.fitness[:, None]
         outcomes = (memo.mate.reshape(lost.shape), lost) if self._reads_outcomes else ()
@@ -221,12 +215,8 @@ class Wiring(NamedTuple):
 
 
 class _Dynamic(_Diffusion):
-    neighbors: float = 5.0
-    freeze: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, neighbors=tunable(0), freeze=tunable(1))
+    neighbors: float = tunable(5.0, least=0)
+    freeze: float = tunable(1.0, least=1)
 
     @abc.abstractmethod
     def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links: ...
@@ -257,12 +247,8 @@ class Halpern(_Dynamic):
 
     name: ClassVar[str] = "halpern"
 
-    decoupling: float = 0.4
-    coupling: float = 0.4
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, decoupling=tunable(0, 1), coupling=tunable(0, 1))
+    decoupling: float = tunable(0.4, least=0, most=1)
+    coupling: float = tunable(0.4, least=0, most=1)
 
     def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links:
         return links.by_fitness(state.links.links, state.parents.fitness, self.decoupling, self.coupling)
@@ -274,12 +260,8 @@ class AdaptiveLattice(_Dynamic):
     name: ClassVar[str] = "adaptive-lattice"
     _reads_outcomes: ClassVar[bool] = True
 
-    threshold: float = 20.0
-    additions: int = static(default=20)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_options(self, threshold=tunable(0), additions=whole())
+    threshold: float = tunable(20.0, least=0)
+    additions: int = whole(20)
 
     def _rule(self, key: Array, state: LatticeState, outcomes: Any) -> Links:
         mates, lost = outcomes

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.capabilities import Splittable
-from jaxes.core.options import check_options, tunable, whole
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import Spread, require_whole_batch
+from jaxes.core.strategy import Spread
 from jaxes.numerics import random
 from jaxes.numerics.rows import joined, take
 from jaxes.operators import population
@@ -17,7 +16,7 @@ from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
 from jaxes.space.region import Region
 from jaxes.strategies.classic.individuals import SelfAdaptive
-from jaxes.support.pytree import static
+from jaxes.support.pytree import static, tunable, whole
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies.exchanges import league_table
 from jaxes.topologies.sites import Sites, in_rows, repeated, winners
@@ -36,16 +35,14 @@ class Leagues(SelfAdaptive, Splittable):
     _mutations: ClassVar[tuple[str, ...]] = ("rechenberg", "log-normal")
 
     mutation: str = static(default="rechenberg")
-    populations: int = static(default=100)
-    popsize: int = static(default=10)
-    league_size: int = static(default=20)
-    neighbors: int = static(default=20)
-    elimination: float = 0.1
+    populations: int = whole(100, least=2)
+    popsize: int = whole(10)
+    league_size: int = whole(20, least=2)
+    neighbors: int = whole(20)
+    elimination: float = tunable(0.1, least=0, most=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_options(self, populations=whole(2), popsize=whole(), league_size=whole(2), neighbors=whole())
-        check_options(self, elimination=tunable(0, 1))
         if self.populations % self.league_size:
             raise ValueError(
                 f"populations = {self.populations} is not a multiple of league_size = {self.league_size}; "
@@ -102,7 +99,6 @@ class Leagues(SelfAdaptive, Splittable):
     def update(
         self, key: Array, state: LeaguesState, region: Region, memo: Individuals, fitness: Array
     ) -> LeaguesState:
-        require_whole_batch(self, fitness, region)
         mutation, leagues = MUTATIONS[self.mutation], self.populations // self.league_size
         best = self.partition.whole(winners(memo, fitness, self.popsize, mutation, region), self.populations)
         eliminated = random.uniform(random.fold(key, 0), (leagues,), region.dtype) < self.elimination

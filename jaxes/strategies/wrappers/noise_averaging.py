@@ -86,13 +86,9 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         return AveragedState(inner, x, unmeasured, count, count, unknown, count, zero, x, no, zero)
 
     def propose(self, key: Array, state: AveragedState, region: Region) -> tuple[Array, Any, AveragedState]:
-        points, memo, inner = self.base.propose(key, state.inner, region)
-        state = state._replace(inner=inner)
-        return (
-            points,
-            AveragedMemo(memo, self.decode(state, region, points) if self.constraints.size else ()),
-            state,
-        )
+        points, memo, state = super().propose(key, state, region)
+        x = self.decode(state, region, points) if self.constraints.size else ()
+        return points, AveragedMemo(memo, x), state
 
     def decode(self, state: AveragedState, region: Region, points: Array) -> Array:
         measured = state.x[None]
@@ -145,11 +141,9 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         left = jnp.where(
             last, jnp.maximum(batches - state.spent, 1), jnp.where(test | (ended != Stop.RUNNING), short, 0)
         )
-        feasible = (
-            jnp.where(usable.any(), memo.x[fitness.argmin()], state.feasible)
-            if constrained
-            else state.feasible
-        )
+        feasible = state.feasible
+        if constrained:
+            feasible = jnp.where(usable.any(), memo.x[fitness.argmin()], feasible)
         return state._replace(
             inner=inner,
             x=self._center(inner, region),

@@ -12,13 +12,14 @@ from jax import Array
 
 from jaxes.core import stopping
 from jaxes.core.capabilities import ManagesRuns
-from jaxes.core.options import check_options, store_options, tunable
+from jaxes.core.options import store_options
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Algorithm, Feedback, Wrapper, algorithm_of, feasible_values
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
 from jaxes.strategies import registry
+from jaxes.support.pytree import tunable
 from jaxes.support.stored_names import stored_as
 
 _STEPS_BETWEEN_LOOKS = 5
@@ -64,10 +65,7 @@ class RunMemo(NamedTuple):
 
 
 class Restarting(Wrapper, ManagesRuns):
-    max_restarts: float | None = None
-
-    def __post_init__(self) -> None:
-        check_options(self, max_restarts=tunable(0))
+    max_restarts: float | None = tunable(None, least=0)
 
     @abc.abstractmethod
     def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> Any:
