@@ -23,7 +23,7 @@ from jaxes.support.stored_names import stored_as
 
 
 @stored_as("doublings largest small owed allowance")
-class Schedule(NamedTuple):
+class RestartSizes(NamedTuple):
     doublings: Array  # Of the current run's population, and
     largest: Array  # of the largest so far.
     small: Array  # Whether the run is one of BIPOP's small ones, as the first is.
@@ -38,7 +38,7 @@ class PiecesState(NamedTuple):
     fitness: Array
     told: Array  # Pieces since the first run began, modulo the most that a generation can have.
     held: Array  # Pieces of this generation.
-    schedule: Schedule
+    schedule: RestartSizes
 
 
 class _InPieces(CMAFamily):
@@ -49,7 +49,7 @@ class _InPieces(CMAFamily):
         shape, zero = (1 << self.doublings, self._popsize(region.dim)), jnp.int32(0)
         z, fitness = jnp.zeros((*shape, region.dim), np.float32), jnp.zeros(shape, region.dtype)
         none = jnp.zeros((), int)
-        schedule = Schedule(zero, zero, jnp.ones((), bool), none, none)
+        schedule = RestartSizes(zero, zero, jnp.ones((), bool), none, none)
         return PiecesState(gaussian.start(key, region), z, fitness, zero, zero, schedule)
 
     def propose(self, key: Array, state: PiecesState, region: Region) -> tuple[Array, Array, PiecesState]:
@@ -152,16 +152,18 @@ class IPOP(Restarting):
     def _multiple(self, state: RestartState) -> Array:
         return 1 << state.inner.schedule.doublings
 
-    def _larger(self, schedule: Schedule) -> Schedule:
+    def _larger(self, schedule: RestartSizes) -> RestartSizes:
         largest = jnp.minimum(schedule.largest + self.growth.bit_length() - 1, self.doublings)
         return schedule._replace(doublings=largest, largest=largest, small=jnp.zeros((), bool))
 
-    def _next(self, key: Array, schedule: Schedule, spent: Array, region: Region) -> tuple[Schedule, Array]:
+    def _next(
+        self, key: Array, schedule: RestartSizes, spent: Array, region: Region
+    ) -> tuple[RestartSizes, Array]:
         """The next run's schedule and step size."""
         return self._larger(schedule), jnp.ones((), region.dtype)
 
     def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> PiecesState:
-        def anew(old: tuple[Gaussian, Array, Schedule]) -> tuple[Gaussian, Array, Schedule]:
+        def anew(old: tuple[Gaussian, Array, RestartSizes]) -> tuple[Gaussian, Array, RestartSizes]:
             schedule, sigma = self._next(random.fold(key, 0), old[2], state.attempt.nfev, region)
             fresh = gaussian.start(key, self._elsewhere(state, region))
             return fresh._replace(sigma=sigma), jnp.int32(0), schedule
@@ -184,7 +186,9 @@ class BIPOP(IPOP):
         limited = schedule.small & (state.restarts > 0)
         return jnp.where(limited, schedule.allowance, jnp.iinfo(schedule.allowance.dtype).max)
 
-    def _next(self, key: Array, schedule: Schedule, spent: Array, region: Region) -> tuple[Schedule, Array]:
+    def _next(
+        self, key: Array, schedule: RestartSizes, spent: Array, region: Region
+    ) -> tuple[RestartSizes, Array]:
         schedule = schedule._replace(
             owed=schedule.owed + jnp.where(schedule.small, -spent, spent),
             allowance=jnp.where(schedule.small, schedule.allowance, spent // 2),
