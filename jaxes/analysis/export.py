@@ -26,23 +26,27 @@ def write_csv(results: Results, path: File) -> None:
 def write_tables(tables: list[dict[str, Any]], path: File, first: Sequence[str] = ()) -> None:
     """One after another, under one header that begins with the columns `first`."""
     names = list(dict.fromkeys([*first, *(name for table in tables for name in table)]))
-    # A file that is open as text may add carriage returns of its own.
-    writer = csv.DictWriter(
-        text := io.StringIO(), names, lineterminator="\n" if hasattr(path, "encoding") else "\r\n"
-    )
-    writer.writerow({name: _as_text(name) for name in names})
+    rows = [list(map(_as_text, names))]
     for table in tables:
         for row in zip(*table.values(), strict=True):
-            writer.writerow({name: _field(name, value) for name, value in zip(table, row, strict=True)})
-    write_text(path, text.getvalue())
+            own = dict(zip(table, row, strict=True))
+            rows.append([_field(name, own[name]) if name in own else "" for name in names])
+    # A file that is open as text may add carriage returns of its own.
+    end = "\n" if hasattr(path, "encoding") else "\r\n"
+    write_text(path, "".join(_line(row) + end for row in rows))
+
+
+def _line(cells: list[Any]) -> str:
+    csv.writer(text := io.StringIO()).writerow(cells)  # It quotes the characters of its own line ending.
+    return text.getvalue().removesuffix("\r\n")
 
 
 def _field(name: str, value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, int | float):
+        return _as_text(str(value))
     if value != value:
         return ""
-    if isinstance(value, str):
-        return _as_text(value)
     return int(value) if name == "evals_to_target" else value
 
 

@@ -66,7 +66,8 @@ def plot_convergence(
     ax.grid(alpha=0.25)
     data_sets = max(cell.data_sets for cell in drawn)
     runs = "runs" + f" on {data_sets:,} data sets" * (data_sets > 1)
-    _legend(ax, title=f"median, with 50% and 80% of {runs}", title_fontsize="small")
+    banded = any(len(cell.runs(cell.result.fun)) > 1 for cell in drawn)
+    _legend(ax, title=f"median, with 50% and 80% of {runs}" if banded else None, title_fontsize="small")
     if path is not None:
         save_figure(ax, path)
     return ax

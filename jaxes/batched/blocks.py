@@ -86,7 +86,10 @@ def run_all(
         blocks = blocks_of(queue.runs, layout, shapes, Rows.none(shapes))
     else:
         ended, blocks = journal.open(
-            functools.partial(_objective_of, objective, queue), queue.runs, (layout.lanes, layout.threads)
+            objective,
+            functools.partial(_objective_of, objective, queue),
+            queue.runs,
+            (layout.lanes, layout.threads),
         )
         hooks.store(ended)
         hooks.bar.update((len(queue.runs) - sum(len(block.queue) for block in blocks)) * int(job.max_evals))

@@ -6,7 +6,7 @@ plan resumes lane for lane. With another, all unfinished runs are paused and que
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,8 +15,9 @@ import numpy as np
 from jaxes.batched.lanes import Lanes, Rows
 from jaxes.core.reasons import Stop
 from jaxes.objectives.tracing import Traced
-from jaxes.run import history, resuming
+from jaxes.run import history
 from jaxes.run.job import Job
+from jaxes.run.same_objective import require_same_trace
 from jaxes.run.step import Run
 from jaxes.storage import states
 from jaxes.storage.checkpoint import Checkpoint, SaveTimer
@@ -66,7 +67,11 @@ class Journal:
         return [self._checkpoint.read(name) for name in self._checkpoint.names(self._prefix + kind)]
 
     def open(
-        self, objective_of: Callable[[int], Traced], runs: np.ndarray, layout: tuple[int, int]
+        self,
+        objective: Traced,
+        objective_of: Callable[[int], Traced],
+        runs: np.ndarray,
+        layout: tuple[int, int],
     ) -> tuple[Rows, list[Lanes]]:
         """The summaries of the runs that have ended, and blocks for the others."""
         ended, spent = Rows.none(self._shapes.summary), Rows.none(self._shapes)
@@ -75,19 +80,17 @@ class Journal:
             plan, part = _of_lone_run(self._checkpoint.read("run"))
             plans, parts = [plan], [part, *parts]
         if not plans:
+            self._require_same(objective, objective_of, [])
             return self._planned(runs, layout, ended, spent)
         ended = ended.joined(*(_decoded(part["tallies"], self._shapes.summary) for part in parts))
         spent = spent.joined(*(_decoded(part["before"], self._shapes) for part in parts))
         blocks = self._restored(plans[0])
         going = [Rows(block.held, block.runs).where(block.busy) for block in blocks]
-        for rows in [ended, *(Rows(rows.runs, rows.tree.summary) for rows in (*going, self.paused))]:
-            if rows.runs.size:
-                best = int(np.argmax(np.isfinite(rows.tree.answer.best)))  # One that only failed is mute.
-                first = jax.tree.map(operator.itemgetter(best), rows.tree)
-                resuming.require_same_objective(
-                    self._checkpoint.path, self._job, objective_of(int(rows.runs[best])), first
-                )
-                break
+        self._require_same(
+            objective,
+            objective_of,
+            [ended, *(Rows(rows.runs, rows.tree.summary) for rows in (*going, self.paused))],
+        )
         self._checkpoint.accept()
         old, new = plans[0]["marks"], self._job.marks
         if old[-1] == new[-1] and plans[0]["layout"] == layout:
@@ -105,6 +108,16 @@ class Journal:
             self.paused = Rows(paused.runs, paused.tree._replace(summary=summaries))
         self.paused = self.paused.where(np.argsort(self.paused.runs))
         return self._planned(runs, layout, ended, spent)
+
+    def _require_same(
+        self, objective: Traced, objective_of: Callable[[int], Traced], stored: list[Rows]
+    ) -> None:
+        def runs() -> Iterator[tuple[Traced, Any]]:
+            for rows in (rows for rows in stored if rows.runs.size):
+                best = int(np.argmin(rows.tree.answer.best))  # One that only failed is mute.
+                yield objective_of(int(rows.runs[best])), jax.tree.map(operator.itemgetter(best), rows.tree)
+
+        require_same_trace(self._checkpoint, self._job, objective, runs)
 
     def _restored(self, plan: dict[str, Any]) -> list[Lanes]:
         self.paused = _decoded(plan["paused"], self._shapes)

@@ -104,7 +104,8 @@ def cores_per_rank(comm: Any) -> int:
 
 def require_same(comm: Any, setup: dict[str, Any]) -> None:
     for name, value in broadcast(comm, setup).items():
-        if not np.array_equal(value, setup[name]):
+        # Code may read the rank, so its checksum says nothing here.
+        if name != "code" and not np.array_equal(value, setup[name]):
             raise ValueError(
                 f"{name} differs between rank 0 and rank {comm.Get_rank()}; make the same call on all."
             )
@@ -158,6 +159,10 @@ class Broadcast:
     def write(self, *arguments: Any) -> None:
         if self._held:
             self._held.write(*arguments)
+
+    def write_once_accepted(self, parts: Any) -> None:
+        if self._held:
+            self._held.write_once_accepted(parts)
 
     def accept(self) -> None:
         if self._held:

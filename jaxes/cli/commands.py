@@ -24,9 +24,9 @@ from jaxes.cli.simulator import Simulator
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
-from jaxes.planning.evaluated import FeasiblePoints
 from jaxes.planning.planner import read_strategy
 from jaxes.planning.task import read_dtype
+from jaxes.planning.warm_forms import GivenPoints
 from jaxes.problems.registry import options_of as problem_options
 from jaxes.support import checks, resources
 from jaxes.support.interrupts import ENDING, interrupt
@@ -115,7 +115,7 @@ def _per_variable(vectors: dict[str, Any], dim: int) -> dict[str, Any]:
     return {name: None if value is None else np.broadcast_to(value, dim) for name, value in vectors.items()}
 
 
-def _fitting(known: tuple[np.ndarray, np.ndarray], dim: int, path: Path) -> tuple[np.ndarray, np.ndarray]:
+def _fitting(known: GivenPoints, dim: int, path: Path) -> GivenPoints:
     if (found := known[0].shape[1]) != dim:
         raise ValueError(
             f"{path} has {found} columns beside its values, for {dim} variables; head theirs "
@@ -131,7 +131,7 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
         )
     dim = None if given["dim"] is None else checks.whole("--dim", given["dim"])
     dim = dim or next((len(value) for value in vectors.values() if isinstance(value, list)), None)
-    known = given["warm_start"] and warm_start.read(given["warm_start"], None, {}, given["constraints"])
+    known = given["warm_start"] and warm_start.read(given["warm_start"], None, {}, given["constraints"], dim)
     dim = dim or (known and known[0].shape[1])
     objective = objectives.load(given["objective"], dim, x64)
     if isinstance(objective, jaxes.problems.Problem):
@@ -142,7 +142,7 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
     if not (boxed or known or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
         raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
     arguments = _per_variable(vectors, dim) | {
-        "warm_start": known and FeasiblePoints(_fitting(known, dim, given["warm_start"]))
+        "warm_start": known and _fitting(known, dim, given["warm_start"])
     }
     return objective, arguments, f"{given['objective']}, {dim}-D"
 
@@ -162,7 +162,7 @@ def _program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
     arguments = as_arguments(bounds, given["x0"], given["sigma0"])
     if path := given["warm_start"]:
         options = {name: own["options"] for name, own in bounds.items() if "options" in own}
-        points, values = _fitting(
+        points, values, violations = _fitting(
             warm_start.read(path, list(bounds), options, given["constraints"]), len(bounds), path
         )
         typed = [
@@ -172,7 +172,7 @@ def _program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
             }
             for point in points
         ]
-        arguments["warm_start"] = FeasiblePoints((typed, values))
+        arguments["warm_start"] = GivenPoints(typed, values, violations)
     return (
         Simulator(given["command"], list(bounds), timeout, given["constraints"]),
         arguments,

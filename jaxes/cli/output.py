@@ -119,10 +119,11 @@ def outcome(result: Result) -> dict[str, Any]:
 def describe_run(result: Result) -> str:
     named = isinstance(result.x, dict)
     point = [f"{name}={value}" for name, value in result.x.items()] if named else np.ravel(result.x)
+    feasible = f"no, the violation is {result.violation}" if result.violation else "yes"
     lines = {
         "strategy": result.strategy,
         "best value": f"{result.fun}" + f" ± {result.fun_error:.2g}" * bool(np.isfinite(result.fun_error)),
-        **({"violation": result.violation} if result.violation else {}),
+        **({"feasible": feasible} if "violation" in measured_fields(result) else {}),
         "best point": ", ".join(map(str, point)),
         "evaluations": f"{result.nfev:,}" + f" ({result.failures:,} failed)" * bool(result.failures),
         "success": "yes" if result.success else "no",

@@ -8,6 +8,8 @@ from jaxes.space.variables import Choice, Integer, Real
 
 def _one_each(option: str, text: str | None, names: list[str]) -> dict[str, str]:
     items = [] if text is None else parsing.words(text)
+    if text is not None and len(items) > len(names) == text.count(",") + 1:  # An option may have spaces.
+        items = [item.strip() for item in text.split(",")]
     if len(items) not in (0, 1, len(names)):
         raise ValueError(
             f"{option} has {len(items)} values for {len(names)} variables; give one value, or {len(names)}."

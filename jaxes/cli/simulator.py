@@ -1,6 +1,7 @@
 """An external program as the objective: it gets the point in its arguments, and prints the value."""
 
 import contextlib
+import hashlib
 import os
 import re
 import shlex
@@ -9,6 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,6 +58,14 @@ class Simulator(Described):
         self.description, self._timeout = shlex.join(self._words), timeout
         self._running: set[subprocess.Popen[bytes]] = set()
         self._lock, self._closed = threading.Lock(), False
+
+    def contents(self) -> list[Any]:
+        """The files that the command names, such as its script."""
+        files = [Path(shutil.which(self._words[0]) or ""), *map(Path, self._words[1:])]
+        small = (file for file in files if os.path.isfile(file) and os.access(file, os.R_OK))
+        return [
+            hashlib.sha256(file.read_bytes()).hexdigest() for file in small if file.stat().st_size < 2**26
+        ]
 
     def __enter__(self) -> "Simulator":
         return self

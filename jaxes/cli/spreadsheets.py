@@ -9,6 +9,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxes.core.tables import headings
+
 _ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,7 +19,6 @@ _ENCODINGS = (
 )
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!", "null", "none", "-")
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
-VALUE_HEADINGS = ("fun", "value")
 
 
 class Row(NamedTuple):
@@ -51,17 +52,31 @@ def _split(text: str, delimiter: str) -> list[Row]:
 
 
 def has_value_heading(row: Row) -> bool:
-    return len(row.cells) > 1 and any(cell.lower() in VALUE_HEADINGS for cell in row.cells)
+    return len(row.cells) > 1 and any(headings.key(cell) in headings.VALUES for cell in row.cells)
 
 
-def read_rows(path: Path) -> list[Row]:
+def _regularity(rows: list[Row]) -> tuple[float, int]:
+    """How well the rows fit their header. A cell's own text may look like a header, by another delimiter."""
+    at = next(place for place, row in enumerate(rows) if has_value_heading(row))
+    fitting = [
+        len(row.cells) == len(rows[at].cells) and any(map(looks_numeric, row.cells)) for row in rows[at + 1 :]
+    ]
+    return sum(fitting) / max(len(fitting), 1), -rows[at].line
+
+
+def read_rows(path: Path, text: str | None = None) -> list[Row]:
     """Without blank lines and comments. The delimiter is the one that yields a header, or else columns."""
-    text = _text(path)
+    text = _text(path) if text is None else text
+    limit = csv.field_size_limit(len(text) + 1)  # An error's traceback may be long.
     try:
         ways = [_split(text, delimiter) for delimiter in "\t;|, "]
     except csv.Error as error:
         raise ValueError(f"{path} is not a table ({error}); save it as CSV.") from None
-    with_header = [rows for rows in ways[:-1] if any(map(has_value_heading, rows))]
+    finally:
+        csv.field_size_limit(limit)
+    with_header = sorted(
+        (rows for rows in ways[:-1] if any(map(has_value_heading, rows))), key=_regularity, reverse=True
+    )
     with_columns = [rows for rows in ways if 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)]
     if not (with_header or with_columns):
         raise ValueError(

@@ -1,18 +1,20 @@
 """The file of `--warm-start`: a table of points and their values."""
 
+import io
+import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+import jaxes
+from jaxes.analysis.export import write_csv, write_tables
 from jaxes.cli import spreadsheets
-from jaxes.cli.spreadsheets import VALUE_HEADINGS, Row
-from jaxes.planning.evaluated import is_other_column
-
-
-def _key(heading: str) -> str:
-    return re.sub(r"[\s_-]+", "_", heading.strip().lower())
+from jaxes.cli.spreadsheets import Row
+from jaxes.core.tables import headings
+from jaxes.core.trials import trial_columns
+from jaxes.planning.warm_forms import UNFINISHED, GivenPoints
 
 
 def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -28,88 +30,94 @@ def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     return rows[at].cells, [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
 
 
-def _columns(path: Path, headings: list[str], names: list[str] | None) -> list[int]:
-    """Those of the variables, and last that of the values."""
-    keys = list(map(_key, headings))
-
-    def find(*wanted: str) -> int | None:
-        for name in wanted:
-            found = [place for place, heading in enumerate(headings) if heading == name] or [
-                place for place, key in enumerate(keys) if key == _key(name)
-            ]
-            if len(found) > 1:
-                raise ValueError(f"{path} has {len(found)} columns called {name!r}; keep one.")
-            if found:
-                return found[0]
-        return None
-
-    others = [
-        place for place, key in enumerate(keys) if key not in ("", "unnamed:_0") and not is_other_column(key)
-    ]
-    if names is not None:
-        found = [find(f"x.{name}", name) for name in names]
-        if None in found:
-            raise ValueError(
-                f"{path} has no column {names[found.index(None)]!r}; its header is {', '.join(headings)}."
-            )
-        variables = [place for place in found if place is not None]
-    else:
-        matches = [re.fullmatch(r"x[._\[]?(\d+)\]?", key) for key in keys]
-        numbered = sorted((int(match[1]), place) for place, match in enumerate(matches) if match)
-        if len({number for number, _ in numbered}) < len(numbered):
-            raise ValueError(f"{path} has two columns for one variable; its header is {', '.join(headings)}.")
-        variables = [place for _, place in numbered]
-    value = next((place for name in VALUE_HEADINGS if (place := find(name)) not in (None, *variables)), None)
-    rest = [place for place in others if place not in (*variables, value)]
-    if value is None:
-        if not rest or (variables and len(rest) > 1):
-            raise ValueError(f"{path} does not say which column holds the values; call it 'fun'.")
-        value = rest.pop()
-    return [*(variables or rest), value]
+def _text_of_saved(path: Path) -> str | None:
+    """A file from --save or --json, as a table. None for any other."""
+    with path.open("rb") as file:
+        start = file.read(64)
+    text = io.StringIO()
+    if start.startswith(b"SQLite format 3") or (start.startswith(b"PK") and b"header.npy" in start):
+        if (result := jaxes.load(path)).trials is None:
+            write_csv(result, text)
+        else:
+            write_tables([trial_columns(result.trials)], text)
+    elif re.match(rb'\{\s*"objective"', start):
+        runs = json.loads(path.read_bytes()).get("results") or [{}]
+        if not all("x" in run for run in runs):
+            raise ValueError(f"{path} has statistics and no points; use the file of --csv or --save.")
+        points = [
+            run["x"] if isinstance(run["x"], dict) else dict(enumerate(np.ravel(run["x"]))) for run in runs
+        ]
+        rows = [
+            {name: run[name] for name in ("fun", "violation") if name in run}
+            | {f"x.{name}": x for name, x in point.items()}
+            for run, point in zip(runs, points, strict=True)
+        ]
+        write_tables([{name: [cell] for name, cell in row.items()} for row in rows], text)
+    return text.getvalue() or None
 
 
 def read(
-    path: Path, names: list[str] | None, options: Mapping[str, list[str]], constraints: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points as rows, with the number of each option; and their values, or NaN where not feasible.
+    path: Path,
+    names: list[str] | None,
+    options: Mapping[str, list[str]],
+    constraints: int,
+    count: int | None = None,
+) -> GivenPoints:
+    """The points as rows, with the number of each option.
 
-    `names` are those of the variables, if they have any.
+    `names` are those of the variables, if they have any. Otherwise their `count` may be known.
     """
     if not path.exists() or path.is_dir():
         raise ValueError(f"--warm-start: there is no file {path}.")
-    headings, rows = _header(spreadsheets.read_rows(path))
+    titles, rows = _header(spreadsheets.read_rows(path, _text_of_saved(path) if path.is_file() else None))
     if not rows:
         raise ValueError(f"{path} has no rows of numbers; give at least one point and its value.")
-    width = len(headings) or max(place + 1 for row in rows for place, cell in enumerate(row.cells) if cell)
-    columns = _columns(path, headings, names) if headings else list(range(width))
-    if constraints:
-        if "violation" not in (keys := list(map(_key, headings))):
-            raise ValueError(
-                f"{path} does not say which points are feasible; add a column 'violation', with 0 for those."
+    width = len(titles) or max(place + 1 for row in rows for place, cell in enumerate(row.cells) if cell)
+    found = headings.Places(list(range(width - 1)), width - 1, None, None, True)
+    if titles:
+
+        def has_numbers(place: int) -> bool:
+            return any(
+                spreadsheets.looks_numeric(cell) for row in rows for cell in row.cells[place : place + 1]
             )
-        columns.append(keys.index("violation"))
+
+        found = headings.find(path, titles, names, has_numbers, constrained=bool(constraints), count=count)
+    if constraints and found.violation is None:
+        raise ValueError(
+            f"{path} does not say which points are feasible; add a column 'violation', with 0 for those."
+        )
+    columns = [*found.variables, found.value, *([] if found.violation is None else [found.violation])]
     for row in rows:
         if any(row.cells[width:]) or len(row.cells) <= max(columns):
             raise ValueError(
                 f"{path}, line {row.line}: it has {len(row.cells)} cells, and the table {width} columns; "
                 "mend that line. If the decimal mark is a comma, separate the cells by semicolons."
             )
+    if found.status is not None:
+        rows = [row for row in rows if "".join(row.cells[found.status :][:1]).lower() not in UNFINISHED]
     for name, column in zip(names or (), columns, strict=False):
         for line, cells in rows if name in options else ():
-            if (option := cells[column].removeprefix("'")) not in options[name]:
+            if len(matching := headings.matching_options(options[name], cells[column])) != 1:
                 raise ValueError(
-                    f"{path}, line {line}: {name} is {option!r}; choose from {', '.join(options[name])}."
+                    f"{path}, line {line}: {name} is {cells[column]!r}; "
+                    f"choose from {', '.join(options[name])}."
                 )
-            cells[column] = str(options[name].index(option))
-    table = np.array(
-        spreadsheets.read_numbers(path, [Row(line, [cells[i] for i in columns]) for line, cells in rows])
+            cells[column] = str(matching[0])
+    numbers = spreadsheets.read_numbers(
+        path, [Row(line, [cells[i] for i in columns]) for line, cells in rows]
     )
-    if constraints:
-        table[table[:, -1] != 0, -2] = np.nan
-        table = table[:, :-1]
-    for row, place in np.argwhere(~np.isfinite(table[:, :-1])):
-        name = headings[columns[place]] if headings else f"column {place + 1}"
+    table, size = np.reshape(numbers, (-1, len(columns))), len(found.variables)
+    for row, place in np.argwhere(~np.isfinite(table[:, :size])):
+        name = titles[columns[place]] if titles else f"column {place + 1}"
         raise ValueError(
             f"{path}, line {rows[row].line}: {name} has no finite number; fill it in, or delete that line."
         )
-    return table[:, :-1], table[:, -1]
+    if found.status is None and np.isnan(table[:, size]).all():
+        raise ValueError(
+            f"{path} has no values: {titles[found.value] if titles else 'the last column'} is empty."
+        )
+    if constraints and (unknown := np.isnan(table[:, -1]) & np.isfinite(table[:, size])).any():
+        raise ValueError(
+            f"{path}, line {rows[unknown.argmax()].line}: violation is empty; write 0 if it is feasible."
+        )
+    return GivenPoints(table[:, :size], table[:, size], table[:, -1] if constraints else None)

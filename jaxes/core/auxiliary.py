@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core.columns import variable_columns
+from jaxes.core.tables.columns import variable_columns
 from jaxes.space.constants import is_key
 from jaxes.support import checks
 

@@ -22,7 +22,7 @@ def with_arrays(strategy: Kind) -> Kind:
     return jax.tree.map(mixed.asarray, strategy)
 
 
-def options_of(strategy: Strategy) -> dict[str, Any]:
+def options_of(strategy: Any) -> dict[str, Any]:
     return {field.name: getattr(strategy, field.name) for field in dataclasses.fields(strategy) if field.init}
 
 

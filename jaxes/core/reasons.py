@@ -71,14 +71,27 @@ def message(stop: str, success: bool) -> str:
 
 
 INFEASIBLE = "No feasible point was found; x is the one that violates the constraints least."
+_NEARLY = 1e-6  # Within the tolerance that an equality would have.
+_EQUALITY = (
+    " It misses by very little. If you have written an equality as abs(h) <= 0 or as two limits, write "
+    "scipy.optimize.NonlinearConstraint(h, 0, 0), which has a tolerance."
+)
 
 
 def messages(stop: Any, success: Any, violation: Any) -> Any:
     """For runs of any shape."""
+
+    def sentences(name: str) -> list[str]:
+        reason = Stop.__members__.get(name.upper())
+        infeasible = INFEASIBLE + (
+            "" if reason in (None, *CONVERGED, Stop.FLAT) else f" {message(name, False)}"
+        )
+        return [message(name, False), message(name, True), infeasible, infeasible + _EQUALITY]
+
     names, which = np.unique(stop, return_inverse=True)
-    sentences = np.array([[message(name, well) for well in (False, True)] for name in names])
-    usual = sentences.reshape(-1, 2)[which.reshape(np.shape(stop)), np.asarray(success, int)]
-    return np.where(np.greater(violation, 0), INFEASIBLE, usual)[()] if np.any(violation) else usual
+    kind = np.where(np.greater(violation, 0), 2 + np.less(violation, _NEARLY), np.asarray(success, int))
+    table = np.array([sentences(name)[: 2 + 2 * bool(np.any(kind > 1))] for name in names], str)
+    return table[which.reshape(np.shape(stop)), kind] if names.size else np.empty(np.shape(stop), str)
 
 
 def account(history: dict[str, np.ndarray]) -> np.ndarray:

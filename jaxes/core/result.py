@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import auxiliary, columns, display, reasons
+from jaxes.core import auxiliary, reasons
 from jaxes.core import trials as recorded
 from jaxes.core.axes import Axes
+from jaxes.core.tables import columns, display
 from jaxes.storage import archive
 from jaxes.support.files import File
 from jaxes.support.trees import rows_of
@@ -51,6 +52,7 @@ class Result:
     maximize: bool
 
     _axes: Axes | None = None  # None if they follow from `grid` and `seeds`.
+    _constrained: bool = False
 
     @property
     def message(self) -> Any:
@@ -126,6 +128,8 @@ class Result:
             content["trials"] = recorded.encoded(self.trials)
         if self.aux is not None:
             content["aux"] = auxiliary.storable(self.aux)
+        if self._constrained:
+            content["constrained"] = True
         if self._axes is not None:
             content["axes"] = self._axes.names, self._axes.labels, self._axes.variables
         archive.write(path, _KIND, content)
@@ -147,7 +151,7 @@ def variables_of(result: Result) -> dict[str, np.ndarray]:
 
 def measured_fields(result: Result) -> list[str]:
     """Those of `MEASURED` that say anything."""
-    return ["violation"] * bool(np.any(result.violation)) + ["fun_error"] * (
+    return ["violation"] * bool(result._constrained or np.any(result.violation)) + ["fun_error"] * (
         not np.isnan(result.fun_error).all()
     )
 
@@ -173,6 +177,7 @@ def load(path: File, *, like: Any = None) -> Result:
     fields = archive.read(path, _KIND)
     trials, axes, aux = (fields.pop(name, None) for name in ("trials", "axes", "aux"))
     measured = {name: fields.pop(name, None) for name in MEASURED}
+    constrained = fields.pop("constrained", False)
     if fields.keys() != set(_STORED):
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
     for name, value in measured.items():
@@ -180,4 +185,10 @@ def load(path: File, *, like: Any = None) -> Result:
     if like is not None:
         fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
         trials = trials and trials | {"x": archive.restructure(trials["x"], like)}
-    return Result(**fields, aux=aux, trials=trials and recorded.decoded(trials), _axes=axes and Axes(*axes))
+    return Result(
+        **fields,
+        aux=aux,
+        trials=trials and recorded.decoded(trials),
+        _axes=axes and Axes(*axes),
+        _constrained=constrained,
+    )

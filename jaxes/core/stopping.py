@@ -7,6 +7,7 @@ at the end of each window of 10λ + 30n evaluations.
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxes.core import capabilities
@@ -26,7 +27,7 @@ class Window(NamedTuple):
     best_before: Array
     low: Array  # The extremes of each step's best fitness.
     high: Array
-    varied: Array  # Whether any earlier window saw two values.
+    varied: Array  # Whether any step, or any earlier window, saw two values.
 
 
 @stored_as("start best_before level_before level windows")
@@ -53,10 +54,17 @@ def start_monitor(dtype: Any) -> ConvergenceMonitor:
     )
 
 
-def observe(monitor: ConvergenceMonitor, step_best: Array) -> ConvergenceMonitor:
+def worst_of(values: Array) -> Array:
+    """Of those that did not fail."""
+    return xp.where(values < xp.inf, values, -xp.inf).max()
+
+
+def observe(monitor: ConvergenceMonitor, step_best: Array, step_worst: Any = -np.inf) -> ConvergenceMonitor:
     window = monitor.window
     low, high = xp.minimum(window.low, step_best), xp.maximum(window.high, step_best)
-    return monitor._replace(window=window._replace(low=low, high=high))
+    return monitor._replace(
+        window=window._replace(low=low, high=high, varied=window.varied | (step_worst > low))
+    )
 
 
 def window_length(batch_size: int, dim: int) -> int:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core import auxiliary, columns
+from jaxes.core import auxiliary
+from jaxes.core.tables import columns
 
 STATUSES = ("ok", "failed", "error", "timeout", "abandoned")  # Checkpoints hold their numbers.
 FIELDS = ("fun", "status", "error", "duration")

@@ -4,17 +4,20 @@ import dataclasses
 import hashlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxes.batched.inputs import Starts
 from jaxes.core import auxiliary
-from jaxes.core.options import describe, is_code
+from jaxes.core.options import describe, is_code, options_of
 from jaxes.core.strategy import Strategy
 from jaxes.objectives import arguments
 from jaxes.objectives.data_sets import DataSets
+from jaxes.objectives.fingerprint import fingerprint
 from jaxes.objectives.objective import Described
 from jaxes.planning.planner import Plan
 from jaxes.problems.problem import Problem
+from jaxes.space.labels import is_labelled
 
 
 def _text(value: Any) -> Any:
@@ -40,6 +43,7 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
     function, layout, region = task.objective.function, task.layout, task.region
     known = function.description if isinstance(function, Described) else "a function"
     return {
+        "record": record or None,  # It may decide the driver.
         "the driver": plan.mode.value,
         "the objective": function.name if isinstance(function, Problem) else known,
         "the variables": ", ".join(
@@ -57,7 +61,6 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
         "seeds": np.asarray(seeds, np.int64),
         # None is also what files have that are older than these arguments.
         "args": arguments.digest(task.objective.args),
-        "record": record or None,
         "vectorized": task.objective.vectorized or None,
         "the number of constraints": task.objective.count or None,
         "the limits of the constraints": str(
@@ -76,6 +79,42 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
         if layout.kinds
         else None,
         **{name: str(_text(value)) for name, value in more.items()},
+        **({} if plan.defaults.format_2 else _since_format_3(plan, more)),
+    }
+
+
+def _unnamed(value: Any) -> list[Any]:
+    """What `describe` and `_text` do not tell of a strategy or another argument: code, and arrays."""
+    if isinstance(value, Strategy) or (dataclasses.is_dataclass(value) and not isinstance(value, type)):
+        ours = type(value).__module__.startswith("jaxes.")
+        return _unnamed(list(options_of(value).values())) if ours else [value]
+    if type(value) in (list, tuple, dict):
+        return [
+            part for item in (value.values() if type(value) is dict else value) for part in _unnamed(item)
+        ]
+    return [] if isinstance(value, int | float | str | np.generic | None) else [value]
+
+
+def _checksum(*arrays: Any) -> str:
+    return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest()[:24]
+
+
+def _since_format_3(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
+    task, layout, known = plan.task, plan.task.layout, plan.task.warm_start
+    options = [option for own in layout.options().values() for option in own.values if is_code(option)]
+    starts = [] if task.x0 is None else task.x0[list(layout.options())]
+    tables = [leaf for leaf in jax.tree.leaves(task.objective.args) if is_labelled(leaf) and leaf.ndim == 2]
+    code = {name: _unnamed(value) for name, value in ({"the strategy": plan.strategy} | more).items()}
+    return {
+        "the labels of x0": str([own.axes for own in layout.labels if own]),
+        "the order of the keys in x0": str(layout.orders),
+        "the start of each Choice": str(list(map(float, starts))),
+        "the code among the options": str(
+            [getattr(each, "__name__", type(each).__name__) for each in options]
+        ),
+        "the columns of args": str([table.columns.tolist() for table in tables]),
+        "the checksum of warm_start": known and _checksum(known.x, known.values, known.violations > 0),
+        "code": {name: fingerprint(*parts)[:2] for name, parts in code.items() if parts},
     }
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.extend.core
 
 from jaxes.core.options import options_of
-from jaxes.numerics import jaxprs
+from jaxes.numerics.traces import callbacks
 from jaxes.objectives.objective import UsersError
 from jaxes.strategies import registry
 from jaxes.support import checks
@@ -120,7 +120,7 @@ def explained(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
     @functools.wraps(driver)
     def untransformed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         try:
-            return jaxprs.relaying(lambda: checked(*arguments, **keywords))
+            return callbacks.relaying(lambda: checked(*arguments, **keywords))
         except Exception as error:
             if _is_transformed() and "trace" in f"{type(error).__name__} {error}".lower():
                 raise TypeError(f"{_name(driver)} {_TRACED}") from error

@@ -131,6 +131,8 @@ def minimize(
                 result = by_points(run, plan, pool, saved, interrupts, lambda: _stepped(run, bar, callback))
             except UsersError as raised:
                 precision.explain_clash(raised.error, x0, plan.job.region.dtype)
+                if "integer" in plan.job.layout.kinds:
+                    precision.explain_integers(raised.error)
                 raise
     interrupts.pass_on(result)
     return result

@@ -17,8 +17,8 @@ from jaxes.drivers import keywords
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.precision import Float32Alarm
 from jaxes.planning import planner
-from jaxes.planning.evaluated import FeasiblePoints
 from jaxes.planning.requests import OptimizerRequest
+from jaxes.planning.warm_forms import GivenPoints
 from jaxes.space import variables
 from jaxes.space.layout import Layout
 from jaxes.stepwise.ledger import TrialLedger
@@ -82,9 +82,8 @@ class Optimizer:
         self._declared = (
             list(map(variables.encoded, task.layout.leaves_of(x0))) if task.layout.kinds else None
         )
-        if task.warm_start is not None:
-            points, values = task.warm_start
-            self._known = [flatten("warm_start", point) for point in points], values
+        if (known := task.warm_start) is not None:
+            self._known = known.x, known.values, known.violations
         self._settings = {
             "max_evals": int(job.max_evals),
             "target": task.target,
@@ -102,6 +101,7 @@ class Optimizer:
         limited = strategy is None and capabilities.is_asynchronous(plan.algorithms[0])
         most = max(self._ledger.generation_size, min(int(job.max_evals) // 8, _MOST_PENDING))
         self._most_pending, self._refused = most if limited else None, False
+        self._spares_late = bool(plan.defaults.choice and task.layout.categorical() and not task.noise)
 
     def __repr__(self) -> str:
         return (
@@ -117,6 +117,8 @@ class Optimizer:
             if self._refused and self._ledger.settled:  # It works in generations, which should be small.
                 self._most_pending = self._ledger.generation_size
             self._refused = self._ledger.out_count >= self._most_pending
+        if self._spares_late:
+            self._ledger.go_on_without_late()
         identifier = None if self._refused else self._ledger.take()
         if identifier is not None and self._ledger.log is not None:
             self._asked_at[identifier] = time.time()
@@ -191,7 +193,7 @@ class Optimizer:
             "declared": self._declared,
             "constraints": (self._objective.count, bool(self._objective.constraints)),
             "vectors": self._vectors,
-            "warm_start": self._known and (np.array(self._known[0]), self._known[1]),
+            "warm_start": self._known,
             "settings": self._settings,
             **self._defaults.stored(),
             "strategy": saving.encode(self._strategy),
@@ -241,8 +243,10 @@ class Optimizer:
             )
         budget = {} if max_evals is None else {"max_evals": max_evals}
         if content["warm_start"] is not None:
-            points, values = content["warm_start"]
-            vectors["warm_start"] = FeasiblePoints((list(map(layout.as_given, points)), values))
+            # Before format 3, an infeasible point had no value.
+            points, values, *stored = content["warm_start"]
+            violations = stored[0] if stored else np.zeros(len(values))
+            vectors["warm_start"] = GivenPoints(list(map(layout.as_given, points)), values, violations)
         chosen = saving.decode(content["strategy"], strategy if strategy is None else resolve_one(strategy))
         optimizer = cls.__new__(cls)
         optimizer._defaults = Defaults.of_stored(content)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
-from jaxes.numerics import jaxprs, random
+from jaxes.numerics import random
+from jaxes.numerics.traces import callbacks
 from jaxes.objectives.objective import Objective
 from jaxes.planning import planner
 from jaxes.planning.planner import UNRESTARTED
@@ -58,5 +59,5 @@ def solve(
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
     )
     # Its code may outlast the call of a driver whose objective it is part of.
-    plan = jaxprs.relaying(lambda: planner.plan(request), wanted=False)
+    plan = callbacks.relaying(lambda: planner.plan(request), wanted=False)
     return solved(plan.traced, plan.job, plan.algorithms[0], words, target is not None)

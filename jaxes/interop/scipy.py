@@ -1,6 +1,7 @@
 """`minimize` as a method of `scipy.optimize.minimize`."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import os
@@ -145,6 +146,10 @@ def _with_integers(
     )
 
 
+def _value_alone(with_gradient: Callable[..., Any], *arguments: Any) -> Any:
+    return with_gradient(*arguments)[0]
+
+
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -177,6 +182,8 @@ def scipy_method(
         options["max_evals"] = allowed if given is None else min(allowed, checks.whole("max_evals", given))
     if bounds is not None and np.all(lower <= upper):  # SciPy's own methods move a start into the box.
         x0 = np.clip(x0, lower, upper)
+    if type(fun).__name__ == "MemoizeJac":  # For jac=True. It would answer a repeated point from its cache.
+        fun = functools.partial(_value_alone, vars(fun)["fun"])
     objective, rules = (lambda x: fun(x, *args)) if args else fun, read_constraints(constraints)[0]
     report = _reporting(callback, batch_size, visited)
     if integrality is None or not np.any(integrality):

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxes.numerics import jaxprs
 from jaxes.numerics.arrays import xp
+from jaxes.numerics.traces import jaxprs
 
 _LIGHT_STEP = 3000  # Operations.
 _SMALL_BATCH = 2**10  # Numbers in one run's candidates.

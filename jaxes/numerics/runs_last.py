@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxes.numerics import jaxprs, lazy
+from jaxes.numerics import lazy
+from jaxes.numerics.traces import jaxprs
 
 _ELEMENTWISE = """abs add and atan2 ceil clamp complex convert_element_type copy cos div
 eq erf erf_inv exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne

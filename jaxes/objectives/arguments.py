@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxes.objectives.meanings import require_whole_numbers_fit
 from jaxes.space.constants import is_key
 from jaxes.space.labels import is_labelled
 from jaxes.support.trees import dict_orders, in_order
@@ -35,6 +36,7 @@ class Arguments(NamedTuple):
     leaves: list[Any]
     places: tuple[int, ...]  # Of the leaves that are traced.
     orders: tuple[tuple[Any, ...], ...]
+    given: list[Any]  # The leaves as the user gave them.
 
     @property
     def traced(self) -> list[Any]:
@@ -50,21 +52,28 @@ class Arguments(NamedTuple):
         return tuple(in_order(self.tree.unflatten(leaves), self.orders))
 
 
-def ways_to_trace(args: tuple[Any, ...]) -> Iterator[Arguments]:
+def ways_to_trace(args: tuple[Any, ...], asks_types: bool) -> Iterator[Arguments]:
     """First with Python's numbers traced too, so that new ones do not compile again.
 
-    A function that uses one for a shape or a branch needs one of the later ways.
+    A function that uses one for a shape or a branch, or computes with it as only Python can, needs one of the
+    later ways. So does one that `asks_types`, since a traced number is no `float`.
     """
-    leaves, tree = jax.tree.flatten(args)
-    leaves = list(map(_afresh, leaves))
+    pairs, tree = jax.tree.flatten_with_path(args)
+    given = [leaf for _, leaf in pairs]
+    leaves = list(map(_afresh, given))
+    for (path, _), leaf in zip(pairs, leaves, strict=True):
+        if isinstance(leaf, np.ndarray):
+            require_whole_numbers_fit(f"args{jax.tree_util.keystr(path)}", leaf)
     arrays = {place for place, leaf in enumerate(leaves) if _is_numeric_array(leaf)}
     whole = {place for place, leaf in enumerate(leaves) if type(leaf) is int or isinstance(leaf, np.integer)}
     real = {place for place, leaf in enumerate(leaves) if type(leaf) is float}
-    ways = [arrays | whole | real, (arrays | real) - whole] * (len(whole | real) <= _MOST_NUMBERS) + [
-        arrays - whole
-    ]
+    most = 2**63 if jax.enable_x64.value else 2**31
+    large = {place for place in whole if abs(int(leaves[place])) >= most}
+    real = {place for place in real if most > 2**31 or not leaves[place] or 1e-37 < abs(leaves[place]) < 1e38}
+    numbers = len(whole | real) <= _MOST_NUMBERS and not asks_types
+    ways = [(arrays | whole | real) - large, (arrays | real) - whole] * numbers + [arrays - whole]
     for places in dict.fromkeys(tuple(sorted(way)) for way in ways):
-        yield Arguments(tree, leaves, places, dict_orders(args))
+        yield Arguments(tree, leaves, places, dict_orders(args), given)
 
 
 def digest(args: tuple[Any, ...]) -> str | None:

@@ -39,12 +39,28 @@ def _installed(module: Any) -> bool:
     return "site-packages" in file or "dist-packages" in file if isinstance(file, str) else False
 
 
-def _is_users(module: str) -> bool:
+def is_users(module: str) -> bool:
     names = getattr(sys.modules.get(module), "__dict__", {})
     file = names.get("__file__")
     return module == "__main__" or (
         isinstance(file, str) and not _installed(names) and not file.startswith(_LIBRARIES)
     )
+
+
+def is_users_function(function: types.FunctionType) -> bool:
+    file = function.__globals__.get("__file__")
+    return not (_installed(function.__globals__) or (isinstance(file, str) and file.startswith(_LIBRARIES)))
+
+
+def is_importable(definition: Any) -> bool:
+    module = sys.modules.get(getattr(definition, "__module__", ""))
+    return getattr(module, getattr(definition, "__qualname__", "") or "", None) is definition
+
+
+def names_used(reached: list[Any]) -> set[str]:
+    """The globals and attributes that the user's functions among these mention."""
+    own = (each for each in reached if isinstance(each, types.FunctionType) and is_users_function(each))
+    return set().union(*(_names(each.__code__) for each in own))
 
 
 def _globals_read(function: types.FunctionType) -> Iterator[tuple[Place, Any]]:
@@ -53,11 +69,11 @@ def _globals_read(function: types.FunctionType) -> Iterator[tuple[Place, Any]]:
         return
     names = sorted(_names(function.__code__))
     spaces = [(function.__globals__, False)]
-    spaces += [(vars(sys.modules[name]), True) for name in names if _is_users(name)]
+    spaces += [(vars(sys.modules[name]), True) for name in names if is_users(name)]
     spaces += [
         (vars(item), False)
         for cell in function.__closure__ or ()
-        for item in _reads(cell)
+        for item in reads(cell)
         if isinstance(item, types.ModuleType) and not _installed(vars(item))
     ]
     for space, late in spaces:
@@ -70,13 +86,13 @@ def _globals_read(function: types.FunctionType) -> Iterator[tuple[Place, Any]]:
 
 def _class_attributes(kind: type) -> Iterator[tuple[Place, Any]]:
     for base in kind.__mro__:
-        if _is_users(base.__module__):
+        if is_users(base.__module__):
             for name, value in vars(base).items():
                 if isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc_")):
                     yield Place(base.__module__, (*base.__qualname__.split("."), name)), value
 
 
-def _reads(value: Any) -> list[Any]:
+def reads(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         parts: list[Any] = [value.__code__, value.__defaults__, value.__kwdefaults__]
         return [*parts, *(value.__closure__ or ()), *(item for _, item in _globals_read(value))]
@@ -112,7 +128,7 @@ def reachable(roots: tuple[Any, ...], depth: int = _DEPTH) -> Iterator[Any]:
             yield value
             if id(value) not in seen and len(seen) < _MOST_OBJECTS and not _is_plain(value):
                 seen[id(value)] = value
-                following += _reads(value)
+                following += reads(value)
         level = following
 
 
@@ -146,6 +162,6 @@ def module_places(*roots: Any) -> list[Place]:
                     len(place.path) > 1 and hasattr(item, "__get__")
                 )
                 imported = place.module not in ("__main__", LOADED_FILE) and "<locals>" not in place.path
-                if imported and not code and not place.path[0].startswith("__") and _is_users(place.module):
+                if imported and not code and not place.path[0].startswith("__") and is_users(place.module):
                     found[place[:2]] = max(place, found.get(place[:2], place))
     return list(found.values())

@@ -4,11 +4,15 @@ Importing this does not load JAX. `xp` is NumPy, or `jax.numpy` under tracing.
 """
 
 import dataclasses
+import math
 import numbers
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+
+_MOST = 10**6
 
 
 def tolerance(limit: np.ndarray) -> np.ndarray:
@@ -16,6 +20,25 @@ def tolerance(limit: np.ndarray) -> np.ndarray:
     size = np.abs(limit)
     # A small limit is in small units, where 1e-6 might allow anything. A tiny one is a zero, badly rounded.
     return np.minimum(1e-6 * np.maximum(size, 1), np.where(size < 1e-14, np.inf, 1e-4 * size))
+
+
+def violation_of(constraints: np.ndarray) -> np.ndarray:
+    """On the host, along the last axis. NaN is infeasible."""
+    return np.where(np.isnan(constraints), np.inf, constraints).max(axis=-1, initial=0)  # type: ignore[no-any-return]
+
+
+def _copied(x: Any) -> Any:
+    """A point with containers and arrays of its own, which a function may change."""
+    if type(x) is dict:
+        return {key: _copied(item) for key, item in x.items()}
+    if type(x) in (list, tuple):
+        return type(x)(map(_copied, x))
+    if isinstance(x, np.ndarray) or hasattr(x, "iloc"):
+        return x.copy()
+    jax = sys.modules.get("jax")
+    if jax is None or jax.tree_util.all_leaves([x]):
+        return x
+    return jax.tree.map(_copied, x, is_leaf=lambda node: node is not x)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +60,7 @@ class Constraint:
         ]
 
     def excess(self, xp: Any, x: Any, rest: tuple[Any, ...], leading: tuple[int, ...]) -> Any:
-        values = as_vector(xp, self.function(x, *rest * self.takes_rest), leading)
+        values = as_vector(xp, self.function(_copied(x), *rest * self.takes_rest), leading)
         try:
             lower, upper = (np.broadcast_to(side, values.shape[-1:]) for side in (self.lower, self.upper))
         except ValueError:
@@ -52,12 +75,19 @@ class Constraint:
         return xp.concatenate([values[..., above] - ceiling, floor - values[..., below]], axis=-1)
 
 
+def _has_comparison(values: Any) -> bool:
+    """Among numbers, it would turn into 1 where it holds, and so into its opposite."""
+    if isinstance(values, list | tuple):
+        return any(map(_has_comparison, values))
+    return isinstance(values, bool) or getattr(getattr(values, "dtype", None), "kind", None) == "b"
+
+
 def as_vector(xp: Any, values: Any, leading: tuple[int, ...]) -> Any:
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iuf":
+        values = np.ma.filled(values.astype(float), np.nan)
     array = xp.asarray(values) if values is not None else np.asarray(None)
-    if array.dtype.kind not in "iuf":
-        mend = (
-            "how far each is from holding, not whether it does" if array.dtype.kind == "b" else "real numbers"
-        )
+    if (compares := _has_comparison(values)) or array.dtype.kind not in "iuf":
+        mend = "how far each is from holding, not whether it does" if compares else "real numbers"
         raise TypeError(
             f"constraints must give numbers, at most 0 where they hold, not {values!r}; return {mend}."
         )
@@ -66,7 +96,7 @@ def as_vector(xp: Any, values: Any, leading: tuple[int, ...]) -> Any:
             f"with vectorized=True, constraints must give a row for each of the {leading[0]} points, "
             f"not shape {array.shape}."
         )
-    return array.reshape(*leading, -1)
+    return array.reshape(*leading, array.size // math.prod(leading))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,6 +133,12 @@ def _read_one(given: Any) -> Constraint:
     if hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
         if np.any(np.greater(given.lb, given.ub)):
             raise ValueError("a constraint has lb above ub; swap them.")
+        if any(np.isnan(np.asarray(side, float)).any() for side in (given.lb, given.ub)):
+            raise ValueError("a constraint has NaN or None in lb or ub; use -inf and inf for no limit.")
+        if np.any(getattr(given, "keep_feasible", False)):
+            from jaxes.support.checks import warn
+
+            warn("jaxes ignores keep_feasible, and evaluates infeasible points too; return NaN for those.")
         if hasattr(given, "fun"):
             return Constraint(given.fun, given.lb, given.ub, takes_rest=False)
         matrix = np.atleast_2d(given.A.toarray() if hasattr(given.A, "toarray") else given.A)
@@ -118,8 +154,8 @@ def _read_one(given: Any) -> Constraint:
 def read_constraints(given: Any) -> tuple[tuple[Constraint, ...], int]:
     """Those that are functions, and the count of those that the objective returns."""
     if isinstance(given, numbers.Integral) and not isinstance(given, bool):
-        if int(given) < 0:
-            raise ValueError(f"constraints must be a count of at least 0, not {given}.")
+        if not 0 <= int(given) <= _MOST:
+            raise ValueError(f"constraints must be a count of at least 0 and at most {_MOST:,}, not {given}.")
         return (), int(given)
     return tuple(
         map(_read_one, () if given is None else given if isinstance(given, list | tuple) else [given])

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.objectives.meanings import require_whole_numbers_fit
 from jaxes.space.labels import is_labelled
+from jaxes.support import resources
 from jaxes.support.trees import dict_orders, in_order
 
 _BYTES_AT_ONCE = 2**24
@@ -25,6 +27,10 @@ def _is_table(node: Any) -> bool:
 def _read_leaf(name: str, leaf: Any) -> Any:
     if isinstance(leaf, jax.core.Tracer):
         raise TypeError(f"{name} is traced; call sweep outside jit and vmap.")
+    if isinstance(leaf, range):
+        resources.require_memory(
+            500 * len(leaf), f"the results for {len(leaf):,} data sets", "sweep fewer at once"
+        )
     if is_labelled(leaf) or not hasattr(leaf, "shape"):
         try:
             leaf = np.asarray(leaf)
@@ -61,7 +67,8 @@ class DataSets:
         pairs, self._tree = jax.tree.flatten_with_path(data, is_leaf=_is_table)
         self._names = [f"data{jax.tree_util.keystr(path)}" for path, _ in pairs]
         self._leaves = [_read_leaf(name, leaf) for name, (_, leaf) in zip(self._names, pairs, strict=True)]
-        self._orders = dict_orders(data)
+        self._orders, self._fits = dict_orders(data), False
+
         self.count: int = self._leaves[0].shape[0] if pairs else 0
         for name, leaf in zip(self._names, self._leaves, strict=True):
             if leaf.shape[0] != self.count:
@@ -72,12 +79,19 @@ class DataSets:
                 )
         if not self.count:
             raise ValueError("data is empty; give at least one data set.")
+        resources.require_memory(
+            500 * self.count, f"the results for {self.count:,} data sets", "sweep fewer at once"
+        )
 
     def _assembled(self, leaves: Any) -> Any:
         return in_order(self._tree.unflatten(leaves), self._orders)
 
     def shapes(self) -> Any:
         """Of one data set, as JAX would hold it now."""
+        if not (self._fits or jax.enable_x64.value):
+            for name, leaf in zip(self._names, self._leaves, strict=True):
+                require_whole_numbers_fit(name, leaf)
+            self._fits = True
         return self._assembled(
             jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(_native(leaf.dtype)))
             for leaf in self._leaves

@@ -59,10 +59,21 @@ class Objective:
         return xp.concatenate([each.excess(xp, x, rest, leading) for each in self.constraints], axis=-1)
 
     def at(
-        self, x: Any, key: Any, data_set: Any = None, xp: Any = np, leading: tuple[int, ...] = ()
+        self,
+        x: Any,
+        key: Any,
+        data_set: Any = None,
+        xp: Any = np,
+        leading: tuple[int, ...] = (),
+        found: Any = None,
     ) -> Outcome:
-        """With the value as the function gave it. `leading` counts the rows of x."""
+        """With the value as the function gave it. `leading` counts the rows of x.
+
+        `found` is called with the constraints that are functions, before the objective can raise.
+        """
         constraints = self.constraints_at(xp, x, data_set, leading) if self.constraints else None
+        if found and self.constraints:
+            found(constraints)
         value = self.function(x, *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args)
         aux = None
         if self.has_aux and not _is_failure(value):
@@ -85,16 +96,16 @@ class Objective:
                 f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; "
                 "give the same number for each."
             )
-        return Outcome(value, constraints, aux)
+        return Outcome(value, constraints if self.count else None, aux)
 
-    def on_host(self, x: Any, key_data: Any, rows: int | None = None) -> Outcome:
+    def on_host(self, x: Any, key_data: Any, rows: int | None = None, found: Any = None) -> Outcome:
         """Of one point, or of so many `rows`. The key comes as NumPy data, or as None if none is taken."""
         key = None
         if self.takes_key:
             from jaxes.numerics.random import from_words
 
             key = from_words(key_data)
-        outcome = self.at(x, key, leading=() if rows is None else (rows,))
+        outcome = self.at(x, key, leading=() if rows is None else (rows,), found=found)
         if rows is None:
             return outcome._replace(value=as_number(outcome.value))
         check_batch(values := np.asarray(outcome.value), rows)
@@ -110,6 +121,10 @@ class Described:
     """An objective that a checkpoint can recognise by a text, as it cannot a function."""
 
     description: str
+
+    def contents(self) -> list[Any]:
+        """What else it is known to depend on."""
+        return []
 
 
 class UsersError(Exception):

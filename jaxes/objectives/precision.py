@@ -28,6 +28,14 @@ def explain_clash(error: BaseException, x0: Any, dtype: np.dtype) -> None:
         error.add_note(CLASH)
 
 
+def explain_integers(error: BaseException) -> None:
+    """Add the mend to an error that Python's own integers would not have raised."""
+    if isinstance(error, ValueError | TypeError) and re.search(
+        "negative integer powers|int64", str(error.args[:1])
+    ):
+        error.add_note("A jaxes.Integer arrives as a NumPy integer; int(n) makes it one of Python's.")
+
+
 def warn_of(dtype: Any, cause: str = "") -> None:
     checks.warn(
         f"objective computes in {dtype}, but the search is in float64, so x will have few right digits. "

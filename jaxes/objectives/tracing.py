@@ -11,12 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.outcome import Outcome
-from jaxes.numerics import jaxprs, random, runs_last
-from jaxes.objectives import closures, precision
+from jaxes.numerics import random, runs_last
+from jaxes.numerics.traces import jaxprs
+from jaxes.numerics.traces.signatures import Signature, signature
+from jaxes.objectives import closures, meanings, precision
 from jaxes.objectives.arguments import Arguments, ways_to_trace
 from jaxes.objectives.objective import Objective, UsersError
 from jaxes.problems.problem import Problem, afresh
 from jaxes.space.constants import is_key
+from jaxes.space.labels import is_labelled
 from jaxes.space.layout import Layout
 from jaxes.support import checks
 from jaxes.support.pytree import Pytree, static
@@ -54,10 +57,15 @@ class Traced(Pytree):
         leaves = self.function(self.arrays, x, key, *jax.tree.leaves((self.data_set, self.args)))
         return self.tree.unflatten(leaves)  # type: ignore[no-any-return]
 
-    def value_at(self, x: Array) -> Array:
+    def outcome_at(self, x: Array) -> Outcome:
         """Of one that takes no key."""
         rows = jnp.tile(x, (self.batch_size or 1, 1))
-        return self.rows(rows, random.from_words(jnp.zeros(2, np.uint32))).value[0]  # type: ignore[no-any-return]
+        return jax.tree.map(lambda part: part[0], self.rows(rows, random.from_words(jnp.zeros(2, np.uint32))))  # type: ignore[no-any-return]
+
+    def signature(self, size: int, dtype: Any) -> Signature:
+        if self.function is None:
+            return signature(jax.make_jaxpr(self._at)(jax.ShapeDtypeStruct((size,), dtype), _any_key()), [])
+        return signature(self.function.jaxpr, [*self.function.fixed.values(), *self.arrays, *self.args])
 
     def is_plain(self, size: int, dtype: Any) -> bool:
         """Whether it is simple arithmetic, which can be done with the runs on the last axis."""
@@ -109,21 +117,55 @@ def trace(
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
         if objective.args or data_set is not None:
             raise TypeError("a built-in problem takes no args or data; wrap it in a function of your own.")
-        if not objective.count:
+        if not (objective.count or objective.constraints):
             return Traced(problem=afresh(function))
 
     x = jax.ShapeDtypeStruct((*[batch_size] * objective.vectorized, layout.size), dtype)
-    *hopeful, last = ways_to_trace(objective.args)
+    names = (
+        closures.names_used(list(closures.reachable(tuple(objective.parts()))))
+        if objective.args or any(layout.labels)
+        else set()
+    )
+    *hopeful, last = ways_to_trace(objective.args, not names.isdisjoint(("isinstance", "isscalar", "type")))
     for way in hopeful:
-        with contextlib.suppress(TypeError, ValueError, IndexError):
-            return _recorded(objective, layout, x, data_set, way)
+        with contextlib.suppress(TypeError, ValueError, IndexError, UsersError):
+            traced = _recorded(objective, layout, x, data_set, way)
+            jaxpr, given = _arguments_of(traced, way)
+            numbers = [
+                variable for variable, leaf in given.items() if isinstance(leaf, int | float | np.integer)
+            ]
+            if not meanings.computes_with(jaxpr, numbers):
+                break
+    else:
+        traced, way = _explained(objective, layout, x, data_set, last, instead), last
+    jaxpr, given = _arguments_of(traced, way)
+    meanings.check_powers(jaxpr)
+    meanings.check_series(
+        layout, {variable: leaf for variable, leaf in given.items() if is_labelled(leaf)}, jaxpr, names
+    )
+    return traced
+
+
+def _arguments_of(traced: Traced, way: Arguments) -> tuple[Any, dict[Any, Any]]:
+    """Its jaxpr, and the leaves of `args` by their variables there."""
+    assert traced.function is not None
+    jaxpr = traced.function.jaxpr
+    return jaxpr, {
+        variable: way.given[place]
+        for variable, place in zip(jaxpr.invars[::-1], way.places[::-1], strict=False)
+    }
+
+
+def _explained(
+    objective: Objective, layout: Layout, x: Any, data_set: Any, way: Arguments, instead: str
+) -> Traced:
     try:
-        return _recorded(objective, layout, x, data_set, last)
+        return _recorded(objective, layout, x, data_set, way)
     except (TypeError, ValueError, IndexError) as error:
         cause = (str(error.__cause__ or error).splitlines() or [""])[0].rstrip(".")
         if _needs_values(error):
             raise TypeError(f"objective cannot be traced by JAX ({cause}); {instead}") from error
-        if isinstance(error, TypeError) and dtype == np.float64 and precision.is_clash(error):
+        if isinstance(error, TypeError) and x.dtype == np.float64 and precision.is_clash(error):
             raise TypeError(f"objective mixes precisions: {precision.CLASH} JAX says: {error}") from error
         if any(layout.labels):
             error.add_note("A compiled objective gets an array for a Series; for labels, pass x0.to_dict().")

@@ -65,10 +65,20 @@ def _sides(region: Region) -> tuple[Array, Array]:
     return (-far, far) if region.box is None else (region.box.lower, region.box.upper)
 
 
+def tidied(points: Array, region: Region) -> Array:
+    """Constraints may hold only at zero or on a bound, which a search would miss by rounding for ever."""
+    lower, upper = (side[None] for side in _sides(region))
+    dust = 1e-15 * (1 + jnp.abs(points).max(axis=1, keepdims=True))
+    points = jnp.where(jnp.abs(points) < dust, 0, points)
+    return jnp.where(
+        points < lower + dust, lower - dust, jnp.where(points > upper - dust, upper + dust, points)
+    )
+
+
 def _trial(descent: SQP, region: Region) -> tuple[Array, Array]:
     """The point, and its differences, which lead away from the nearer bound."""
     lower, upper = _sides(region)
-    trial = jnp.clip(descent.point + descent.step, lower, upper)
+    trial = tidied(jnp.clip(descent.point + descent.step, lower, upper)[None], region)[0]
     size = _DIFFERENCE * jnp.maximum(jnp.abs(trial), 1)
     return trial, (trial + jnp.where(upper - trial < trial - lower, -size, size)) - trial
 

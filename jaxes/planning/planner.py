@@ -102,7 +102,8 @@ def _mode(request: Request) -> tuple[Mode, Any]:
         raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
     if request.jit or (request.jit is None and is_compiled(request.objective) and not request.workers):
         return Mode.BATCHES if request.watched else Mode.RUN, backend.default_device()
-    return Mode.NOTHING, compiling.stepping_device(bool(request.workers))
+    # Merely to ask for a device opens every backend, and workers may need the accelerator.
+    return Mode.NOTHING, None if request.workers else compiling.stepping_device(False)
 
 
 def _auto_choice(request: Request, task: Task, mode: Mode) -> AutoChoice:
@@ -144,7 +145,7 @@ def _chosen(request: Request, task: Task, mode: Mode, stored: Defaults | None) -
 def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
     """It decides whether JAX computes in 64 bits, which `solve` leaves as it is."""
     if mode is Mode.NOTHING:  # A Python function's values are kept as they are, even in a float32 search.
-        return np.dtype(np.float32 if device.platform == "tpu" else np.float64)
+        return np.dtype(np.float32 if device and device.platform == "tpu" else np.float64)
     if mode is Mode.PURE:
         check_precision(region)
         return jax.dtypes.canonicalize_dtype(np.float64)
@@ -160,9 +161,9 @@ def _may_step_in_numpy(request: Request) -> bool:
 
 def plan(request: Request, stored: Defaults | None = None) -> Plan:
     """Whatever cannot work is refused here, before any work."""
-    (mode, device), format_1 = _mode(request), bool(stored and stored.format_1)
+    mode, device = _mode(request)
     sweep = request if isinstance(request, SweepRequest) else None
-    task, spaces = read_tasks(sweep, format_1) if sweep else (read_task(request, format_1), [])
+    task, spaces = read_tasks(sweep, stored) if sweep else (read_task(request, stored), [])
     (strategy, defaults), region = _chosen(request, task, mode, stored), task.region
 
     x0_varies, singly = bool(spaces and spaces[0][1]), bool(sweep and sweep.simulate)
@@ -172,7 +173,10 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
         for algorithm in algorithms:
             partitioned(algorithm, sweep.placement.partition)  # It may refuse.
     largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
-    memory.require_room(strategy.name, largest, region, device)
+    in_numpy = isinstance(largest, RunsInNumPy) and region.dtype == np.float64 and _may_step_in_numpy(request)
+    if not in_numpy:
+        device = device or compiling.stepping_device(True)
+        memory.require_room(strategy.name, largest, region, device)
 
     job, traced = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None
     algorithms = [budgeted(algorithm, job.max_evals, region.dim) for algorithm in algorithms]
@@ -187,7 +191,7 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     elif is_traced(jax.tree.leaves((job, algorithms, traced))):
         raise TypeError("the objective or an argument holds a traced value; use jaxes.solve.")
 
-    if isinstance(largest, RunsInNumPy) and region.dtype == np.float64 and _may_step_in_numpy(request):
+    if in_numpy:
         mode, device = Mode.BATCHES if mode is Mode.RUN else mode, None
     if task.objective.has_aux:  # A ledger holds it itself, under the number of its trial.
         aux = traced.blank_aux() if traced and mode is not Mode.BATCHES else np.zeros_like(job.max_evals)

@@ -14,9 +14,13 @@ from jaxes.planning.task import Task, read_task
 from jaxes.space import reading
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
+from jaxes.storage.defaults import Defaults
+from jaxes.support import resources
 
 
-def read_tasks(request: SweepRequest, format_1: bool) -> tuple[Task, list[tuple[Region, Starts | None]]]:
+def read_tasks(
+    request: SweepRequest, stored: Defaults | None
+) -> tuple[Task, list[tuple[Region, Starts | None]]]:
     """The first task, and all spaces. Among the grid's values of sigma0, None stands for the call's."""
     data, guesses = request.data, None
     if data and request.warm_start is not None:
@@ -32,7 +36,7 @@ def read_tasks(request: SweepRequest, format_1: bool) -> tuple[Task, list[tuple[
         )
     swept = request.grid.get("sigma0", [None])
     calls = [request if sigma0 is None else dataclasses.replace(request, sigma0=sigma0) for sigma0 in swept]
-    tasks = [read_task(call, format_1, data and data.one(0)) for call in calls]
+    tasks = [read_task(call, stored, data and data.one(0)) for call in calls]
     return tasks[0], [
         (task.region, None if guesses is None else _read_starts(task, guesses, call))
         for task, call in zip(tasks, calls, strict=True)
@@ -46,7 +50,7 @@ def _is_function(x0: Any) -> bool:
 
 def _first_guesses(request: SweepRequest, data: DataSets) -> tuple[Layout, np.ndarray]:
     """A row for each data set. One that lies outside the bounds is moved inside."""
-    layout, rows = None, []
+    layout, rows = None, list[np.ndarray]()
     for index in range(data.count):
         try:
             x0 = request.x0(data.one(index))
@@ -56,6 +60,12 @@ def _first_guesses(request: SweepRequest, data: DataSets) -> tuple[Layout, np.nd
         layout = layout or Layout.of("x0", x0)
         if layout.kinds:
             raise TypeError("a function x0 must give plain numbers; to declare variables, give x0 itself.")
+        if not rows:
+            resources.require_memory(
+                160 * layout.size * data.count,
+                f"the starts of {data.count:,} data sets",
+                "sweep fewer at once",
+            )
         rows.append(layout.flatten(f"x0(data set {index})", x0))
     assert layout is not None
     guesses = np.array(rows)

@@ -13,8 +13,8 @@ from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm
 from jaxes.numerics.arrays import is_traced, mixed
 from jaxes.objectives.objective import Objective, UsersError, call_users
-from jaxes.planning.evaluated import best_aux, read_warm_start
-from jaxes.planning.requests import Request, SolveRequest
+from jaxes.planning.evaluated import Evaluated, read_warm_start
+from jaxes.planning.requests import MinimizeRequest, Request, SolveRequest
 from jaxes.problems.problem import Problem
 from jaxes.programs.compiling import platform
 from jaxes.run import history
@@ -22,8 +22,9 @@ from jaxes.run.job import Job
 from jaxes.space import reading
 from jaxes.space.bounds import round_down
 from jaxes.space.layout import Layout
-from jaxes.space.region import Region
+from jaxes.space.region import KnownPoints, Region
 from jaxes.space.variables import Choice, Range
+from jaxes.storage.defaults import Defaults
 from jaxes.support import checks
 
 # The default budget is the larger of these.
@@ -40,8 +41,13 @@ class Task(NamedTuple):
     target: Any
     maximize: bool
     noise: bool
-    warm_start: tuple[list[Any], np.ndarray] | None  # In the user's sign.
-    known_aux: Any  # That of its best point.
+    warm_start: Evaluated | None
+    start_is_known: bool  # Whether it is among those points.
+
+    @property
+    def known_aux(self) -> Any:
+        """That of the answer that a run begins with."""
+        return self.warm_start.aux if self.warm_start and self.objective.has_aux and not self.noise else None
 
 
 def read_dtype(dtype: Any) -> np.dtype:
@@ -78,12 +84,33 @@ def _counted(
             count = traced().shape[-1]
         except Exception:
             raise first from None
-    return dataclasses.replace(objective, count=count, constraints=objective.constraints * bool(count))
+    return dataclasses.replace(objective, count=count)
 
 
-def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
-    """With `format_1`, a missing sigma0 is that of runs stored in that format."""
+def _space(
+    request: Request, start_range: Any, known: Evaluated | None, maximize: bool, format_1: bool
+) -> tuple[Region, Layout]:
+    ranked: Any = None if request.warm_start is None else ([], [])
+    shortfall = None
+    if known is not None:
+        x, values = known.x[known.ranking], known.values[known.ranking]
+        fitness = np.where(np.isfinite(values), -values if maximize else values, np.inf)
+        if (violations := known.violations[known.ranking]).any():
+            fitness, shortfall = fitness + np.inf, (violations[0], fitness[0])
+        ranked = reading.Ranked(
+            known.layout.as_given(known.x[0]), KnownPoints(x, fitness) if len(x) else None
+        )
+    given = request.x0, request.sigma0, request.lower, request.upper
+    on_workers = isinstance(request, MinimizeRequest) and request.workers  # The search is then on the CPU.
+    dtype = read_dtype(np.float64 if on_workers and request.dtype is None else request.dtype)
+    region, layout = reading.read_space(*given, start_range, ranked, dtype, format_1)
+    return region._replace(known=region.known and region.known._replace(shortfall=shortfall)), layout
+
+
+def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -> Task:
+    """A run that is `stored` reads its arguments as it did when it began."""
     objective, x0, known = request.objective, request.x0, request.warm_start
+    format_1, format_2 = bool(stored and stored.format_1), bool(stored and stored.format_2)
     if objective.has_aux and isinstance(objective.function, Problem):
         raise TypeError("a built-in problem returns no aux; wrap it in a function of your own.")
     max_evals = None if request.max_evals is None else checks.whole("max_evals", request.max_evals)
@@ -92,12 +119,11 @@ def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
     maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
     if known is not None and objective.has_aux and isinstance(request, SolveRequest):
         raise ValueError("solve cannot take both warm_start and has_aux, since x might have no aux; give x0.")
-    known = None if known is None else read_warm_start(known, x0, maximize, objective)
     start_range = objective.function.start_range if isinstance(objective.function, Problem) else None
-    signed, dtype = (known[0], -known[1]) if known and maximize else known, read_dtype(request.dtype)
-    region, layout = reading.read_space(
-        x0, request.sigma0, request.lower, request.upper, start_range, signed, dtype, format_1
-    )
+    if known is not None:
+        with jax.ensure_compile_time_eval():  # Its constraints are known, under the user's `jit` too.
+            known = read_warm_start(request, start_range, maximize, format_2)
+    region, layout = _space(request, start_range, known, maximize, format_1)
     declared = (
         [leaf for leaf in layout.leaves_of(x0) if isinstance(leaf, Range | Choice)]
         if layout.kinds and x0 is not None
@@ -107,12 +133,14 @@ def read_task(request: Request, format_1: bool, data_set: Any = None) -> Task:
     x0 = None if x0 is None else layout.flatten("x0", x0)
     if objective.constraints:
         objective = _counted(objective, region, layout, x0, data_set, isinstance(request, SolveRequest))
-    aux = (
-        best_aux(request.warm_start, known[1], maximize)
-        if known and objective.has_aux and not noise
-        else None
+    start_is_known = False
+    if known is not None and not format_2:
+        best = known.x[known.ranking[0]] if known.ranking.size else np.full(layout.size, np.nan)
+        start_is_known = known.has(best if x0 is None else np.where(np.isnan(x0), best, x0))
+    region = region.beside_start() if start_is_known else region
+    return Task(
+        objective, region, layout, x0, guessed, max_evals, target, maximize, noise, known, start_is_known
     )
-    return Task(objective, region, layout, x0, guessed, max_evals, target, maximize, noise, known, aux)
 
 
 @np.errstate(all="ignore")
@@ -126,9 +154,7 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         max_evals = min(max(_EVALS_PER_VARIABLE * dim, _GENERATIONS * generation), most)
     if max_evals > most:
         raise ValueError(f"max_evals = {max_evals} is more than a {fitness_dtype} run can count; use {most}.")
-    if not is_traced(task.region.limits) and np.array_equal(
-        *task.region.limits
-    ):  # The box holds a single point.
+    if task.region.is_one_point and not task.noise:
         max_evals = 1
     sign, zero = -1.0 if task.maximize else 1.0, np.zeros((), fitness_dtype)
     goal = -np.inf if task.target is None else sign * task.target

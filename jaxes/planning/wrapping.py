@@ -59,7 +59,7 @@ def wrapped(strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool,
     centered = capabilities.has(algorithm, HasCenter) and not modelled
     usual = type(strategy) in (CMAES, IPOP) and changed_options(strategy).keys() <= {popsize and "popsize"}
     guessed = defaults.from_x0 and task.guessed and not task.noise
-    x0 = task.x0 if guessed and not x0_varies else None
+    x0 = task.x0 if guessed and not (x0_varies or task.start_is_known) else None
     if isinstance(algorithm, Portfolio):
         return dataclasses.replace(algorithm, batches=not singly, x0=x0)
     if guessed and usual and not (choices or count):

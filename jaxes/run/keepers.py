@@ -58,6 +58,8 @@ class Keeper:
         known = job.region.known
         best = xp.asarray(xp.inf if known is None else known.fitness[0], job.sign.dtype)
         shortfall = () if job.blank.constraints is None else Shortfall(xp.where(best < xp.inf, 0, best), best)
+        if known is not None and known.shortfall is not None:
+            shortfall = Shortfall(*(xp.asarray(number, best.dtype) for number in known.shortfall))
         x = xp.zeros(job.layout.size, job.region.dtype) if known is None else known.x[0]
         evaluated = None if job.blank.aux is None else xp.zeros((), bool)
         return Answer(x, best, shortfall, aux=job.blank.aux, evaluated=evaluated)
@@ -69,7 +71,8 @@ class Keeper:
 
     def added(self, old: Answer, new: Answer, is_first: Any) -> Answer:
         """A run's first batch gives it a point, even if every evaluation has failed."""
-        return lazy.either(self._beats(new, old) | (is_first & (old.best == xp.inf)), new, old)
+        empty = (old.shortfall.violation if old.shortfall else old.best) == xp.inf
+        return lazy.either(self._beats(new, old) | (is_first & empty), new, old)
 
     def revised(self, answer: Answer, algorithm: Algorithm, search: Any) -> Answer:
         """After the algorithm has learned from a batch."""

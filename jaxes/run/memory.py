@@ -8,7 +8,7 @@ import jax
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Candidates
 from jaxes.numerics import backend
-from jaxes.numerics.jaxprs import nested
+from jaxes.numerics.traces.jaxprs import nested
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import executables
 from jaxes.programs.compiling import Hazards, Program, hazards

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxes.core import auxiliary
-from jaxes.core.columns import labelled_names
 from jaxes.core.reasons import NAMES, Stop
 from jaxes.core.result import Result, with_axes
 from jaxes.core.strategy import Algorithm
+from jaxes.core.tables.columns import labelled_names
 from jaxes.numerics.arrays import on_host
 from jaxes.programs import executables
 from jaxes.run import history, step
@@ -73,7 +73,7 @@ class Report:
     def store(self, index: Any, summary: RunSummary, scale: np.ndarray) -> None:
         """Keep the summaries of the runs at `index`, whose first steps were `scale`."""
         answer = summary.answer
-        has_point = (np.asarray(summary.nfev) > 0) | np.isfinite(answer.best)
+        has_point = (np.asarray(summary.nfev) > 0) | np.isfinite((answer.shortfall or (answer.best,))[0])
         self._x[index], self._best[index] = np.where(has_point[..., None], answer.x, np.nan), answer.best
         if answer.shortfall:
             self._violation[index], self._best[index] = answer.shortfall
@@ -132,9 +132,11 @@ class Report:
         nfev, failures, hit, stop = self._counts
         last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
         violation = np.zeros_like(self._best) if job.blank.constraints is None else self._violation
-        violation = np.where(np.isfinite(self._best) | (job.blank.constraints is None), violation, np.nan)
+        violation = np.where(np.isfinite(self._best) | np.isfinite(violation), violation, np.nan)
         with on_host():
-            stop, success, hit = concluded(nfev, failures, hit, stop, last, violation, target is not None)
+            stop, success, hit = concluded(
+                job, nfev, failures, hit, stop, last, violation, target is not None
+            )
 
         def shaped(values: np.ndarray) -> Any:
             return values.reshape(shape + values.shape[1:])[()]
@@ -167,5 +169,6 @@ class Report:
             strategy=strategy,
             seeds=seeds,
             grid=grid,
+            _constrained=job.blank.constraints is not None,
         )
         return with_axes(result, data_sets, self._variables if shape else None)

@@ -52,10 +52,10 @@ def _flat_solution(
     summary, answer, unknown = run.summary, run.summary.answer, jnp.full_like(job.sign, jnp.nan)
     violation, value = answer.shortfall or (jnp.zeros_like(unknown), answer.best)
     value = jnp.where(jnp.isfinite(value), job.sign * value, unknown)
-    violation = jnp.where(jnp.isnan(value) & bool(answer.shortfall), unknown, violation)
+    violation = jnp.where(jnp.isnan(value) & jnp.isinf(violation), unknown, violation)
     last = dict(zip(sorted(algorithm.metrics(run.search)), summary.history.values[-1, 1:], strict=True))
     counts = summary.nfev, summary.failures, summary.evals_to_target
-    stop, success, hit = concluded(*counts, summary.stop, last, violation, has_target)
+    stop, success, hit = concluded(job, *counts, summary.stop, last, violation, has_target)
 
     def if_known(known: Array, leaf: Array) -> Array:
         return jnp.where(
@@ -114,7 +114,7 @@ def _backward(has_target: bool, kept: Any, change: Solution) -> tuple[Any, ...]:
             f"solve has no derivative {cause}. Only fun has one, by args and by what the objective closes "
             "over; put jax.lax.stop_gradient around anything else."
         )
-    value, pull_back = jax.vjp(lambda traced: traced.value_at(x), objective)
+    value, pull_back = jax.vjp(lambda traced: traced.outcome_at(x).value, objective)
     return pull_back(change.fun.astype(value.dtype))[0], None, None, None
 
 

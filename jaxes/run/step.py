@@ -144,7 +144,7 @@ def tell(
     if summary.history is not None:
         kept = history.record(summary.history, job.marks, kept, isinstance(algorithm, capabilities.Ragged))
     summary = summary._replace(mean=mean, history=kept)
-    return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, least), summary)
+    return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, least, batch.worst), summary)
 
 
 @jax.jit
@@ -153,9 +153,9 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
     summary, dim = run.summary, job.region.dim
     length = stopping.window_length(algorithm.generation_size(dim), dim + len(job.layout.categorical()))
     patience = algorithm.patience(dim)
-    # Where all is discrete, a point that comes again may not have been counted.
+    # A point that comes again may not have been counted.
     proposed = run.step.astype(summary.nfev.dtype) * algorithm.batch_size(dim)
-    tried = proposed if job.layout.is_discrete else summary.nfev
+    tried = summary.nfev if isinstance(algorithm, capabilities.Ragged) else proposed
     monitor, reason = stopping.judge(
         algorithm,
         run.search,

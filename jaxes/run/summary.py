@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import CONVERGED, Stop
+from jaxes.core.stopping import worst_of
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.run.job import Job
@@ -31,6 +32,7 @@ class BatchSummary(NamedTuple):
     nfev: Any
     successes: Any
     until_hit: Any  # The evaluations up to the first that reached the target; else all.
+    worst: Any  # Of the values that are finite.
 
 
 def signed(job: Job, given: Any, outcome: Outcome) -> Outcome:
@@ -48,14 +50,22 @@ def of_batch(job: Job, keeper: Keeper, x: Any, counted: Any, outcome: Outcome) -
     rows = Answer.each(x, outcome)
     early = xp.arange(len(x)) <= first(counted & (rows.best <= job.target))
     successes = xp.sum(counted & (outcome.value < xp.inf))
-    return BatchSummary(keeper.chosen(rows, counted), xp.sum(counted), successes, xp.sum(counted & early))
+    return BatchSummary(
+        keeper.chosen(rows, counted),
+        xp.sum(counted),
+        successes,
+        xp.sum(counted & early),
+        worst_of(outcome.value),
+    )
 
 
 def of_parts(job: Job, keeper: Keeper, parts: BatchSummary) -> BatchSummary:
     """Of a whole batch, from a row for each part of a split run."""
     early = xp.arange(len(parts.nfev)) <= first(parts.answer.best <= job.target)
     answer = keeper.chosen(parts.answer, parts.nfev > 0)
-    return BatchSummary(answer, parts.nfev.sum(), parts.successes.sum(), xp.sum(parts.until_hit * early))
+    return BatchSummary(
+        answer, parts.nfev.sum(), parts.successes.sum(), xp.sum(parts.until_hit * early), parts.worst.max()
+    )
 
 
 def after(job: Job, keeper: Keeper, summary: RunSummary, batch: BatchSummary) -> RunSummary:
@@ -76,7 +86,14 @@ def after(job: Job, keeper: Keeper, summary: RunSummary, batch: BatchSummary) ->
 
 
 def concluded(
-    nfev: Any, failures: Any, hit: Any, stop: Any, metrics: dict[str, Any], violation: Any, has_target: bool
+    job: Job,
+    nfev: Any,
+    failures: Any,
+    hit: Any,
+    stop: Any,
+    metrics: dict[str, Any],
+    violation: Any,
+    has_target: bool,
 ) -> tuple[Any, Any, Any]:
     """The `stop`, `success` and `evals_to_target` of a result. `metrics` are those of the last step."""
 
@@ -85,7 +102,10 @@ def concluded(
 
     reached = (hit > 0) | (stop == Stop.TARGET)  # A warm start may reach it with no evaluation.
     excused = among(Stop.RUNNING, Stop.INTERRUPTED, Stop.MAX_TIME, Stop.TARGET, Stop.INVALID)
+    excused |= (nfev == 0) & (stop != Stop.ALL_FAILED)  # A warm start has left nothing new to evaluate.
     stop = xp.where((failures == nfev) & ~excused, Stop.ALL_FAILED, stop)
+    one_point = xp.all(job.region.limits[0] == job.region.limits[1]) & (nfev == 1)
+    stop = xp.where(one_point & (stop == Stop.MAX_EVALS), Stop.EXHAUSTED, stop)
     earlier = (metrics.get("converged", 0) >= 1) & ~among(Stop.DIVERGED, Stop.ALL_FAILED)
     # The last of several runs may end elsewhere, if an earlier one converged at x.
     stop = xp.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)

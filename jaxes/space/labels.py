@@ -13,6 +13,12 @@ def is_labelled(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def may_be_places(labels: Any) -> bool:
+    """Whether some label is a number that is also the place of another entry."""
+    numbers = ((place, label) for place, label in enumerate(labels) if isinstance(label, int | np.integer))
+    return any(-len(labels) <= label < len(labels) and label != place for place, label in numbers)
+
+
 class Labels(NamedTuple):
     axes: tuple[tuple[Any, ...], ...]  # One for a Series, and two for a DataFrame.
     name: Any = None

@@ -118,6 +118,8 @@ class Layout:
         tree: Any
         try:
             pairs, tree = jax.tree.flatten_with_path(point, is_leaf=is_array)
+        except resources.TooLargeError:
+            raise
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} cannot be taken apart ({error}); give a dict keys of one type."

@@ -48,6 +48,28 @@ class Checks(NamedTuple):
         return tuple(jnp.where(jnp.stack(self.faults).any(), np.nan, side) for side in limits)
 
 
+class Ranked(NamedTuple):
+    """A warm start that has been checked already."""
+
+    like: Any
+    known: KnownPoints | None
+
+
+def read_limits(
+    x0: Any, like: Any, sigma0: Any, lower: Any, upper: Any, start_range: Any
+) -> tuple[Checks, Any, Any, Declared | None]:
+    """The layout and the flat bounds. `like` is a point of a warm start, if there is one."""
+    layout = _find_layout(like if x0 is None else x0, sigma0, lower, upper, start_range)
+    lower, upper = read_bounds(check := Checks(layout, []), lower, upper)
+    if (declared := Declared.of(layout, x0)) is not None:
+        lower, upper = declared.bounds(lower, upper)
+        check.refuse(
+            lower > upper,
+            lambda at, i: f"lower and upper leave x{at} no value within its own range; widen them.",
+        )
+    return check, lower, upper, declared
+
+
 # NumPy's error settings are the user's, and must not trip what handles infinities on purpose.
 @np.errstate(all="ignore")
 def read_space(
@@ -62,18 +84,23 @@ def read_space(
 ) -> tuple[Region, Layout]:
     """With `format_1`, the defaults are those of runs stored in that format."""
     dtype = checks.float_dtype(jnp.result_type(float) if dtype is None else dtype)
-    if warm_start is not None:
-        warm.require_known(warm_start, x0, sigma0, lower, upper)
-    points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
-    layout = _find_layout(points[0] if x0 is None and points else x0, sigma0, lower, upper, start_range)
-    lower, upper = read_bounds(check := Checks(layout, []), lower, upper)
-    if (declared := Declared.of(layout, x0)) is not None:
-        lower, upper = declared.bounds(lower, upper)
-        check.refuse(
-            lower > upper,
-            lambda at, i: f"lower and upper leave x{at} no value within its own range; widen them.",
+    if isinstance(warm_start, Ranked):
+        like, known = warm_start
+        check, lower, upper, declared = read_limits(x0, like, sigma0, lower, upper, start_range)
+    else:
+        if warm_start is not None:
+            warm.require_known(warm_start, x0, sigma0, lower, upper)
+        points, values = warm.read_pair(([], []) if warm_start is None else warm_start)
+        check, lower, upper, declared = read_limits(
+            x0, next(iter(points), None), sigma0, lower, upper, start_range
         )
-    known = warm.best_first(layout, points, values, lower, upper)
+        known = warm.best_first(check.layout, points, values, lower, upper, declared)
+    layout = check.layout
+    if warm_start is not None and known is None and x0 is None and start_range is None:
+        check.refuse(
+            np.isinf(upper - lower),
+            lambda *_: "warm_start has no point with a finite value, so there is nowhere to start; give x0.",
+        )
     start = layout.flatten("x0", x0) if x0 is not None else known.x[0] if known else None
     steps = None if sigma0 is None else layout.flatten("sigma0", sigma0)
     if is_traced((start, steps, lower, upper)) and jax.dtypes.canonicalize_dtype(dtype) != dtype:

@@ -6,12 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxes.numerics import random
-from jaxes.numerics.arrays import xp
+from jaxes.numerics.arrays import is_traced, xp
 from jaxes.space import bounds
 
 # After a run from x0, a restart begins anywhere in a box that is at most `_WIDEST`. Else it begins
 # within `_NEARBY` of the middle between x0 and the end of that run.
 _WIDEST, _NEARBY = 100.0, 2.0
+_ASIDE = 0.01
 # The usual `Region.resolution`.
 TOLERANCE = 1e-12
 
@@ -22,6 +23,7 @@ class KnownPoints(NamedTuple):
     x: Any  # In the user's units.
     fitness: Any  # In float64, where JAX has it.
     folded: Any = None  # What `Region.fold` would give for them.
+    shortfall: Any = None  # If none is feasible: the violation and the value of the only one that is kept.
 
 
 class Region(NamedTuple):
@@ -49,6 +51,11 @@ class Region(NamedTuple):
         return ~xp.isnan(self.limits[0][0])
 
     @property
+    def is_one_point(self) -> bool:
+        """Whether the box is known to hold no more."""
+        return not is_traced(self.limits) and np.array_equal(*self.limits)
+
+    @property
     def max_step(self) -> Array | None:
         """Per variable, the standard deviation past which the box is sampled blindly."""
         return None if self.box is None else self.box.upper / 2 - self.box.lower / 2
@@ -63,6 +70,11 @@ class Region(NamedTuple):
 
     def sample(self, key: Array) -> Array:
         return self.low + (self.high - self.low) * random.uniform(key, (self.dim,), self.dtype)
+
+    def beside_start(self) -> "Region":
+        """On the host, for a start whose value is known. Some searches begin by evaluating theirs."""
+        step = (_ASIDE * np.cos(1.0 + np.arange(self.dim))).astype(self.dtype) * (self.low == self.high)
+        return self._replace(low=self.low + step, high=self.high + step)
 
     def widened(self, last: Array) -> "Region":
         """The region for a restart after a run that ended at `last`. It is random even if x0 was given."""

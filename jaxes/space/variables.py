@@ -1,17 +1,21 @@
 """Variables that a leaf of x0 declares: `Real`, `Integer` and `Choice`."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxes.numerics.arrays import is_traced, mixed
-from jaxes.support import checks
+from jaxes.support import checks, resources
+
+_MOST_OPTIONS = 10**6
 
 
 def _numbers(owner: str, name: str, value: Any) -> np.ndarray:
     array = mixed.asarray(value)
+    resources.require_variables(array.size, f"the size of {name}")
     if array.dtype.kind not in "iuf" or (not is_traced(array) and np.isnan(array).any()):
         raise TypeError(f"{owner}: {name} must be a number or an array of numbers, not {value!r}.")
     return array.astype(float)
@@ -103,7 +107,11 @@ class Choice:
             self.options, Iterable
         ):
             raise TypeError(f"Choice takes a list of options, such as ['rbf', 'poly'], not {self.options!r}.")
-        vars(self).update(options=tuple(self.options))
+        vars(self).update(options=(options := tuple(itertools.islice(self.options, _MOST_OPTIONS + 1))))
+        if len(options) > _MOST_OPTIONS:
+            raise ValueError(
+                f"Choice takes at most {_MOST_OPTIONS:,} options; for a range, use jaxes.Integer."
+            )
         if not self.options:
             raise ValueError("Choice has no options; give at least one.")
         if self.start is not None:

@@ -1,15 +1,18 @@
 """Points that the user has already evaluated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxes.numerics.arrays import is_traced
+from jaxes.space.kinds import Declared
 from jaxes.space.labels import is_labelled
 from jaxes.space.layout import Layout
 from jaxes.space.region import KnownPoints
+from jaxes.support import checks, resources
+from jaxes.support.trees import is_scalar
 from jaxes.support.values import as_number
 
 # More than any model keeps, at the sizes at which one is of use.
@@ -28,6 +31,8 @@ def read_pair(warm_start: Any) -> tuple[list[Any], np.ndarray]:
             "warm_start must be a pair (points, values): a list of points like x0, and one of their values; "
             "or the trials of an earlier result."
         )
+    count = max(map(len, warm_start))
+    resources.require_memory(500 * count, f"a warm_start of {count:,} points", "pass only the best of them")
     require_known(warm_start[1])
     points, values = map(_items, warm_start)
     if len(points) != len(values):
@@ -50,28 +55,58 @@ def _is_list(part: Any) -> bool:
     return hasattr(part, "__len__") and not isinstance(part, str | Mapping) and getattr(part, "ndim", 1) > 0
 
 
-def best_first(
-    layout: Layout, points: list[Any], values: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> KnownPoints | None:
-    """Without the failed ones; None if that leaves nothing."""
-    rows = []
+def flat_rows(layout: Layout, points: list[Any]) -> np.ndarray:
+    rows = np.empty((len(points), layout.size))
+    plain = layout.tree.num_nodes == 1 and not (layout.kinds or any(layout.labels))
     for number, point in enumerate(points):
         name = f"warm_start[0][{number}]"
-        if layout.size > 1 and not layout.kinds and Layout.of(name, point).size != layout.size:
+        if plain and type(point) is np.ndarray and (point.shape, point.dtype.kind) == (layout.shapes[0], "f"):
+            rows[number] = point.ravel()
+        elif layout.size > 1 and (
+            is_scalar(point) or (not layout.kinds and Layout.of(name, point).size != layout.size)
+        ):
             raise ValueError(
                 f"{name} is not a point of {layout.size} variables; give a list of points like x0."
             )
-        rows.append(row := layout.flatten(name, point))
-        outside = ~(np.isfinite(row) & (row >= lower) & (row <= upper))
-        if outside.any():
-            i = int(np.argmax(outside))
-            raise ValueError(
-                f"{name}{layout.label(i)} = {row[i]} is outside its bounds [{lower[i]}, {upper[i]}]; "
-                "leave that point out, or widen lower and upper."
-            )
-    usable = np.flatnonzero(np.isfinite(values))
+        else:
+            rows[number] = layout.flatten(name, point)
+    return rows
+
+
+def admissible(
+    layout: Layout,
+    x: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    declared: Declared | None,
+    name: Callable[[int], str],
+    among: np.ndarray,
+) -> np.ndarray:
+    """Those `among` the rows of x that are points of the space. It warns of others, and needs one."""
+    outside = ~(np.isfinite(x) & (x >= lower[None]) & (x <= upper[None]))
+    wrong = outside if declared is None else outside | (declared.integer[None] & (x != np.round(x)))
+    if (faulty := among[wrong[among].any(axis=1)]).size:
+        row, i = faulty[0], int(np.argmax(wrong[faulty[0]]))
+        fault = f"is outside its bounds [{lower[i]}, {upper[i]}]" if outside[row, i] else "is no whole number"
+        fault = "is none of its options" if i in layout.options() else f"= {x[row, i]} {fault}"
+        cause = f"{name(row)}{layout.label(i)} {fault}"
+        if len(faulty) == len(among):
+            raise ValueError(f"no point of warm_start can be used: {cause}; mend them, or widen the bounds.")
+        checks.warn(f"warm_start is used without {len(faulty):,} of its {len(among):,} points: {cause}.")
+    return np.setdiff1d(among, faulty)
+
+
+def best_first(
+    layout: Layout, points: list[Any], values: np.ndarray, lower: Any, upper: Any, declared: Declared | None
+) -> KnownPoints | None:
+    """Without the failed ones; None if that leaves nothing."""
+    if not points:
+        return None
+    x = flat_rows(layout, points)
+    rows = admissible(layout, x, lower, upper, declared, "warm_start[0][{}]".format, np.arange(len(x)))
+    usable = rows[np.isfinite(values[rows])]
     order = usable[np.argsort(values[usable], kind="stable")][:MOST_POINTS]
-    return KnownPoints(np.array(rows)[order], values[order]) if order.size else None
+    return KnownPoints(x[order], values[order]) if order.size else None
 
 
 def scale(known: KnownPoints, usual: np.ndarray, most: np.ndarray, dtype: np.dtype) -> np.ndarray:

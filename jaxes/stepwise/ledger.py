@@ -8,6 +8,8 @@ complete it.
 import collections
 import contextlib
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
-from jaxes.core.reasons import Stop
+from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.result import Result
 from jaxes.core.strategy import Candidates
 from jaxes.numerics.arrays import on_host
@@ -31,14 +33,17 @@ from jaxes.run.keepers import keeper_for
 from jaxes.run.report import Report
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
+from jaxes.stepwise.batch import ABANDONED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
 from jaxes.stepwise.log import Evaluation, TrialLog
-from jaxes.stepwise.repeats import KnownValues
+from jaxes.stepwise.repeats import KnownValues, count_of_points
 from jaxes.stepwise.shelf import WARM_START, Shelf
 from jaxes.stepwise.steppers import CompiledStepper, HostStepper
 from jaxes.storage import states
 
-# What has become of a candidate. The numbers are stored.
-_WAITING, _OUT, _BACK, _ABANDONED, _REPEATED, _UNUSED = range(6)
+# An asynchronous search waits once this many batches only repeat points that are out.
+_MOST_BLOCKED = 32
+# After these, `auto` tries the last few points of a small discrete space.
+_RESTING = (*CONVERGED, Stop.FLAT, Stop.STAGNATION, Stop.UNSETTLED, Stop.CONDITION)
 
 
 def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Outcome:
@@ -49,29 +54,27 @@ def _keys(x: Array, key_data: Array, index: Array) -> Array:
     return jax.random.key_data(row_keys(step.evaluation_key(key_data, index), len(x)))
 
 
-@dataclasses.dataclass
-class _Batch:
-    index: int
-    first: int  # The number of its first trial.
-    candidates: Candidates
-    status: np.ndarray
-    values: np.ndarray  # Each `Outcome.as_row`.
-    keys: np.ndarray | None = None
-
-    def __post_init__(self) -> None:
-        self.x = np.asarray(self.candidates.x)
-        self.trials = range(self.first, self.first + np.count_nonzero(self.status != _UNUSED))
-        self.missing = np.count_nonzero(self.status < _BACK)
+def _known_values(plan: Plan) -> KnownValues | None:
+    job, task = plan.job, plan.task
+    if task.noise or task.objective.takes_key:
+        return None
+    if plan.defaults.format_2:
+        return KnownValues(job, None) if job.layout.is_discrete else None
+    # Among real variables, a vectorized objective may count on whole generations.
+    return (
+        KnownValues(job, task.warm_start)
+        if count_of_points(job) < math.inf or not task.objective.vectorized
+        else None
+    )
 
 
 class TrialLedger:
     def __init__(self, plan: Plan, seed: int, record: bool) -> None:
         job, (algorithm,), device, task = plan.job, plan.algorithms, plan.device, plan.task
         self._labels = plan.labels(np.int64(seed), {})._replace(known_aux=None)
-        self._known = (
-            KnownValues(job)
-            if job.layout.is_discrete and not (task.noise or task.objective.takes_key)
-            else None
+        self._known, self._completes = (
+            _known_values(plan),
+            bool(plan.defaults.choice) and not plan.defaults.format_2,
         )
         self.shelf = Shelf(task.known_aux) if task.objective.has_aux else None
         self.fault: ValueError | None = None  # Of an `aux`. The run halts, and its values all count.
@@ -82,19 +85,20 @@ class TrialLedger:
         self._ragged = isinstance(algorithm, capabilities.Ragged)
         self._x64, self._budget = job.sign.dtype == np.float64, int(job.max_evals)
         self._flat = job.layout == Layout.of("x0", np.zeros(job.layout.size))
-        self._device = device or compiling.stepping_device(True)
+        self._device = device
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
         self._stepper = (CompiledStepper if device else HostStepper)(endless, plan, seed_words(seed))
         self._key_data = self._stepper.run("key_data")
         self.generation_size, self._generations = algorithm.generation_size(job.region.dim), 0
         self._numbered = 0  # Trials so far.
-        self._batch_of: dict[int, _Batch] = {}  # Each open trial's.
-        self._open: dict[int, _Batch] = {}
+        self._batch_of: dict[int, Batch] = {}  # Each open trial's.
+        self._open: dict[int, Batch] = {}
         self._waiting: collections.deque[int] = collections.deque()
         self._asked = self._spent = self._out = 0  # Batches; evaluations that are out or back; those out.
         self._stop, self._halt = Stop(int(self._told.stop)), Stop.RUNNING
-        self.changes = 0  # Of what `state` holds.
+        self._blocked: list[Batch] = []  # They lack only the values of other batches' trials.
+        self.takes = 0  # The calls of `take` that have changed anything.
 
     @property
     def _told(self) -> RunSummary:
@@ -105,18 +109,35 @@ class TrialLedger:
         self._halt = self._halt or reason
 
     @property
-    def _no_new_points(self) -> Stop:
-        if self._known is None:
-            return Stop.RUNNING
-        return Stop.EXHAUSTED if self._known.exhausted else Stop(Stop.STAGNATION * self._known.stuck)
+    def _ended(self) -> Stop:
+        """Why the search has no more to offer, if so."""
+        known = self._known
+        if known is None or self._stop == Stop.TARGET:
+            return self._stop
+        return Stop.EXHAUSTED if known.exhausted else self._stop or Stop(Stop.STAGNATION * known.stuck)
+
+    @property
+    def _tries_the_rest(self) -> bool:
+        return (
+            self._completes
+            and self._known is not None
+            and self._known.has_few_left
+            and self._ended in _RESTING
+        )
 
     @property
     def closed(self) -> bool:
-        return bool(self._stop or self._halt or self._no_new_points) or self._spent >= self._budget
+        return bool(self._halt or (self._ended and not self._tries_the_rest)) or self._spent >= self._budget
 
     @property
     def has_more(self) -> bool:
-        return not self.closed and (bool(self._waiting) or self._asynchronous or not self._open)
+        if self.closed or self._waiting:
+            return not self.closed
+        if self._known is not None and (self._known.left <= 0 or self._tries_the_rest):
+            return self._known.left > 0
+        if self._asynchronous:
+            return len(self._blocked) < _MOST_BLOCKED
+        return all(batch.is_told for batch in self._open.values())
 
     @property
     def settled(self) -> bool:
@@ -129,13 +150,12 @@ class TrialLedger:
 
     @property
     def out(self) -> list[int]:
-        return self._trials(_OUT)
+        return self._trials(OUT)
 
     def _trials(self, status: int) -> list[int]:
-        batches = self._open.values()
-        return [own.first + int(row) for own in batches for row in np.flatnonzero(own.status == status)]
+        return [batch.first + row for batch in self._open.values() for row in batch.rows(status)]
 
-    def _place(self, trial: int) -> tuple[_Batch, int]:
+    def _place(self, trial: int) -> tuple[Batch, int]:
         batch = self._batch_of[trial]
         return batch, trial - batch.first
 
@@ -144,44 +164,67 @@ class TrialLedger:
 
     def is_out(self, trial: int) -> bool:
         batch = self._batch_of.get(trial)
-        return batch is not None and batch.status[trial - batch.first] == _OUT
+        return batch is not None and batch.status[trial - batch.first] == OUT
 
     def take(self) -> int | None:
         """The next trial; None if the run has ended, or must wait for values."""
-        while self.has_more and not self._waiting:
+        asked = self._asked
+        while not self._waiting and self.has_more:
             self._open_batch()
-        if not self.has_more:
+        if self.closed or not self._waiting:
+            self.takes += self._asked > asked
             return None
         trial = self._waiting.popleft()
         batch, row = self._place(trial)
-        batch.status[row] = _OUT
-        self._spent, self._out = self._spent + 1, self._out + 1
+        batch.status[row] = OUT
+        self._spent, self._out, self.takes = self._spent + 1, self._out + 1, self.takes + 1
         return trial
 
     def _open_batch(self) -> None:
-        (candidates, count), status = self._stepper.ask(self._asked), np.full(self._size, _UNUSED, np.int8)
-        status[:count] = _WAITING
-        if self._known is not None:
-            status[:count][self._known.repeats(np.asarray(candidates.x)[:count])] = _REPEATED
+        (candidates, count), status = self._stepper.ask(self._asked), np.full(self._size, UNUSED, np.int8)
+        status[:count], known, names = WAITING, self._known, []
+        if known is not None:
+            x: Any = np.asarray(candidates.x)
+            if self._tries_the_rest:  # The algorithm has ended, and will not be told.
+                x = np.resize(known.unseen(count), x.shape)
+                candidates = candidates._replace(x=x)
+            names = known.keys(x[:count])
+            status[known.claimed(names)] = REPEATED
         values = np.full((self._size, *self._row.shape), np.nan, self.job.sign.dtype)
-        self._hold(batch := _Batch(self._asked, self._numbered, candidates, status, values))
-        self._waiting.extend((batch.first + np.flatnonzero(status == _WAITING)).tolist())
-        self._asked, self._numbered, self.changes = self._asked + 1, self._numbered + count, self.changes + 1
-        if not self._waiting:
-            self._close_batch(batch)
+        self._hold(batch := Batch(self._asked, self._numbered, candidates, status, values, names))
+        self._waiting.extend(batch.first + row for row in batch.rows(WAITING))
+        self._asked, self._numbered = self._asked + 1, self._numbered + count
+        if not batch.missing:
+            self._completed(batch)
 
-    def _hold(self, batch: _Batch) -> None:
+    def _hold(self, batch: Batch) -> None:
         self._open[batch.index] = batch
         self._batch_of |= dict.fromkeys(batch.trials, batch)
 
-    def _close_batch(self, batch: _Batch) -> bool:
+    def _is_blocked(self, batch: Batch) -> bool:
+        return self._known is not None and self._known.awaits(batch.names[row] for row in batch.repeats)
+
+    def _completed(self, batch: Batch) -> bool:
+        """All its own trials are back. Once the search has ended, it stays open."""
+        if self._stop or (self._known is not None and self._known.stuck):
+            return False
+        if batch.repeats and self._is_blocked(batch):
+            self._blocked.append(batch)
+            return False
         del self._open[batch.index]
         for trial in batch.trials:
             del self._batch_of[trial]
-        counted, repeated, self.changes = batch.status == _BACK, batch.status == _REPEATED, self.changes + 1
+        if batch.is_told:
+            self._count_in(batch)
+            return False
+        return self._tell(batch)
+
+    def _tell(self, batch: Batch) -> bool:
+        counted, repeated = batch.status == BACK, batch.status == REPEATED
         if self._known is not None:
-            self._known.complete(batch.x, batch.values, counted, repeated)
-        if not (self._ragged or (counted | repeated).any()):
+            for row in batch.repeats:
+                batch.values[row] = self._known.get(batch.names[row])
+        if not (self._ragged or batch.repeats or counted.any()):
             return False
         flags = np.array([counted, repeated])
         self._stop = self._stepper.tell(batch.candidates, batch.values, flags, self._numbers(batch))
@@ -189,13 +232,34 @@ class TrialLedger:
             answer = self._told.answer
             self.shelf.keep({int(answer.aux) if answer.evaluated else WARM_START, *self._batch_of})
         if not self._ragged:
-            return True
+            return bool(counted.any())
         before, self._generations = self._generations, (self._spent - self._out) // self.generation_size
         return self._generations > before
 
-    def _numbers(self, batch: _Batch) -> Any:
+    def go_on_without_late(self) -> None:
+        """If a generation waits for one trial alone, that ranks last in it. Its value will still count."""
+        batch = next((batch for batch in self._open.values() if not batch.is_told), None)
+        if (
+            batch
+            and not (self.closed or self._waiting or self._ended)
+            and batch.missing <= 1
+            and len(batch.rows(BACK)) >= 3
+        ):
+            self._tell(batch)
+            batch.status[(batch.status != OUT) & (batch.status != UNUSED)] = TOLD
+            batch.is_told, batch.repeats, self._blocked = True, [], []
+            if not batch.missing:
+                self._completed(batch)
+
+    def _numbers(self, batch: Batch) -> Any:
         """They stand for the `aux` of its trials."""
-        return self.shelf and np.arange(batch.first, batch.first + self._size, dtype=self.job.max_evals.dtype)
+        return self.shelf and np.arange(
+            batch.first, batch.first + len(batch.x), dtype=self.job.max_evals.dtype
+        )
+
+    def row_of(self, trial: int) -> np.ndarray:
+        batch, row = self._place(trial)
+        return batch.x[row]  # type: ignore[no-any-return]
 
     def point(self, trial: int) -> Any:
         """A copy in the structure of x0, which the objective may keep or change."""
@@ -219,10 +283,8 @@ class TrialLedger:
         batch, row = self._place(trial)
         if batch.keys is None:
             with self.job.precision():
-                x, keys = (
-                    jax.device_put(batch.candidates.x, self._device),
-                    Program(_keys, backend=self._device.platform),
-                )
+                device = self._device or compiling.stepping_device(True)
+                x, keys = jax.device_put(batch.candidates.x, device), Program(_keys, backend=device.platform)
                 batch.keys = np.asarray(keys.jitted()(x, self._key_data, np.uint32(batch.index)))
         return batch.keys[row]
 
@@ -234,56 +296,89 @@ class TrialLedger:
             values = evaluate(objective, batch.candidates.x, self._key_data, index, int(rows[-1]) + 1)
         return jax.tree.map(lambda part: np.asarray(part)[rows], values)
 
-    def give(self, evaluation: Evaluation) -> bool:
-        """Take a trial back. Returns whether that completes a step; if steps are ragged, a generation."""
-        (batch, row), outcome = self._place(evaluation.trial), evaluation.outcome
-        aux = None
+    def _enter(self, batch: Batch, row: int, evaluation: Evaluation) -> None:
+        outcome, aux = evaluation.outcome, None
         if self.shelf is not None and outcome is not None:
             try:
-                self.shelf.put(evaluation.trial, aux := self.shelf.checked(outcome))
+                self.shelf.put(batch.first + row, aux := self.shelf.checked(outcome))
             except ValueError as error:
                 self.fault = self.fault or error
                 self.halt(Stop.INTERRUPTED)
         if self.log is not None:
             self.log.add(batch.x[row], evaluation, aux)
-        batch.status[row], batch.missing, self._out = _BACK, batch.missing - 1, self._out - 1
-        if outcome is None:
-            batch.status[row], self._spent = _ABANDONED, self._spent - 1
-        else:
+        batch.status[row], batch.missing = ABANDONED if outcome is None else BACK, batch.missing - 1
+        if outcome is not None:
             with contextlib.nullcontext() if self._x64 else np.errstate(all="ignore"):  # It may not fit.
                 batch.values[row] = outcome.as_row()
-        return not (batch.missing or self._stop) and self._close_batch(batch)
+        if self._known is not None:
+            self._known.learn(batch.names[row], None if outcome is None else batch.values[row].tolist())
+
+    def give(self, evaluation: Evaluation) -> bool:
+        """Take a trial back. Returns whether that completes a step; if steps are ragged, a generation."""
+        batch, row = self._place(evaluation.trial)
+        self._enter(batch, row, evaluation)
+        self._out, self._spent = self._out - 1, self._spent - (evaluation.outcome is None)
+        if (batch.is_told or self._ended) and self._completes and self.summary().evals_to_target:
+            self._stop = Stop.TARGET
+        if not self._blocked:
+            return not batch.missing and self._completed(batch)
+        ready, self._blocked = (
+            sorted([*self._blocked, *[batch] * (not batch.missing)], key=lambda own: own.index),
+            [],
+        )
+        return any([self._completed(each) for each in ready])  # noqa: C419
+
+    def count_in(self, x: Any, evaluation: Evaluation) -> None:
+        """An evaluation at a point that was not handed out. It counts, but teaches the algorithm nothing."""
+        values = np.full((1, *self._row.shape), np.nan, self.job.sign.dtype)
+        number, names = (
+            WARM_START - 1 - int(self._told.nfev),
+            self._known.keys(x[None]) if self._known else [],
+        )
+        batch = Batch(-1, number, Candidates(x[None], None), np.array([OUT], np.int8), values, names)
+        self._enter(batch, 0, evaluation)
+        self._count_in(batch)
+
+    def _count_in(self, batch: Batch) -> None:
+        run = self._stepper.run()
+        new = self._with(run.summary, batch)
+        new = new._replace(stop=Stop.TARGET if new.evals_to_target else run.summary.stop)
+        summary = jax.tree.map(lambda old, leaf: np.asarray(leaf, old.dtype), run.summary, new)
+        self._stepper.restore(run._replace(summary=summary), [])
+        self._stop = Stop(int(summary.stop))
 
     def recall(self) -> None:
         """Whatever is out will not come back, and is to be handed out again."""
         for batch in self._open.values():
-            batch.status[batch.status == _OUT] = _WAITING
+            batch.status[batch.status == OUT] = WAITING
         self._count()
 
     def _count(self) -> None:
-        self._waiting, self._out = collections.deque(self._trials(_WAITING)), len(self.out)
+        self._waiting, self._out = collections.deque(self._trials(WAITING)), len(self.out)
         told = self._told
-        self._spent = int(told.nfev) + self._out + len(self._trials(_BACK))
+        self._spent = int(told.nfev) + self._out + len(self._trials(BACK))
         self._stop = Stop(int(told.stop))
+
+    def _with(self, summary: RunSummary, batch: Batch) -> RunSummary:
+        """On the host: with the values that a batch has so far."""
+        job, back = self.job, batch.status == BACK
+        if not back.any():
+            return summary
+        with on_host():
+            outcome = summaries.signed(job, back, job.blank.of_rows(batch.values, self._numbers(batch)))
+            found = summaries.of_batch(job, self.keeper, batch.x, back, outcome)
+            summary = summaries.after(job, self.keeper, summary, found)
+        past = history.with_best(summary.history, job.marks, summary.nfev, summary.answer.best)
+        return summary._replace(history=past)
 
     def summary(self) -> RunSummary:
         """On the host, with the values that the algorithm has not been told."""
-        job, summary = self.job, self._told
-        for batch in self._open.values():
-            if (back := batch.status == _BACK).any():
-                with on_host():
-                    outcome = summaries.signed(
-                        job, back, job.blank.of_rows(batch.values, self._numbers(batch))
-                    )
-                    found = summaries.of_batch(job, self.keeper, batch.x, back, outcome)
-                    summary = summaries.after(job, self.keeper, summary, found)
-                past = history.with_best(summary.history, job.marks, summary.nfev, summary.answer.best)
-                summary = summary._replace(history=past)
-        spent = Stop.MAX_EVALS * bool(summary.nfev >= self._budget)
+        summary, ended = functools.reduce(self._with, self._open.values(), self._told), self._ended
+        spent = Stop.MAX_EVALS * bool(summary.nfev >= self._budget and ended != Stop.EXHAUSTED)
         stop = (
             Stop.TARGET
             if summary.evals_to_target
-            else spent or self._stop or self._no_new_points or self._halt
+            else spent or ended * (not self._tries_the_rest) or self._halt
         )
         return summary._replace(stop=np.int32(stop))
 
@@ -315,9 +410,17 @@ class TrialLedger:
         indices = [*(index for index, *_ in values["batches"]), self._asked]
         *firsts, self._numbered = state.get("firsts") or [index * self._size for index in indices]
         for (index, *outcomes), first, candidates in zip(values["batches"], firsts, batches, strict=True):
-            self._hold(_Batch(index, first, candidates, *outcomes))
-        if self._known is not None:
-            self._known.restore(state["known"])
+            self._hold(Batch(index, first, candidates, *outcomes))
+        if (known := self._known) is not None:
+            known.restore(state["known"])
+            for batch in self._open.values():
+                batch.names = known.keys(batch.x[: len(batch.trials)])
+                known.pending.update(batch.names[row] for row in (*batch.rows(WAITING), *batch.rows(OUT)))
+                for row in batch.rows(BACK):  # Format 2 has them only once their batch is whole.
+                    known.learn(batch.names[row], batch.values[row].tolist())
+        self._blocked = [
+            batch for batch in self._open.values() if not batch.missing and self._is_blocked(batch)
+        ]
         if self.shelf is not None:
             self.shelf.restore(values["aux"])
         self._count()

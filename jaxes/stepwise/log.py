@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.core import auxiliary, columns
+from jaxes.core import auxiliary
 from jaxes.core.outcome import Outcome
+from jaxes.core.tables import columns
 from jaxes.core.trials import FIELDS, STATUSES, Trials
+from jaxes.objectives.constraints import violation_of
 from jaxes.run.job import Job
 from jaxes.storage.checkpoint import Checkpoint
 from jaxes.support.trees import rows_of
@@ -53,7 +55,7 @@ class TrialLog:
             self._aux.append(aux)
         constraints, violation = evaluation.outcome and evaluation.outcome.constraints, math.nan
         if constraints is not None:
-            violation = np.nan_to_num(constraints, nan=np.inf, posinf=np.inf).max(initial=0)
+            violation = float(violation_of(constraints))
         self._append((x, evaluation.fun, violation, evaluation.duration, evaluation.status, evaluation.error))
 
     def _append(self, row: tuple[Any, ...]) -> None:

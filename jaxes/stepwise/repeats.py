@@ -1,57 +1,118 @@
-"""The values of an all-discrete search, so that no point is evaluated twice."""
+"""The values that a run knows, so that no point is evaluated twice."""
 
+import hashlib
+import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxes.planning.evaluated import Evaluated
 from jaxes.run.job import Job
 
-# The search ends after this many batches in a row without a new point.
-_PATIENCE = 500
+# The search ends after this many batches in a row without a new point. With real variables, the usual
+# criteria come first.
+_PATIENCE, _PATIENCE_WITH_REALS = 500, 20_000
+# With real variables, the older half is forgotten at this many, so that memory does not grow with the budget.
+_MOST = 2**15
+_DIGEST_BYTES = 32
+_FEW = 32  # So many points that are left are worth trying, to be sure.
 
 
-def _key(x: np.ndarray) -> bytes:
-    return (x + 0).tobytes()  # Adding zero turns -0 into 0.
+def count_of_points(job: Job) -> float:
+    """Those of the search space; infinite unless every free variable is discrete."""
+    (lower, upper), layout = job.region.limits, job.layout
+    kinds = layout.kinds or (None,) * len(layout.shapes)
+    real = np.repeat([kind in (None, "real") for kind in kinds], list(map(math.prod, layout.shapes)))
+    if (real & (lower < upper)).any():
+        return math.inf
+    return math.prod(
+        int(min(high - low, 1e18)) + 1 for low, high in zip(lower.tolist(), upper.tolist(), strict=True)
+    )
 
 
 class KnownValues:
-    def __init__(self, job: Job) -> None:
-        self._values: dict[bytes, Any] = {}
-        self._dtype, self._size = job.region.dtype, job.layout.size
-        lower, upper = job.region.limits
-        self._points = math.prod(
-            int(min(high - low, 1e18)) + 1 for low, high in zip(lower.tolist(), upper.tolist(), strict=True)
-        )
+    """Points go by their keys, and values as `Outcome.as_row` gives them."""
+
+    def __init__(self, job: Job, warm_start: Evaluated | None) -> None:
+        self._points, self._dtype, self._limits = count_of_points(job), job.region.dtype, job.region.limits
+        self._hashes = job.layout.size * self._dtype.itemsize > 8 * _DIGEST_BYTES
+        self._own: dict[bytes, Any] = {}
+        self._given: dict[bytes, Any] = {}
+        self.pending: set[bytes] = set()  # Those that have a trial, and no value yet.
         self.idle = 0
+        if warm_start is not None:
+            count = 0 if job.blank.constraints is None else len(job.blank.constraints)
+            rows = warm_start.outcome(count).as_row()
+            worst_first = [*range(len(rows)), *warm_start.ranking[::-1]]
+            self._given = dict(zip(self.keys(warm_start.x[worst_first]), rows[worst_first], strict=True))
 
-    def repeats(self, x: np.ndarray) -> np.ndarray:
-        """Which rows are known, or are the same as an earlier row."""
-        keys = list(map(_key, x))
-        firsts = {key: row for row, key in reversed(list(enumerate(keys)))}
-        return np.array([key in self._values or firsts[key] < row for row, key in enumerate(keys)])
+    def keys(self, x: np.ndarray) -> list[bytes]:
+        rows = np.asarray(x, self._dtype) + 0  # Adding zero turns -0 into 0.
+        if self._hashes:
+            return [hashlib.sha256(row.data).digest() for row in np.ascontiguousarray(rows)]
+        data, size = rows.tobytes(), rows.shape[1] * rows.itemsize
+        return [data[start : start + size] for start in range(0, len(data), size)]
 
-    def complete(
-        self, x: np.ndarray, values: np.ndarray, evaluated: np.ndarray, repeated: np.ndarray
-    ) -> None:
-        """Learn a batch's new values, and fill in those of its repeats."""
-        self._values.update(zip(map(_key, x[evaluated]), values[evaluated], strict=True))
-        self.idle = 0 if evaluated.any() else self.idle + 1
-        for row in np.flatnonzero(repeated):
-            values[row] = self._values.get(_key(x[row]), np.nan)
+    def claimed(self, keys: list[bytes]) -> list[int]:
+        """The places of those that need no evaluation. The others are pending from now on."""
+        repeats = []
+        for place, key in enumerate(keys):
+            if key in self._own or key in self.pending or key in self._given:
+                repeats.append(place)
+            else:
+                self.pending.add(key)
+        self.idle = self.idle + 1 if len(repeats) == len(keys) or self.stuck else 0
+        return repeats
+
+    def learn(self, key: bytes, row: Any) -> None:
+        """None for a trial that was abandoned."""
+        self.pending.discard(key)
+        if row is not None:
+            self._own[key] = row
+        if len(self._own) >= _MOST and self._points == math.inf:
+            self._own = dict(itertools.islice(self._own.items(), _MOST // 2, None))
+
+    def get(self, key: bytes) -> Any:
+        return self._own.get(key, self._given.get(key, np.nan))
+
+    def awaits(self, keys: Iterable[bytes]) -> bool:
+        return not self.pending.isdisjoint(keys)
+
+    @property
+    def left(self) -> float:
+        """The points that are neither known nor pending."""
+        return self._points - len(self._own) - len(self._given) - len(self.pending)
+
+    @property
+    def has_few_left(self) -> bool:
+        return self.left <= _FEW and not self.exhausted
+
+    def unseen(self, most: int) -> np.ndarray:
+        """Some of those."""
+        axes = [low + np.arange(high - low + 1) for low, high in zip(*self._limits, strict=True)]
+        every = np.array(list(itertools.product(*axes)), self._dtype)
+        taken = self._own.keys() | self._given.keys() | self.pending
+        return every[[key not in taken for key in self.keys(every)]][:most]
 
     @property
     def exhausted(self) -> bool:
-        return len(self._values) >= self._points
+        return self.left <= 0 and not self.pending
 
     @property
     def stuck(self) -> bool:
-        return self.idle >= _PATIENCE
+        return self.idle >= (_PATIENCE if self._points < math.inf else _PATIENCE_WITH_REALS)
 
     def stored(self) -> dict[str, Any]:
-        x = np.frombuffer(b"".join(self._values), self._dtype).reshape(-1, self._size)
-        return {"x": x, "values": np.array(list(self._values.values())), "idle": self.idle}
+        keys = np.frombuffer(b"".join(self._own), np.uint8)
+        return {"keys": keys, "values": np.array(list(self._own.values())), "idle": self.idle}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._values = dict(zip(map(_key, stored["x"]), stored["values"], strict=True))
-        self.idle = stored["idle"]
+        """Format 2 has the points themselves."""
+        values = stored["values"]
+        if "x" in stored or not len(values):
+            keys = self.keys(stored["x"]) if len(values) else []
+        else:
+            keys = list(map(bytes, stored["keys"].reshape(len(values), -1)))
+        self._own, self.idle, self.pending = dict(zip(keys, values, strict=True)), stored["idle"], set()

@@ -39,10 +39,8 @@ def _tell(
     fixed: Packed, state: Packed, x: Array, memo: Packed, values: Array, flags: Array, trials: Any
 ) -> tuple[Packed, Array]:
     job, algorithm = fixed.unpacked()
-    candidates, repeated = Candidates(x, memo.unpacked()), [flags[1]] * job.layout.is_discrete
-    run = step.tell(
-        job, algorithm, state.unpacked(), candidates, flags[0], job.blank.of_rows(values, trials), *repeated
-    )
+    candidates, outcome = Candidates(x, memo.unpacked()), job.blank.of_rows(values, trials)
+    run = step.tell(job, algorithm, state.unpacked(), candidates, flags[0], outcome, flags[1])
     return packed(run), run.summary.stop
 
 

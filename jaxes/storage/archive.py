@@ -18,7 +18,8 @@ from jaxes.space.variables import Options
 from jaxes.support.files import File, writing
 
 # What is written. Every earlier version is read too.
-VERSION = 2
+VERSION = 3
+APPLICATION = b"jxes"  # In the header of a checkpoint's database.
 
 
 def _archive(file: IO[bytes], kind: str, content: dict[str, Any], compression: int) -> None:
@@ -68,6 +69,11 @@ def _check_members(archive: Any) -> None:
 
 
 def _read(file: Any, path: Any, kind: str) -> dict[str, Any]:
+    if (start := file.read(72)).startswith(b"SQLite format 3") and start.endswith(APPLICATION):
+        raise ValueError(
+            f"{path} is a checkpoint, not a jaxes {kind}; repeat the call that wrote it, and save its result."
+        )
+    file.seek(0)
     try:
         with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             _check_members(arrays.zip)

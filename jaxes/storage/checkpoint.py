@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.storage import archive, locks
+from jaxes.storage import archive, locks, records
 from jaxes.storage.defaults import Defaults
+from jaxes.support import checks
 from jaxes.support.files import replacing
 
 _KIND = "checkpoint"
-_APPLICATION = int.from_bytes(b"jxes")
+_APPLICATION = int.from_bytes(archive.APPLICATION)
 _TABLE = "CREATE TABLE parts (name TEXT, piece INTEGER, data BLOB, UNIQUE (name, piece))"
 _HEADER_BYTES = 100
 _PIECE_BYTES = 2**28  # SQLite's rows hold at most 1 GB.
@@ -33,12 +34,17 @@ class Checkpoint:
     def __init__(self, path: Any, database: sqlite3.Connection) -> None:
         self.path, self._database, self._lock = path, database, threading.Lock()
         self._names: set[str] = set()
-        self._larger: dict[str, Any] | None = None  # The set-up to write, if the budget has grown.
+        self._deferred: dict[str, dict[str, Any]] = {}  # To be written once nothing is left to refuse.
+        self._blob = 0, 0, 0  # Where the next record goes: the row, the place in it, and its size.
+        self._journaled = True
 
     @contextlib.contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, journaled: bool = True) -> Iterator[sqlite3.Connection]:
         with self._lock:
             try:
+                if journaled != self._journaled:
+                    self._database.execute(f"PRAGMA journal_mode = {'DELETE' if journaled else 'MEMORY'}")
+                    self._journaled = journaled
                 self._database.execute("BEGIN EXCLUSIVE")
                 with self._database:
                     yield self._database
@@ -79,7 +85,31 @@ class Checkpoint:
         data = b"".join(piece for (piece,) in pieces)
         return archive.from_bytes(data, self.path, _KIND) if pieces else None
 
-    def write(self, parts: dict[str, dict[str, Any]], replacing: str | None = None) -> None:
+    def records(self) -> list[bytes]:
+        """Those appended since the last write `without_records`."""
+        with self._transaction() as database:
+            try:
+                return records.read(database)
+            except ValueError as error:
+                raise self._damaged(str(error)) from None
+
+    def append(self, new: list[bytes]) -> None:
+        """After resuming, only once a write `without_records` has removed the old ones."""
+        data, (row, place, size) = records.framed(new), self._blob
+        if place + len(data) > size:
+            with self._transaction() as database:
+                (row, size), place = records.new_blob(database, len(data)), 0
+        with (
+            self._transaction(journaled=False) as database,
+            database.blobopen("records", "data", row) as blob,
+        ):
+            blob.seek(place)
+            blob.write(data)
+        self._blob = row, place + len(data), size
+
+    def write(
+        self, parts: dict[str, dict[str, Any]], replacing: str | None = None, without_records: bool = False
+    ) -> None:
         """All of `parts` or none. With `replacing`, every part whose name starts so is removed first."""
         encoded = {name: memoryview(archive.to_bytes(_KIND, part)) for name, part in parts.items()}
         removed = [] if replacing is None else self.names(replacing)
@@ -89,6 +119,9 @@ class Checkpoint:
                 for start in range(0, len(data), _PIECE_BYTES):
                     row = name, start // _PIECE_BYTES, data[start : start + _PIECE_BYTES]
                     database.execute("INSERT INTO parts VALUES (?, ?, ?)", row)
+            if without_records and records.exist(database):
+                database.execute("DELETE FROM records")
+                self._blob = 0, 0, 0
             self._names = self._names.difference(removed).union(parts)
 
     def _agree(self, setup: dict[str, Any], defaults: Defaults, max_evals: int) -> None:
@@ -100,24 +133,47 @@ class Checkpoint:
             self.write({"setup": {"arguments": setup, "max_evals": max_evals} | defaults.stored()})
             return
         for name, value in setup.items():
-            before = stored["arguments"].get(name)
-            if not np.array_equal(before, value):
-                raise ValueError(
-                    f"{self.path} belongs to another set-up: {name} was {_short(before)}, and is now "
-                    f"{_short(value)}; change it back, or name another checkpoint."
-                )
+            if name == "code":
+                self._require_same_code(stored["arguments"].get(name, {}), value)
+            elif not np.array_equal(before := stored["arguments"].get(name), value):
+                if name == "record":
+                    kept = (
+                        "every evaluation, with" if before else "none of its evaluations, as it began without"
+                    )
+                    raise self._another(f"it has kept {kept} record=True or --trials")
+                raise self._another(f"{name} was {_short(before)}, and is now {_short(value)}")
         if max_evals < stored["max_evals"]:
             raise ValueError(
                 f"{self.path} was run with max_evals = {stored['max_evals']}, and a budget can only grow; "
                 f"raise it from {max_evals}, or name another checkpoint."
             )
-        self._larger = stored | {"max_evals": max_evals} if max_evals > stored["max_evals"] else None
+        if max_evals > stored["max_evals"]:
+            self.write_once_accepted({"setup": stored | {"max_evals": max_evals}})
+
+    def _another(self, sign: str) -> ValueError:
+        return ValueError(
+            f"{self.path} belongs to another set-up: {sign}; change it back, or name another checkpoint."
+        )
+
+    def _require_same_code(self, stored: dict[str, Any], now: dict[str, Any]) -> None:
+        """Each is a checksum, with the versions under which it holds."""
+        for name in sorted(stored.keys() & now.keys()):
+            if stored[name][0] != now[name][0] and stored[name][1] == now[name][1]:
+                raise self._another(f"{name} has other code or settings than it had")
+            if stored[name][0] != now[name][0]:
+                checks.warn(
+                    f"{self.path} was written under {stored[name][1]}, so jaxes cannot tell whether {name} "
+                    "has the same code and settings, and takes it to have."
+                )
+
+    def write_once_accepted(self, parts: dict[str, dict[str, Any]]) -> None:
+        self._deferred |= parts
 
     def accept(self) -> None:
         """Call once nothing is left to refuse, and before the first write."""
-        if self._larger is not None:
-            self.write({"setup": self._larger})
-            self._larger = None
+        if self._deferred:
+            self.write(self._deferred)
+            self._deferred = {}
 
 
 def _damaged(path: Any, cause: Any) -> ValueError:
@@ -156,6 +212,11 @@ def _is_placeholder(file: Path) -> bool:
     return bool(re.match(r"tmp[a-z0-9_]{8}", file.name)) and not file.stat().st_size
 
 
+def _is_archive(file: Path) -> bool:
+    with file.open("rb") as opened:
+        return opened.read(4) == b"PK\x03\x04"
+
+
 def _connect(file: Path, locking: bool) -> sqlite3.Connection:
     address = f"{file.as_uri()}?nolock={int(not locking)}"
     return sqlite3.connect(address, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
@@ -174,6 +235,10 @@ def _open(path: Any) -> Iterator[Checkpoint]:
                     database.execute(_TABLE)
             elif file.stat().st_size < _HEADER_BYTES:  # SQLite would take it for a new database.
                 raise _damaged(path, "it is empty, or has been cut short")
+            elif _is_archive(file):
+                raise ValueError(
+                    f"{path} is a saved result or another archive, not a checkpoint; name another file."
+                )
             database = _connect(file, locking)
         except sqlite3.Error as error:
             raise _explained(path, error) from error
@@ -208,10 +273,10 @@ def opened(
 
 
 class SaveTimer:
-    """When a compiled run saves: every second, unless that would take over a twentieth of the time."""
+    """When a state is saved: every second, unless that would take more than a `share` of the time."""
 
-    def __init__(self) -> None:
-        self._next = time.monotonic() + _LEAST_PAUSE
+    def __init__(self, share: float = 0.05, first: float = 1.0) -> None:
+        self._next, self._share = time.monotonic() + first * _LEAST_PAUSE, share
 
     @property
     def due(self) -> bool:
@@ -221,4 +286,4 @@ class SaveTimer:
     def saving(self) -> Iterator[None]:
         start = time.monotonic()
         yield
-        self._next = time.monotonic() + max(_LEAST_PAUSE, 20 * (time.monotonic() - start))
+        self._next = time.monotonic() + max(_LEAST_PAUSE, (time.monotonic() - start) / self._share)

@@ -18,13 +18,18 @@ class Defaults(NamedTuple):
     from_x0: bool  # Whether the algorithm starts from x0.
     descents: bool = False  # Whether it may take SQP's help.
     choice: AutoChoice | None = None  # None unless the strategy is `auto`.
+    # Whether it began in format version 2 or 1, where a warm start was read more coarsely, and only an
+    # all-discrete search remembered its own points.
+    format_2: bool = False
 
     def stored(self) -> dict[str, Any]:
-        flags = {"format_1": self.format_1, "from_x0": self.from_x0, "descents": self.descents}
+        flags = {name: getattr(self, name) for name in ("format_1", "format_2", "from_x0", "descents")}
         return {"defaults": flags | {"plan": self.choice and dict(zip(_CHOICE, self.choice, strict=True))}}
 
     @classmethod
     def of_stored(cls, content: dict[str, Any]) -> "Defaults":
         own = content.get("defaults", {"format_1": True, "from_x0": False})
         choice = own.get("plan") and AutoChoice(*(own["plan"][name] for name in _CHOICE))
-        return cls(own["format_1"], own["from_x0"], own.get("descents", False), choice)
+        return cls(
+            own["format_1"], own["from_x0"], own.get("descents", False), choice, own.get("format_2", True)
+        )

@@ -21,6 +21,10 @@ _FILES = {
 _TRIFLE = 10**7
 
 
+class TooLargeError(ValueError):
+    pass
+
+
 def _cgroups() -> Iterator[tuple[str, Path]]:
     """This process's memory cgroup and all above it, since Slurm and systemd set the limit on any of them."""
     own = {}
@@ -72,7 +76,7 @@ def require_memory(needed: float, what: str, mend: str, available: int | None = 
         return
     available = free_memory() if available is None else available
     if needed > available:
-        raise ValueError(
+        raise TooLargeError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
             f"are free; {mend}."
         )

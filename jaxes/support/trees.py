@@ -7,12 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxes.support import resources
+
 
 def _nested_shape(value: Any) -> tuple[int, ...] | None:
     """The shape of a number or of rectangular lists of numbers; None for anything else."""
     if isinstance(value, numbers.Number | np.bool_) or getattr(value, "shape", None) == ():
         return ()
-    if type(value) not in (list, tuple, range):
+    if type(value) is range:
+        resources.require_variables(len(value), "the length of that range")
+        return (len(value),) if value else None
+    if type(value) not in (list, tuple):
         return None
     shapes = {_nested_shape(item) for item in value}
     inner = shapes.pop() if len(shapes) == 1 else None

@@ -4,11 +4,13 @@ import concurrent.futures as futures
 import math
 import time
 import uuid
+import weakref
 from typing import Any
 
 from jaxes.objectives.objective import Objective
 from jaxes.workers import remote
 from jaxes.workers.pool import Pool, Submission
+from jaxes.workers.settings import Settings
 from jaxes.workers.shipping import Named
 
 
@@ -20,7 +22,8 @@ class ExecutorPool(Pool):
 
     def __init__(self, objective: Objective, executor: Any, size: int, timeout: float | None) -> None:
         super().__init__(objective, size, timeout)
-        self._executor, self._sent = executor, 0
+        self._executor, self._sent, self._settings = executor, 0, Settings.here()
+        self._heralds: weakref.WeakKeyDictionary[Any, futures.Future[Any]] = weakref.WeakKeyDictionary()
 
     def open(self) -> None:
         if self._timeout == math.inf:
@@ -29,20 +32,31 @@ class ExecutorPool(Pool):
         self._sent = self.size
         try:
             for _ in range(self.size):  # Starting and importing do not count against the timeout.
-                future = self._executor.submit(remote.prepare, self._portable, uuid.uuid4().hex)
+                future = self._executor.submit(
+                    remote.prepare, self._portable, self._settings, uuid.uuid4().hex
+                )
                 self._tasks[future] = Submission(None, None, math.inf)
         except RuntimeError as error:
             self._refused(None, error)
 
     def _is_queued(self, future: futures.Future[Any]) -> bool:
-        tells = isinstance(self._executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor)
-        return tells and not (future.running() or future.done())
+        if (herald := self._heralds.get(future)) is not None:
+            return not (herald.done() or future.done())
+        return isinstance(self._executor, futures.ThreadPoolExecutor) and not (
+            future.running() or future.done()
+        )
 
     def _submit(self, worker: Any, again: bool, *arguments: Any) -> futures.Future[Any]:
         self._sent += 1
         named = self._sent > self.size and self._portable.is_large and not again
         objective = Named(self._portable) if named else self._portable
+        herald = None
+        # Only threads tell when a task begins. Elsewhere one that does nothing goes just before it.
+        if self._timeout < math.inf and not isinstance(self._executor, futures.ThreadPoolExecutor):
+            herald = self._executor.submit(len, uuid.uuid4().hex)
         future: futures.Future[Any] = self._executor.submit(remote.evaluate, objective, *arguments)
+        if herald is not None:
+            self._heralds[future] = herald
         return future
 
     def _refused(self, worker: Any, error: Exception) -> None:

@@ -12,6 +12,7 @@ from jaxes.objectives.closures import Place
 from jaxes.objectives.objective import Objective
 from jaxes.support import checks
 from jaxes.workers.remote import Failure, Reply
+from jaxes.workers.settings import Settings
 from jaxes.workers.shipping import PortableObjective
 
 _POLL_SECONDS = 0.5  # Not every platform wakes a wait for a signal.
@@ -33,6 +34,7 @@ class Pool(abc.ABC):
         self._idle: list[Any] = []
         self._tasks: dict[futures.Future[Any], Submission] = {}
         self._drawn: set[int] = set()
+        self._settings = Settings()  # For each evaluation, where the workers do not have them anyway.
         self._warned: set[str] = set()
         self.lost: str | None = None  # Why no more work can be done.
 
@@ -50,7 +52,7 @@ class Pool(abc.ABC):
 
     def _send(self, worker: Any, trial: int, arguments: tuple[Any, ...], again: bool) -> bool:
         try:
-            future = self._submit(worker, again, trial, *arguments, uuid.uuid4().hex)
+            future = self._submit(worker, again, trial, *arguments, self._settings, uuid.uuid4().hex)
         except RuntimeError as error:  # It is broken, or shut down.
             self._refused(worker, error)
             return False
@@ -62,14 +64,18 @@ class Pool(abc.ABC):
         """For a short while, or until something happens. It changes nothing, and may be interrupted."""
         left = min([deadline, *(task.deadline for task in self._tasks.values())]) - time.monotonic()
         futures.wait(
-            self._tasks, min(max(left, 0), _POLL_SECONDS, self._timeout / 4), futures.FIRST_COMPLETED
+            self._tasks, min(max(left, 0), _POLL_SECONDS, self._timeout / 10), futures.FIRST_COMPLETED
         )
 
     def finished(self) -> tuple[int, Outcome | Failure, float] | None:
         """One evaluation that has ended, if any has: its trial, outcome and duration."""
         for future, task in list(self._tasks.items()):
             if task.trial is not None and self._is_queued(future):
-                self._tasks[future] = task._replace(deadline=time.monotonic() + 1.25 * self._timeout)
+                self._tasks[future] = task._replace(deadline=math.inf)
+            elif task.trial is not None and task.deadline == math.inf > self._timeout and not future.done():
+                self._tasks[future] = task._replace(
+                    deadline=time.monotonic() + self._timeout
+                )  # It has begun.
             elif future.done() or time.monotonic() >= task.deadline:
                 del self._tasks[future]
                 if task.trial is None:

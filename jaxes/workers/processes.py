@@ -17,6 +17,7 @@ from jaxes.objectives.objective import Objective
 from jaxes.support import resources
 from jaxes.workers import module_data, remote
 from jaxes.workers.pool import Pool, Submission
+from jaxes.workers.settings import Settings, thread_limits
 
 _BYTES_PER_PROCESS = 25 * 10**6  # Python and NumPy.
 
@@ -32,9 +33,12 @@ def _free_to_have_children() -> Iterator[None]:
         process.daemon = daemon
 
 
-def worker_environment() -> dict[str, str]:
+def worker_environment(workers: int = 1) -> dict[str, str]:
+    platforms = jax.config.values["jax_platforms"]
     return {
-        "JAX_ENABLE_X64": str(int(jax.config.values["jax_enable_x64"])),
+        **Settings.here().environment(),
+        **({"JAX_PLATFORMS": platforms} if platforms else {}),
+        **thread_limits(workers),
         # Else each worker that touches JAX would take three quarters of a GPU's memory.
         "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false"),
         # Else loky would take data that the objective loads for a leak, and replace the worker.
@@ -65,11 +69,13 @@ class ProcessPool(Pool):
         settings = os.getpid(), method, getattr(sys.modules["__main__"], "__file__", None)
         with _free_to_have_children():
             worker = loky.ProcessPoolExecutor(
-                1, initializer=remote.become_worker, initargs=settings, env=worker_environment()
+                1, initializer=remote.become_worker, initargs=settings, env=worker_environment(self.size)
             )
             self._workers.add(worker)
             # Starting and importing do not count against the timeout.
-            self._tasks[worker.submit(remote.prepare, self._pickled)] = Submission(None, worker, math.inf)
+            self._tasks[worker.submit(remote.prepare, self._pickled, self._settings)] = Submission(
+                None, worker, math.inf
+            )
 
     def _broke(self, worker: Any) -> None:
         self._workers.remove(worker)

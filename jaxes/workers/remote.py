@@ -20,6 +20,7 @@ from jaxes.core.outcome import Outcome
 from jaxes.objectives.closures import Place
 from jaxes.objectives.objective import Objective
 from jaxes.workers import module_data
+from jaxes.workers.settings import Settings
 from jaxes.workers.shipping import LoadedObjective, Named, PickledObjective, PortableObjective
 
 
@@ -28,6 +29,7 @@ class Failure(NamedTuple):
 
     cause: str
     timed_out: bool = False
+    constraints: Any = None  # If those that are functions gave theirs before the objective raised.
 
 
 class Reply(NamedTuple):
@@ -65,14 +67,18 @@ def _loaded(pickled: PickledObjective | None) -> LoadedObjective:
     return last
 
 
-def evaluate(portable: Any, trial: int, point: Any, key_data: Any, unique: str) -> Reply:
+def evaluate(portable: Any, trial: int, point: Any, key_data: Any, settings: Settings, unique: str) -> Reply:
     """`portable` is the objective, in any form; its name, if it has been sent before; or None for the last.
 
     `unique` keeps Dask from merging two evaluations.
     """
 
     def timed(objective: Objective) -> Reply:
-        start, outcome = time.perf_counter(), _attempt(lambda: objective.on_host(point, key_data))
+        start, found = time.perf_counter(), list[Any]()
+        with settings.applied():
+            outcome = _attempt(lambda: objective.on_host(point, key_data, found=found.append))
+        if isinstance(outcome, Failure) and found and len(found[0]) == objective.count > 0:
+            outcome = outcome._replace(constraints=found[0])
         return Reply(outcome, duration=time.perf_counter() - start)
 
     if isinstance(portable, PortableObjective | Named):
@@ -89,8 +95,9 @@ def evaluate(portable: Any, trial: int, point: Any, key_data: Any, unique: str) 
     return reply._replace(drawn=frozenset(drawn), stale=tuple(loaded.stale), notes=tuple(loaded.notes))
 
 
-def prepare(portable: PortableObjective | PickledObjective, unique: str = "") -> Reply:
-    """Load the objective, so that no evaluation is timed for that."""
+def prepare(portable: PortableObjective | PickledObjective, settings: Settings, unique: str = "") -> Reply:
+    """Load the objective, and JAX if need be, so that no evaluation is timed for that."""
+    settings.applied().close()
     if isinstance(portable, PortableObjective):
         return Reply(None)
     loaded = _attempt(lambda: _loaded(portable))

@@ -103,7 +103,9 @@ class LoadedObjective:
         self._held, self._keys, definitions = reader.load()
         self.pickled, self._elsewhere = pickled, pickled.origin != _process()
         self._definitions = [
-            each for each in definitions if each.__qualname__.isidentifier() and not _is_importable(each)
+            each
+            for each in definitions
+            if each.__qualname__.isidentifier() and not closures.is_importable(each)
         ]
         self.notes: list[str] = []
         self.compare()
@@ -147,10 +149,6 @@ class LoadedObjective:
                     "objective keeps a JAX random key of its own, so every worker draws the same random "
                     "numbers; take a key instead: jaxes.noisy(lambda x, key: ...)."
                 )
-
-
-def _is_importable(definition: Any) -> bool:
-    return getattr(sys.modules.get(definition.__module__), definition.__qualname__, None) is definition
 
 
 @contextlib.contextmanager

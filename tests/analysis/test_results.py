@@ -1,8 +1,10 @@
 import collections
 import csv
 import dataclasses
+import io
 import json
 import os
+import pathlib
 
 import jax.numpy as jnp
 import numpy as np
@@ -210,3 +212,17 @@ def test_a_label_stays_text(label, tmp_path):
     jaxes.analysis.write_csv({label: result}, tmp_path / "runs.csv")
     with (tmp_path / "runs.csv").open(encoding="utf-8") as file:
         assert next(csv.DictReader(file))["strategy"] == "'" * label.startswith("=") + label
+
+
+@pytest.mark.parametrize(
+    ("option", "cell"), [((64, 64), "(64, 64)"), ("a\rb", "a\rb"), (pathlib.PurePath("=1+1"), "'=1+1")]
+)
+def test_any_option_is_written_as_one_cell_of_text(option, cell):
+    result = jaxes.minimize(lambda x: float(x["c"] == "other"), {"c": jaxes.Choice([option, "other"])})
+    jaxes.analysis.write_csv(result, text := io.StringIO())
+    assert [row[-1] for row in csv.reader(io.StringIO(text.getvalue(), newline=""))] == ["x.c", cell]
+
+
+def test_the_plot_of_one_run_speaks_of_no_bands():
+    ax = jaxes.analysis.plot_convergence(jaxes.minimize(lambda x: x @ x, [1.0], max_evals=9), io.BytesIO())
+    assert ax.get_legend().get_title().get_text() == ""

@@ -16,7 +16,7 @@ PLAIN = "width,depth,fun\n0.5,1200.25,3\n-1.5e-3,2,\n"
 
 def read(content, tmp_path, names=("width", "depth")):
     (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return np.column_stack(warm_start.read(tmp_path / "table", names and list(names), {}, 0))
+    return np.column_stack(warm_start.read(tmp_path / "table", names and list(names), {}, 0)[:2])
 
 
 @pytest.mark.parametrize(
@@ -104,3 +104,55 @@ def test_a_program_gets_every_kind_of_variable_and_prints_its_constraints(comman
         0,
     )
     assert run(*words, "--warm-start", "trials", "--max-evals", "1")["fun"] <= first["fun"]
+
+
+@pytest.mark.parametrize(
+    ("content", "names", "count", "expected"),
+    [
+        ("a,b,error\n1.5,2.5,70\n", None, None, [1.5, 2.5, 70]),
+        ("time,b,fun\n1.5,2.5,70\n", None, 2, [1.5, 2.5, 70]),
+        ("time,b,fun\n1.5,2.5,70\n", None, 1, [2.5, 70]),
+        ("time,b,fun\n1.5,2.5,70\n", None, None, "'time', which may be a variable"),
+        ("run,a,b,error\n1,1.5,2.5,70\n", "ab", None, "which column holds the values"),
+        ("status,value,fun\n1,2,3\n", ["status", "value"], None, [1, 2, 3]),
+        ("x.0,x.2,fun\n1,2,3\n", None, None, "two columns for one variable, or none"),
+        ("a,b,fun\n1,2,\n", None, None, "has no values: fun is empty"),
+    ],
+)
+def test_no_column_is_dropped_or_mistaken_for_its_name(content, names, count, expected, tmp_path):
+    (path := tmp_path / "table").write_text(content)
+    arguments = path, names and list(names), {}, 0, count
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            warm_start.read(*arguments)
+    else:
+        assert np.column_stack(warm_start.read(*arguments)[:2]).tolist() == [expected]
+
+
+def test_every_file_of_a_run_starts_the_next(command_line_folder, capsys):
+    script = "case $1 in [0-4]*) printf '| step | value |\\n\"a\";fun\\n' >&2; exit 1;; esac; echo $1 -1"
+    Path("p.sh").write_text(script)
+    words = ["--command", "sh p.sh {time} {mesh}", "--param", "time=0:9", "--param", "mesh=-very fine,007"]
+    words += ["--constraints", "1", "-s", "cmaes"]
+    files = ["--trials", "t.csv", "--csv", "o.csv", "--save", "r.npz"]
+    first = run(*words, "--x0", "5,-very fine", "--max-evals", "12", *files)
+    assert (first["violation"], first["failures"] > 0, "feasible     yes" in capsys.readouterr().out) == (
+        0,
+        True,
+        True,
+    )
+    Path("out").rename("r.json")
+    Path("p.sh").write_text("echo 99 -1")
+    for file in (*files[1::2], "r.json"):
+        again = run(*words, "--warm-start", file, "--max-evals", "1")
+        assert (again["x"], again["fun"]) == (first["x"], first["fun"])
+
+
+def test_a_checkpoint_notices_another_script(command_line_folder, capsys):
+    words = ["--command", "sh p.sh {a}", "--param", "a=1:2", "--checkpoint", "saved"]
+    Path("p.sh").write_text("echo $1")
+    assert [run(*words, "--max-evals", budget)["nfev"] for budget in "46"] == [4, 6]
+    Path("p.sh").write_text("echo -$1")
+    with pytest.raises(SystemExit, match="2"):
+        main(["minimize", *words, "--max-evals", "8"])
+    assert "belongs to another objective" in capsys.readouterr().err

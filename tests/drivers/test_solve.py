@@ -10,7 +10,7 @@ from jax import lax
 
 import jaxes
 from jaxes.core.strategy import algorithm_of
-from jaxes.numerics.jaxprs import nested
+from jaxes.numerics.traces.jaxprs import nested
 
 KEY, KEYS = jax.random.key(0), jax.vmap(jax.random.key)(jnp.arange(4))
 X0 = np.array([1.0, -0.5, 2.0])

@@ -16,7 +16,7 @@ import pandas
 import pytest
 
 import jaxes
-from jaxes.numerics import jaxprs, trace_caches
+from jaxes.numerics.traces import jaxprs, trace_caches
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.tracing import trace
 from jaxes.space.layout import Layout

@@ -1,5 +1,8 @@
+import io
+
 import jax
 import numpy as np
+import pandas
 import pytest
 
 import jaxes
@@ -84,7 +87,7 @@ def test_a_checkpoint_of_other_points_is_refused(tmp_path):
         (([1.0, 2.0], [3.0, 4.0]), r"warm_start\[0\]\[0\] is not a point of 2 variables"),
         ((POINTS, VALUES[1:]), "60 points and 59 values"),
         (([[0, 0]], [None]), "each value of warm_start must be one real number"),
-        (([[0, 0], [0, 9]], [1, 2]), r"warm_start\[0\]\[1\]\[1\] = 9.0 is outside its bounds"),
+        (([[0, 9]], [1]), r"warm_start\[0\]\[0\]\[1\] = 9.0 is outside its bounds"),
         (([[0, np.nan]], [1]), "outside its bounds"),
     ],
 )
@@ -97,3 +100,102 @@ def test_bad_ones_are_named(known, message):
 def test_one_with_nothing_usable_changes_nothing(known):
     first, second = (jaxes.minimize(bowl, [0.0, 0.0], warm_start=w, max_evals=12) for w in (known, None))
     np.testing.assert_equal(vars(first), vars(second))
+
+
+@pytest.mark.parametrize(
+    ("odd", "cause"),
+    [({"n": 2.7, "r": 0.0}, "2.7 is no whole number"), ({"n": 3, "r": 9.0}, "outside its bounds")],
+)
+def test_a_row_that_is_no_point_of_the_space_is_left_out_and_named(odd, cause):
+    space, known = (
+        {"n": jaxes.Integer(0, 9), "r": jaxes.Real(0, 1)},
+        ([odd, {"n": 4, "r": 0.5}], [-9.0, -1.0]),
+    )
+    with pytest.warns(UserWarning, match=f"without 1 of its 2 points.*{cause}"):
+        result = jaxes.minimize(lambda x: 1.0, space, warm_start=known, max_evals=2)
+    assert (result.x, result.fun) == ({"n": 4, "r": 0.5}, -1)
+
+
+def test_a_space_that_is_all_known_costs_nothing():
+    points = [{"a": a, "c": c} for a in range(4) for c in "xyz"]
+    space = {"a": jaxes.Integer(0, 3), "c": jaxes.Choice(list("xyz"))}
+    result = jaxes.minimize(pytest.fail, space, warm_start=(points, [*range(11, 0, -1), np.nan]))
+    assert (result.x, result.nfev, result.stop, result.success) == (points[10], 0, "exhausted", True)
+
+
+@pytest.mark.parametrize("x0", [None, POINTS[3]])
+@pytest.mark.parametrize("how", [{}, {"vectorized": True}, {"jit": True}])
+def test_a_known_start_is_not_evaluated_again(x0, how):
+    result = jaxes.minimize(
+        lambda x: bowl(x.T), x0, warm_start=(POINTS, VALUES), max_evals=9, record=True, **how
+    )
+    assert np.abs(result.trials.x[:, None] - POINTS[None]).max(axis=2).min() > 1e-6
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_all_trials_are_held_to_a_new_constraint_before_the_best_are_chosen(vectorized):
+    trials = jaxes.minimize(lambda x: x @ x, [1.0, 0.5], record=True, max_evals=3000).trials
+    result = jaxes.minimize(
+        lambda x: (x * x).sum(-1),
+        warm_start=trials,
+        constraints=lambda x: 1 - x[..., :1],
+        max_evals=1,
+        vectorized=vectorized,
+    )
+    assert (result.violation, result.fun <= trials.fun[trials.x[:, 0] >= 1].min()) == (0, True)
+
+
+def test_without_a_feasible_point_the_least_violating_is_the_start_and_the_result_to_beat():
+    known = [[0.0, 0.0], [0.9, 0.0], [0.5, 0.0]], [0.0, 0.81, 0.25]
+    lab = jaxes.Optimizer(warm_start=known, constraints=lambda x: 1 - x[0])
+    assert (lab.result.fun, lab.result.violation) == (0.81, pytest.approx(0.1))
+    lab.tell(trial := lab.ask(), np.nan)
+    np.testing.assert_allclose([trial.x, lab.result.x], [[0.9, 0]] * 2, atol=0.01)
+
+
+def test_trials_go_by_their_labels():
+    first = jaxes.minimize(
+        lambda x: x["a"] - x["b"], pandas.Series({"a": 1.0, "b": 5.0}), max_evals=1, record=True
+    )
+    lab = jaxes.Optimizer(pandas.Series({"b": 0.0, "a": 0.0}), warm_start=first.trials)
+    assert lab.result.x.to_dict() == {"b": 5, "a": 1}
+
+
+def test_a_table_that_jaxes_wrote_comes_back_through_pandas():
+    options = [(64, 64), "=1+1", "007", None]
+    space = {"time": jaxes.Real(0, 1), "shape": jaxes.Choice(options)}
+    for best in options:
+        first = jaxes.minimize(lambda x, best=best: x["time"] + (x["shape"] != best), space, max_evals=30)
+        jaxes.analysis.write_csv(first, text := io.StringIO())
+        table = pandas.read_csv(io.StringIO(text.getvalue()))
+        assert jaxes.Optimizer(space, warm_start=table).result.x == {
+            "time": pytest.approx(first.x["time"]),
+            "shape": best,
+        }
+
+
+def test_a_table_may_have_any_letter_case_and_empty_rows():
+    table = pandas.DataFrame(
+        {" Depth": [2, None, 4], "WIDTH": [1, None, "3"], "Fun": [7, None, 6], "note": ["a", None, "b"]}
+    )
+    result = jaxes.Optimizer({"width": 0.0, "depth": 0.0}, warm_start=table).result
+    assert (result.x, result.fun) == ({"width": 3, "depth": 4}, 6)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"time": [1.0], "b": [2.0], "fun": [3.0]}, "'time', which may be a variable"),
+        ({"a": ["1,5"], "fun": [3.0]}, "'1,5' in row 0 of its column 'a'"),
+        ({"a;fun": ["1;2"]}, "call it 'fun'; its header is a;fun"),
+        ({"a": [1.0], "fun": [np.nan], "status": ["failed"]}, "no point with a finite value"),
+    ],
+)
+def test_a_table_that_may_be_misread_is_refused(columns, message):
+    with pytest.raises(ValueError, match=message):
+        jaxes.minimize(pytest.fail, warm_start=pandas.DataFrame(columns))
+
+
+def test_an_empty_column_of_values_is_named():
+    with pytest.warns(UserWarning, match="its column 'fun' is empty"):
+        jaxes.Optimizer({"a": 0.0}, warm_start=pandas.DataFrame({"a": [1.0], "fun": [np.nan]}))

@@ -18,6 +18,7 @@ from jaxes.storage import checkpoint
 from jaxes.support import progress
 
 X0, PROBLEM = [1.0, 2.0], jaxes.problems.get("rosenbrock", 2)
+CHECKS = 2
 OUTCOME = ("x", "fun", "nfev", "stop", "failures", "evals_to_target")
 plain = pytest.mark.xdist_group("minimize")
 compiled = pytest.mark.xdist_group("checkpoints")
@@ -33,6 +34,8 @@ def sphere(x):
 
 
 def counting(calls, at=None, action=None):
+    """With an `action` it is another function, so the run that follows evaluates two stored points again."""
+
     def objective(x):
         if len(calls) == at:
             action()
@@ -62,7 +65,7 @@ def test_a_crash_loses_no_evaluation_and_a_finished_run_makes_none(strategy, pat
     for _ in range(2):
         resumed = jaxes.minimize(counting(calls), X0, checkpoint=path, **options)
         np.testing.assert_equal(vars(resumed), vars(jaxes.minimize(sphere, X0, **options)))
-        assert len(calls) == 50
+        assert (len(calls), len(np.unique(calls, axis=0))) == (CHECKS + 50, 50)
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -75,7 +78,9 @@ def test_a_signal_ends_an_evaluation_and_reports_the_best_so_far(number, path):
     assert (result.stop, result.success, result.nfev) == ("interrupted", False, 9)
     assert result.fun == min(map(sphere, calls))
     assert signal.getsignal(number) == handler
-    assert jaxes.minimize(counting(calls), X0, checkpoint=path, max_evals=30).nfev == len(calls) == 30
+    assert (
+        jaxes.minimize(counting(calls), X0, checkpoint=path, max_evals=30).nfev == len(calls) - CHECKS == 30
+    )
 
 
 @plain
@@ -229,7 +234,7 @@ def test_damage_is_refused_unless_it_hits_nothing(path):
         path.write_bytes(data)
         try:
             np.testing.assert_equal(
-                vars(jaxes.minimize(pytest.fail, X0, checkpoint=path, max_evals=20)), vars(whole)
+                vars(jaxes.minimize(sphere, X0, checkpoint=path, max_evals=20)), vars(whole)
             )
         except ValueError as error:
             noticed += path.name in str(error)
@@ -273,4 +278,4 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     resumed = jaxes.minimize(counting(calls), X0, checkpoint=path, max_evals=30)
-    assert (resumed.fun, len(calls)) == (jaxes.minimize(sphere, X0, max_evals=30).fun, 31)
+    assert (resumed.fun, len(calls)) == (jaxes.minimize(sphere, X0, max_evals=30).fun, 31 + CHECKS)

@@ -1,4 +1,6 @@
 import io
+import math
+from concurrent import futures
 
 import jax.numpy as jnp
 import numpy as np
@@ -185,3 +187,91 @@ def test_the_quadratic_program_agrees_with_its_closed_form(x64):
 def test_mistakes_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxes.minimize(sphere, X0, **arguments)
+
+
+SHARES = {"lower": np.zeros(8), "upper": np.ones(8), "constraints": lambda x: x.sum() - 1}
+
+
+@pytest.mark.parametrize("strategy", [None, "cmaes", "es", "snes"])
+def test_they_lead_the_search_where_the_objective_is_undefined(strategy):
+    def loss(x):
+        return np.nan if x.sum() > 1 else np.sum((x - 0.05) ** 2)
+
+    result = jaxes.minimize(loss, strategy=strategy, max_evals=2000, **SHARES)
+    assert (result.violation, result.fun < 0.02) == (0, True)
+
+
+def test_also_where_it_raises_on_a_worker():
+    def loss(x):
+        return np.sum((x - 0.05) ** 2) + 0 * math.log(1 - x.sum())
+
+    with futures.ThreadPoolExecutor(2) as executor:
+        result = jaxes.minimize(loss, executor=executor, max_evals=2000, **SHARES)
+    assert (result.violation, result.fun < 1e-6, result.failures > 20) == (0, True, True)
+
+
+def test_without_any_value_the_violation_is_still_the_true_one():
+    result = jaxes.minimize(lambda x: np.nan, max_evals=10, **SHARES)
+    assert (result.stop, result.violation) == ("all_failed", pytest.approx(result.x.sum() - 1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimum_that_is_feasible_only_on_a_bound_is_not_lost_to_rounding(seed):
+    result = jaxes.minimize(
+        lambda x: (x[0] - 2) ** 2 + (x[1] - 1) ** 2,
+        [1.0, 3.0, 1.0],
+        lower=[0, 0, 0],
+        constraints=lambda x: [x[0] * x[2], x[0] + x[1] - 2.5],
+        max_evals=600,
+        seed=seed,
+    )
+    assert (result.violation, result.fun) == (0, pytest.approx(0.125))
+
+
+def test_a_value_near_zero_counts_as_converged():
+    result = jaxes.minimize(
+        lambda x: np.sum((x - 0.3) ** 2), [2.0, -1.0], constraints=lambda x: x.sum() - 5, max_evals=300
+    )
+    assert (result.fun < 1e-15, result.success) == (True, True)
+
+
+def test_an_equality_that_is_written_as_a_limit_gets_a_hint():
+    result = jaxes.minimize(
+        lambda x: x @ x, [2.0, -1.0], constraints=lambda x: abs(x @ x - 2) + 1e-30, max_evals=900
+    )
+    assert "NonlinearConstraint(h, 0, 0)" in result.message
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_constraint_that_changes_its_point_changes_no_other(jit):
+    def constraint(x):
+        x["a"] -= 1
+        return -x["a"]
+
+    result = jaxes.minimize(
+        lambda x: x["a"] @ x["a"], {"a": [3.0, 3.0]}, constraints=constraint, max_evals=6, jit=jit
+    )
+    assert result.fun == pytest.approx(result.x["a"] @ result.x["a"])
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        (lambda x: [x[0] >= 1, x[1] - 3], "how far each is from holding"),
+        (lambda x: [[jnp.asarray(x[0]) - 3], [jnp.asarray(x[1]) > 0]], "how far each is from holding"),
+        (lambda x: [each for each in x if each > 0], "there should be 0 constraints"),
+        (NonlinearConstraint(np.sum, np.nan, 1), "NaN or None in lb or ub"),
+    ],
+)
+def test_what_would_be_misread_is_refused(constraints, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxes.minimize(lambda x: np.sum((x - 1) ** 2), [0.0, 0.0], constraints=constraints, max_evals=30)
+
+
+def test_a_masked_constraint_is_infeasible_and_keep_feasible_is_not_dropped_in_silence():
+    result = jaxes.minimize(
+        lambda x: x @ x, [1.0, 1.0], constraints=lambda x: np.ma.masked_less(-x, 0), max_evals=1
+    )
+    assert result.violation == np.inf
+    with pytest.warns(UserWarning, match="ignores keep_feasible"):
+        jaxes.Optimizer([0.0], constraints=LinearConstraint([[1]], ub=1, keep_feasible=True))

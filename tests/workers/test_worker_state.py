@@ -9,8 +9,10 @@ import random
 import subprocess
 import sys
 import time
+from concurrent import futures
 
 import jax
+import loky
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -174,3 +176,55 @@ def test_so_it_does_with_more_workers_than_the_executor_has():
     with concurrent.futures.ThreadPoolExecutor(1) as executor:
         result = jaxes.minimize(objective, X0, executor=executor, workers=4, timeout=0.5, max_evals=12)
     assert (result.failures, result.nfev, len(calls)) == (1, 12, 12)
+
+
+@pytest.mark.parametrize("executor", [None, futures.ThreadPoolExecutor, loky.ProcessPoolExecutor])
+def test_workers_have_the_scripts_jax_settings(executor):
+    def objective(x):
+        import jax
+
+        return (jax.config.jax_default_matmul_precision == "highest") + 2.0 * jax.config.jax_enable_x64
+
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.enable_x64(),
+        (executor or futures.ThreadPoolExecutor)(1) as pool,
+    ):
+        assert jaxes.minimize(objective, [1.0], workers=1, executor=executor and pool, max_evals=1).fun == 3
+
+
+def test_local_workers_share_the_cores_unless_told_otherwise(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "7")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+
+    def objective(x):
+        return float(os.environ["OMP_NUM_THREADS"] + os.environ["MKL_NUM_THREADS"])
+
+    assert jaxes.minimize(objective, [1.0], workers=2, max_evals=1).fun == 47
+
+
+def test_time_in_the_queue_of_a_shared_executor_does_not_count():
+    others = []
+    with loky.ProcessPoolExecutor(1) as executor:
+
+        def submit_other_work(_):
+            others.extend([] if others else [executor.submit(time.sleep, 2.5)])
+
+        result = jaxes.minimize(
+            lambda x: x @ x,
+            [1.0, 2.0],
+            executor=executor,
+            timeout=1,
+            max_evals=12,
+            callback=submit_other_work,
+        )
+    assert (result.nfev, result.failures, len(others)) == (12, 0, 1)
+
+
+def test_a_search_that_only_hands_out_work_opens_no_backend():
+    program = (
+        "import jaxes, jax._src.xla_bridge as bridge; jaxes.minimize(sum, [1.0], workers=1, max_evals=2); "
+        "assert not bridge.backends_are_initialized()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

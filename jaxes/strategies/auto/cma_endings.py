@@ -44,7 +44,10 @@ class Runs(Restarting):
         """
         run, (monitor, before, best) = state.inner, state.attempt
         nfev, size = before + count, RUN.batch_size(region.dim) << run.doublings
-        state = state._replace(attempt=Attempt(monitor, nfev, xp.minimum(best, feedback.fitness.min())))
+        best = xp.minimum(best, feedback.fitness.min())
+        varied = monitor.window.varied | (stopping.worst_of(feedback.fitness) > best)
+        monitor = monitor._replace(window=monitor.window._replace(varied=varied))
+        state = state._replace(attempt=Attempt(monitor, nfev, best))
 
         def looked(_: Any) -> Any:
             observed = state.attempt._replace(monitor=stopping.observe(monitor, run.level))

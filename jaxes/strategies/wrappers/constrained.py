@@ -37,6 +37,21 @@ class ConstrainedState(NamedTuple):
     lagrangian: Any
 
 
+def _is_measured(constraints: Array) -> Array:
+    """Whether each row is infeasible by a known amount. That leads the search even without a value."""
+    worst = constraints.max(axis=1)
+    return (worst > 0) & (worst < jnp.inf)
+
+
+def _with_undefined(ranked: Array, constraints: Array) -> Array:
+    """Infeasible rows without a value rank by their violation, behind those that have one."""
+    valued, lacking = ranked < jnp.inf, _is_measured(constraints) & (ranked == jnp.inf)
+    violation = jnp.where(lacking, jnp.maximum(constraints, 0).sum(axis=1), 0)
+    worst = jnp.where(valued.any(), jnp.where(valued, ranked, -jnp.inf).max(), 0)
+    unit = nonzero(jnp.maximum(jnp.where(valued, worst - ranked, 0).max(), 1e-3 * jnp.abs(worst)))
+    return jnp.where(lacking, worst + unit * (1 + violation / nonzero(violation.max())), ranked)
+
+
 class FeasibleFirst(AroundBase):
     """Feasible points rank by value, and the others behind them by violation (Deb, 2000).
 
@@ -54,7 +69,7 @@ class FeasibleFirst(AroundBase):
         (fitness, outcome, target), largest = feedback, jnp.finfo(region.dtype).max
         violation = jnp.maximum(outcome.constraints, 0).sum(axis=1)
         behind = largest**0.8 * jnp.clip(violation, largest**-0.2, largest**0.2) ** 0.5
-        ranked = jnp.where(fitness < jnp.inf, fitness, jnp.where(feedback.usable, behind, jnp.inf))
+        ranked = jnp.where(_is_measured(outcome.constraints), behind, fitness)
         unconstrained = Feedback(ranked, Outcome(ranked), target)
         return state._replace(inner=self.base.learn(key, state.inner, region, memo, unconstrained))
 
@@ -103,7 +118,9 @@ class AugmentedLagrangian(FeasibleFirst):
         reach = jnp.maximum(shifted, -(multipliers / nonzero(penalties))[None])
         ranked = outcome.value + jnp.sum(reach * (multipliers[None] + penalties[None] / 2 * reach), axis=1)
         ranked = jnp.where(usable & jnp.isfinite(ranked), ranked, jnp.inf)
-        inner = self.base.learn(key, state.inner, region, memo, feedback._replace(fitness=ranked))
+        inner = self.base.learn(
+            key, state.inner, region, memo, feedback._replace(fitness=_with_undefined(ranked, constraints))
+        )
 
         # A penalty grows while it hardly shows in the ranking, or the search rests off its constraint.
         contrast, active = moments(ranked[:, None])[1], multipliers + penalties * level > 0

@@ -107,11 +107,12 @@ class Restarting(Wrapper, ManagesRuns):
         monitor, nfev, best = state.attempt
         # With constraints, what the candidates are ranked by moves, and says nothing of progress.
         least = (fitness if feedback.outcome.constraints is None else feasible_values(feedback.outcome)).min()
+        monitor = stopping.observe(monitor, least, stopping.worst_of(feedback.outcome.value))
         state = state._replace(
             inner=self.inner().learn(
                 key, state.inner, region, memo.inner, feedback._replace(fitness=fitness)
             ),
-            attempt=Attempt(stopping.observe(monitor, least), nfev + fitness.size, xp.minimum(best, least)),
+            attempt=Attempt(monitor, nfev + fitness.size, xp.minimum(best, least)),
             steps=(state.steps + 1) % _STEPS_BETWEEN_LOOKS,
         )
         monitor, _, best = state.attempt

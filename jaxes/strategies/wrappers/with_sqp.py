@@ -45,6 +45,10 @@ class WithSQPMemo(NamedTuple):
     points: Array
 
 
+def _is_at(point: Array, best: Array) -> Array:
+    return jnp.abs(point - best).max() < 1e-4 * (1 + jnp.abs(best).max())
+
+
 class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
     count: int = static()  # Of constraints.
     repeats: bool = static()  # Without it there is one descent, and CMA-ES goes on from its end.
@@ -68,7 +72,9 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
         points, memo, inner = self.base.propose(key, state.inner, region)
         batches = len(state.values)
         own = sqp.points(state.descent, region, batches * len(points)).reshape(batches, *points.shape)
-        points = jnp.where(state.turn == 0, own[state.told % batches], region.fold(points))
+        points = jnp.where(
+            state.turn == 0, own[state.told % batches], sqp.tidied(region.fold(points), region)
+        )
         return points, WithSQPMemo(memo, points), state._replace(inner=inner)
 
     def decode(self, state: WithSQPState, region: Region, points: Array) -> Array:
@@ -79,11 +85,13 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
     ) -> WithSQPState:
         fitness = feedback.fitness
         clearly = fitness.min() < state.value - 1e-9 * jnp.abs(fitness.min())
+        # Near a value of zero, any gain is large by comparison.
+        elsewhere = ~_is_at(memo.points[fitness.argmin()], state.best)
         state = state._replace(
             best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
             value=jnp.minimum(fitness.min(), state.value),
             gained=state.gained | clearly,
-            settled=state.settled & ~clearly,
+            settled=state.settled & ~(clearly & elsewhere),
         )
         return lax.cond(
             state.turn == 0,
@@ -100,7 +108,7 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
         )
         ended = descent.ended | (told >= batches * (_ROUNDS + _ROUNDS_PER_VARIABLE * region.dim))
         state = state._replace(descent=descent, values=values, told=told)
-        at_best = jnp.abs(descent.point - state.best).max() < 1e-4 * (1 + jnp.abs(state.best).max())
+        at_best = _is_at(descent.point, state.best)
         state = state._replace(
             settled=state.settled | (ended & descent.stationary & at_best & (state.value < jnp.inf))
         )

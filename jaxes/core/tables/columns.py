@@ -49,6 +49,11 @@ def labelled_names(layout: Layout) -> list[str] | None:
     return layout.names() if any(layout.labels) else None
 
 
+def variable_names(trials: Any) -> list[str] | None:
+    """The same, of the variables of trials."""
+    return trials._names  # type: ignore[no-any-return]
+
+
 def heading(name: str, taken: Collection[str]) -> str:
     """A variable's name, with "x." in front if it is only a number or if another column has it."""
     return f"x.{name}".rstrip(".") if not name or name[0].isdigit() or name in taken else name

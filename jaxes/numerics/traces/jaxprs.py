@@ -1,30 +1,23 @@
 """What a user's function computes, as a value that compiled code can be kept under."""
 
-import contextvars
 import dataclasses
 import gc
-import itertools
 import re
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, check_jaxpr
 
-from jaxes.numerics import conversions, trace_caches
+from jaxes.numerics.traces import callbacks, conversions, trace_caches
 from jaxes.support import checks
-
-Returned = TypeVar("Returned")
 
 _JAXPRS = (Jaxpr, ClosedJaxpr)
 # These say how to differentiate, which no kept code does, or to batch, for which `_batched` stands.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
 _FEW_INDICES = 2**12
-
-_callbacks: dict[int, list[Any]] = {}  # Those of each driver's call that is under way.
-_call: contextvars.ContextVar[int | None] = contextvars.ContextVar("call", default=None)
 
 
 def nested(jaxpr: Any) -> Iterator[Any]:
@@ -35,45 +28,6 @@ def nested(jaxpr: Any) -> Iterator[Any]:
             for inner in value if isinstance(value, tuple | list) else (value,):
                 if isinstance(inner, _JAXPRS):
                     yield from nested(inner)
-
-
-def relaying(work: Callable[[], Returned], wanted: bool = True) -> Returned:
-    """Code that runs only during `work` reaches its host callbacks by number, so new ones compile nothing."""
-    own: list[Any] = []
-    call = next(place for place in itertools.count() if _callbacks.setdefault(place, own) is own)
-    token = _call.set(call if wanted else None)
-    try:
-        return work()
-    finally:
-        del _callbacks[call]
-        _call.reset(token)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Relay:
-    call: int
-    number: int
-
-    def __call__(self, *arguments: Any) -> Any:
-        return _callbacks[self.call][self.number](*arguments)
-
-
-def _relayed(value: Any, call: int) -> Any:
-    """A copy, since a jaxpr may be the user's to keep."""
-    if type(value) in (tuple, list):
-        return type(value)(_relayed(item, call) for item in value)
-    if not isinstance(value, _JAXPRS):
-        return value
-    if not isinstance(value, Jaxpr):
-        return value.replace(jaxpr=_relayed(value.jaxpr, call))
-    equations = []
-    for equation in value.eqns:
-        params = {name: _relayed(item, call) for name, item in equation.params.items()}
-        if equation.primitive.name.endswith("_callback"):
-            _callbacks[call].append(params["callback"])
-            params["callback"] = _Relay(call, len(_callbacks[call]) - 1)
-        equations.append(equation.replace(params=params))
-    return value.replace(eqns=equations)
 
 
 def _described(value: Any) -> Any:
@@ -193,8 +147,8 @@ def _recorded(closed: Any) -> tuple[Recording, list[Any]]:
         if isinstance(each, np.ndarray) and each.dtype.kind in "biu" and each.size <= _FEW_INDICES
     }
     jaxprs = [_opened(closed), *([_opened(_batched(closed))] if "custom_vmap_call" in names else [])]
-    if (call := _call.get()) is not None and any(name.endswith("_callback") for name in names):
-        jaxprs = _relayed(jaxprs, call)
+    if any(name.endswith("_callback") for name in names):
+        jaxprs = callbacks.relayed(jaxprs)
     key = _described((jaxprs, list(fixed.items()))), jax.threefry_partitionable.value
     if key not in _tokens:
         check_jaxpr(closed.jaxpr)

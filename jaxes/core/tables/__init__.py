@@ -1,0 +1,1 @@
+"""Points and results as tables: their columns, their headings and their display."""

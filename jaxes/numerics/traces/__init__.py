@@ -1,0 +1,1 @@
+"""Recording what a function computes, and comparing such recordings."""

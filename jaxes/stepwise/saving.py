@@ -1,0 +1,145 @@
+"""A ledger in a checkpoint: its state as of some moment, and a record of each evaluation since.
+
+A state may take megabytes, and a record takes little more than its point. To resume, the records are given
+to the ledger again. If that then asks for other points, as on another machine, the values still count.
+"""
+
+import dataclasses
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxes.core import auxiliary
+from jaxes.planning.planner import Plan
+from jaxes.run.same_objective import require_same_trace
+from jaxes.stepwise.ledger import TrialLedger
+from jaxes.stepwise.log import Evaluation
+from jaxes.stepwise.witnesses import Witness, Witnesses
+from jaxes.storage import archive
+from jaxes.storage.checkpoint import Checkpoint, SaveTimer
+
+# The trial; the ledger's `takes` since the state; the duration; whether it timed out, and has constraints.
+_HEAD = struct.Struct("<qqd??")
+_SHARE = 0.01  # Of the time, for writing states.
+
+
+@dataclasses.dataclass
+class LedgerSaver:
+    ledger: TrialLedger
+    plan: Plan
+    checkpoint: Checkpoint
+
+    def __post_init__(self) -> None:
+        self._witnesses = Witnesses(self.plan) if self.plan.traced is None else None
+        self._width = np.size(self.plan.job.blank.as_row())
+        self._records: list[bytes] = []
+        self._timer, self._takes = SaveTimer(_SHARE, first=5.0), 0
+        self._follows_state = True  # Whether records would lead from the stored state to the ledger's.
+        self._has_news = False
+
+    def resume(self, evaluate: Callable[[Witness], np.ndarray]) -> None:
+        """It writes nothing before the objective has proved to be the same."""
+        ledger, checkpoint, witnesses = self.ledger, self.checkpoint, self._witnesses
+        state, values, stored = map(checkpoint.read, ("run", "values", "witnesses"))
+        if state is not None and values is not None:
+            ledger.restore(state, values)
+            if ledger.log is not None:
+                ledger.log.restore_parts(checkpoint)
+        if witnesses and stored:
+            witnesses.restore(stored)
+        elif witnesses and not self.plan.task.objective.takes_key:
+            witnesses.offer_answer(ledger.summary(), self._width)
+        self._replay(records := checkpoint.records())
+        ledger.recall()
+        self._follows_state, self._has_news = state is None and not records, bool(records)
+        if witnesses:
+            self._has_news |= witnesses.require_same(checkpoint.path, evaluate)
+            if self._follows_state:
+                checkpoint.write_once_accepted({"witnesses": witnesses.stored()})
+        elif (traced := self.plan.traced) is not None:
+            with ledger.job.precision():
+                require_same_trace(checkpoint, ledger.job, traced, lambda: iter([(traced, ledger.summary())]))
+        checkpoint.accept()
+
+    def _replay(self, records: list[bytes]) -> None:
+        ledger, astray = self.ledger, False
+        for takes, x, evaluation in map(self._decoded, records):
+            while not astray and ledger.takes < takes:
+                before = ledger.takes
+                ledger.take()
+                astray = ledger.takes == before
+            trial = evaluation.trial
+            astray = astray or not (ledger.is_out(trial) and np.array_equal(ledger.row_of(trial), x))
+            if astray:
+                ledger.count_in(x, evaluation)
+            else:
+                self._witnessed(evaluation)
+                ledger.give(evaluation)
+
+    def _witnessed(self, evaluation: Evaluation) -> np.ndarray:
+        assert evaluation.outcome is not None
+        row = np.full(self._width, np.nan)
+        row[0], constraints = evaluation.fun, evaluation.outcome.constraints
+        if constraints is not None:
+            row[1:] = constraints
+        if self._witnesses:
+            trial, takes_key = evaluation.trial, self.plan.task.objective.takes_key
+            key_data = self.ledger.key_data(trial) if takes_key else None
+            self._witnesses.offer(Witness(self.ledger.row_of(trial), key_data, row, evaluation.duration))
+        return row
+
+    def note(self, evaluation: Evaluation) -> None:
+        """Before the ledger gets it."""
+        trial, outcome, duration, error, timed_out = evaluation
+        assert outcome is not None
+        head = _HEAD.pack(
+            trial, self.ledger.takes - self._takes, duration, timed_out, outcome.constraints is not None
+        )
+        numbers = np.concatenate([self._witnessed(evaluation), self.ledger.row_of(trial)], dtype="<f8")
+        more = b""
+        if error or outcome.aux is not None:
+            try:
+                aux = auxiliary.storable(auxiliary.copied(outcome.aux))
+            except (TypeError, ValueError):  # The ledger will refuse it, and the state is then written.
+                aux = None
+            more = archive.to_bytes("evaluation", {"error": error, "aux": aux})
+        self._records.append(head + numbers.tobytes() + more)
+        self._has_news = True
+
+    def _decoded(self, record: bytes) -> tuple[int, np.ndarray, Evaluation]:
+        job = self.plan.job
+        trial, takes, duration, timed_out, constrained = _HEAD.unpack_from(record)
+        numbers = np.frombuffer(record, "<f8", self._width + job.layout.size, _HEAD.size)
+        rest = record[_HEAD.size + numbers.nbytes :]
+        more: Any = archive.from_bytes(rest, self.checkpoint.path, "evaluation") if rest else {}
+        outcome = job.blank._replace(
+            value=float(numbers[0]),
+            constraints=numbers[1 : self._width] if constrained else None,
+            aux=more.get("aux"),
+        )
+        x = numbers[self._width :].astype(job.region.dtype)
+        return takes, x, Evaluation(trial, outcome, duration, more.get("error", ""), timed_out)
+
+    def save(self) -> None:
+        """Put all that has been noted on the disk."""
+        if self._timer.due or not self._follows_state or self.ledger.fault:
+            self._write_state(at_end=False)
+        else:
+            self.checkpoint.append(self._records)
+            self._records = []
+
+    def close(self) -> None:
+        """So that no later release needs to repeat this one's steps."""
+        if self._has_news:
+            self._write_state(at_end=True)
+
+    def _write_state(self, at_end: bool) -> None:
+        ledger = self.ledger
+        with self._timer.saving():
+            parts = {"run": ledger.state(), "values": ledger.values()}
+            parts |= {} if ledger.log is None else ledger.log.unsaved_parts()
+            parts |= {"witnesses": self._witnesses.stored(at_end)} if self._witnesses else {}
+            self.checkpoint.write(parts, without_records=True)
+        self._records, self._takes, self._follows_state = [], ledger.takes, True
