@@ -1,5 +1,6 @@
 """Statistics, plots and tables of results."""
 
+from jaxes.analysis.coco import write_coco
 from jaxes.analysis.comparison import Comparison, compare
 from jaxes.analysis.export import write_csv
 from jaxes.analysis.overview import Summary, summarize
@@ -16,5 +17,6 @@ __all__ = [
     "plot_runtimes",
     "rank_tests",
     "summarize",
+    "write_coco",
     "write_csv",
 ]

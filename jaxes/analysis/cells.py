@@ -27,9 +27,17 @@ class Cell(NamedTuple):
         return np.reshape(own, (math.prod(shape), *np.shape(own)[len(shape) :]))
 
     def labels(self, name: str) -> np.ndarray | None:
-        """Each run's "seed" or "data" set."""
+        """Each run's "seed" or "data" set, or in a suite its "function" or "instance"."""
         labels = axes_of(self.result).labels.get(name)
         return None if labels is None else self.runs(np.broadcast_to(labels, np.shape(self.result.fun)))
+
+    def by_function(self) -> Iterator[tuple[int, "Cell"]]:
+        """In a suite, the runs of each."""
+        if (functions := self.labels("function")) is not None:
+            own = self.result[self.position] if self.position else self.result
+            for function in dict.fromkeys(functions.tolist()):
+                runs = own[(functions == function).reshape(np.shape(own.fun))] if np.ndim(own.fun) else own
+                yield function, self._replace(result=runs, position=())
 
     @property
     def data_sets(self) -> int:

@@ -43,6 +43,8 @@ def _line(cells: list[Any]) -> str:
 
 def _field(name: str, value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
+    if value is None and name.startswith("aux"):  # Of a trial that has none.
+        return ""
     if not isinstance(value, int | float):
         return _as_text(str(value))
     if value != value:
@@ -60,7 +62,11 @@ def _columns(cell: Cell) -> dict[str, Any]:
     columns: dict[str, Any] = {
         name: [value] * count for name, value in ({"strategy": cell.name} | cell.options).items()
     }
-    columns |= {name: labels for name in ("data", "seed") if (labels := cell.labels(name)) is not None}
+    columns |= {
+        name: labels
+        for name in ("data", "function", "instance", "seed")
+        if (labels := cell.labels(name)) is not None
+    }
     columns |= {name: cell.runs(getattr(result, name)) for name in (*OUTCOME, *measured_fields(result))}
     flat = auxiliary.as_columns(result.aux, np.ndim(result.fun))
     flat |= {f"x.{name}".rstrip("."): values for name, values in variables_of(result).items()}

@@ -28,6 +28,26 @@ def best_after(cell: Cell, nfev: float) -> np.ndarray:
     return values[:, max(int(np.searchsorted(marks, nfev, "right")) - 1, 0)]
 
 
+def runtimes(cell: Cell, targets: np.ndarray) -> np.ndarray:
+    """For each run and target, the evaluations by which it was reached; else inf."""
+    result = cell.result
+    marks, best = cell.runs(result.history["nfev"])[0], cell.runs(result.history["fun"])
+    # The history is thinned, but a run's own target is counted exactly.
+    exact, columns = np.nan_to_num(cell.runs(result.evals_to_target), nan=np.inf), []
+    for target in targets:
+        reached = best >= target if result.maximize else best <= target
+        thinned = np.minimum(marks[reached.argmax(axis=1)], cell.runs(result.nfev))
+        columns.append(exact if target == result.target else np.where(reached.any(axis=1), thinned, np.inf))
+    return np.concatenate(columns)
+
+
+def suite_targets(cells: list[Cell]) -> np.ndarray:
+    """COCO's, but for those below a target at which runs were stopped."""
+    targets = np.array([float(f"{10 ** (step / 5):.15g}") for step in range(10, -41, -1)])
+    least = max((cell.result.target for cell in cells if cell.result.target is not None), default=0)
+    return targets[targets >= min(least, targets[0])]
+
+
 def measure(cells: list[Cell], name: str | None) -> Measure:
     """All within the smallest budget that any run has used up. By default, the cost of the shared target."""
     require_alike(cells)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.analysis import measures
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
 from jaxes.analysis.statistics import RESAMPLES, check_confidence, wilson_interval
 from jaxes.analysis.tables import as_html, as_text
@@ -15,7 +16,7 @@ _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.7
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """One row per result and grid cell; docs/analysis.md lists the keys. It prints as a table."""
+    """A row per result, grid cell and function of a suite; see docs/analysis.md. It prints as a table."""
 
     rows: list[dict[str, Any]]
     confidence: float
@@ -28,13 +29,15 @@ class Summary:
 
     def _columns(self) -> dict[str, Any]:
         options = list(dict.fromkeys(option for row in self.rows for option in row["options"]))
-        level = f"{self.confidence * 100:g}%"
+        level, suite = f"{self.confidence * 100:g}%", any("function" in row for row in self.rows)
         columns = {
             "strategy": lambda row: row["strategy"],
             **{option: lambda row, key=option: str(row["options"].get(key, "")) for option in options},
+            **({"function": lambda row: str(row.get("function", ""))} if suite else {}),
             "data sets": lambda row: f"{row['data_sets']:,}" * bool(row["data_sets"]),
             "runs": lambda row: f"{row['runs']:,}",
             "success": lambda row: "" if row["target"] is None else f"{row['successes']}/{row['runs']}",
+            **({"targets": _format_share} if suite else {}),
             "best value [quartiles]": lambda row: "{fun_median:.6g} [{fun_q25:.3g}, {fun_q75:.3g}]".format(
                 **row
             ),
@@ -58,6 +61,10 @@ class Summary:
         return columns
 
 
+def _format_share(row: dict[str, Any]) -> str:
+    return f"{row['targets_reached']:.0%}" if "function" in row else ""
+
+
 def _format_ert(row: dict[str, Any]) -> str:
     if math.isnan(row["ert_low"]):
         return "" if math.isnan(row["ert"]) else f"{row['ert']:,.0f}"
@@ -67,7 +74,21 @@ def _format_ert(row: dict[str, Any]) -> str:
 def summarize(results: Results, *, confidence: float = 0.95) -> Summary:
     """Statistics over the seeds and data sets of a result, a list of results, or a dict of them by label."""
     check_confidence(confidence)
-    return Summary([_row(cell, confidence) for cell in cells(results)], confidence)
+    rows = []
+    for cell in cells(results):
+        if parts := list(cell.by_function()):
+            rows += [
+                _suite_row(part, function, confidence)
+                for function, part in [*parts, *[("all", cell)] * (len(parts) > 1)]
+            ]
+        else:
+            rows.append(_row(cell, confidence))
+    return Summary(rows, confidence)
+
+
+def _suite_row(cell: Cell, function: Any, confidence: float) -> dict[str, Any]:
+    reached = np.isfinite(measures.runtimes(cell, measures.suite_targets([cell]))).mean()
+    return _row(cell, confidence) | {"function": function, "targets_reached": float(reached)}
 
 
 def _row(cell: Cell, confidence: float) -> dict[str, Any]:

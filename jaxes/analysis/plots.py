@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxes.analysis import measures
-from jaxes.analysis.cells import Cell, Results, cells, quantiles
+from jaxes.analysis.cells import Results, cells, quantiles
 from jaxes.support import checks
 from jaxes.support.files import File, writing
 
@@ -73,20 +73,6 @@ def plot_convergence(
     return ax
 
 
-def _runtimes(cell: Cell, targets: np.ndarray) -> np.ndarray:
-    """For each run and target, the evaluations by which it was reached; else inf."""
-    result = cell.result
-    marks, best = cell.runs(result.history["nfev"])[0], cell.runs(result.history["fun"])
-    columns = []
-    for target in targets:
-        reached = best >= target if result.maximize else best <= target
-        # The history is thinned, but a run's own target is counted exactly.
-        exact = np.nan_to_num(cell.runs(result.evals_to_target), nan=np.inf)
-        thinned = np.minimum(marks[reached.argmax(axis=1)], cell.runs(result.nfev))
-        columns.append(exact if target == result.target else np.where(reached.any(axis=1), thinned, np.inf))
-    return np.concatenate(columns)
-
-
 def plot_runtimes(
     results: Results,
     path: File | None = None,
@@ -97,10 +83,13 @@ def plot_runtimes(
     """Draw the share of runs and targets that are reached within each number of evaluations (an ECDF).
 
     `targets` is one value of the objective or several. By default it is the results' own target, or
-    else the deciles of all their best values. The other arguments are those of `plot_convergence`.
+    else the deciles of all their best values. For a suite, it is COCO's 51 from 100 to 1e-8.
+    The other arguments are those of `plot_convergence`.
     """
     drawn = list(cells(results))
     measures.require_alike(drawn)
+    if targets is None and all(cell.labels("function") is not None for cell in drawn):
+        targets = measures.suite_targets(drawn)
     if targets is None:
         targets = sorted({cell.result.target for cell in drawn} - {None})  # type: ignore[type-var]
         best = np.concatenate([cell.runs(cell.result.fun) for cell in drawn])
@@ -112,7 +101,7 @@ def plot_runtimes(
 
     ax = _new_axes(for_file=path is not None) if ax is None else ax
     for number, cell in enumerate(drawn):
-        times = np.sort(_runtimes(cell, targets))
+        times = np.sort(measures.runtimes(cell, targets))
         reached, last = times[times < np.inf], cell.runs(cell.result.nfev).max()
         steps = np.maximum(
             [reached.min(initial=cell.runs(cell.result.history["nfev"]).min()), *reached, last], 1

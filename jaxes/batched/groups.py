@@ -1,6 +1,8 @@
 """Groups of compiled runs, one after another, into one report."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -71,6 +73,15 @@ class CompiledRuns:
         scale = part.starts.regions.scale[data_sets] if part.starts else part.region.scale
         self._report.store(self._places(part, summaries.runs), summaries.tree, scale)
 
+    def _families(self, runs: np.ndarray) -> Iterator[tuple[str, Traced, np.ndarray]]:
+        """The runs that may share a block, with their name in a checkpoint and their objective."""
+        families = self._columns.data and self._columns.data.families
+        if not families:
+            yield "", self._objective, runs
+        for place, (argument, data_sets) in enumerate(families or ()):
+            own = runs[np.isin(self._columns.data_sets(runs), data_sets)]
+            yield f".{place}", dataclasses.replace(self._objective, args=[argument]), own
+
     def _run_groups(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool) -> None:
         where, columns, before = self._where, self._columns, 0
         found: list[tuple[int, Rows]] = []  # For the other ranks.
@@ -83,12 +94,15 @@ class CompiledRuns:
                 usable = part.starts.usable[columns.data_sets(np.arange(count))]
                 self._report.fail(self._places(part, np.flatnonzero(~usable)))
                 runs = runs[usable[runs]]
-            journal = checkpoint and functools.partial(Journal, checkpoint, index, job, replays=replays)
-            hooks = blocks.Hooks(functools.partial(keep, index), bar, journal, interrupts)
-            if runs.size:
-                blocks.run_all(
-                    job, self._objective, Queue(algorithms, columns, part.starts, runs), size, where, hooks
+            for name, objective, own in self._families(runs):
+                journal = checkpoint and functools.partial(
+                    Journal, checkpoint, f"{index}{name}", job, replays=replays
                 )
+                hooks = blocks.Hooks(functools.partial(keep, index), bar, journal, interrupts)
+                if own.size:
+                    blocks.run_all(
+                        job, objective, Queue(algorithms, columns, part.starts, own), size, where, hooks
+                    )
         for rank in range(where.sharers * where.divides):
             for index, summaries in mpi.broadcast(where.comm, found, rank):
                 self._store(index, summaries)

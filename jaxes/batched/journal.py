@@ -58,7 +58,7 @@ def blocks_of(queue: np.ndarray, layout: tuple[int, int], shapes: Run, paused: R
 
 
 class Journal:
-    def __init__(self, checkpoint: Checkpoint, group: int, job: Job, shapes: Run, replays: bool) -> None:
+    def __init__(self, checkpoint: Checkpoint, group: str, job: Job, shapes: Run, replays: bool) -> None:
         self._checkpoint, self._prefix, self._job = checkpoint, f"{group}/", job
         self._shapes, self._replays = shapes, replays
         self.paused = Rows.none(shapes)

@@ -12,6 +12,7 @@ import typer
 from typer import Argument, Option
 
 import jaxes
+from jaxes.cli import parsing
 
 app = typer.Typer(
     help="Evolution strategies in JAX: one run, or thousands at once.",
@@ -22,7 +23,10 @@ app = typer.Typer(
 )
 
 Objective = Annotated[
-    str, Argument(help="A built-in problem such as rosenbrock or ellipsoid:rotate=true, or file.py:function.")
+    str,
+    Argument(
+        help="A problem such as rosenbrock or ellipsoid:rotate=true, file.py:function, or for sweep bbob."
+    ),
 ]
 Dim = Annotated[int | None, Option(help="The number of variables.")]
 Start = Annotated[str | None, Option("--x0", help="The start: one number, or one per variable with commas.")]
@@ -101,7 +105,14 @@ def sweep(
     lower: Lower = None,
     upper: Upper = None,
     strategy: Strategies = None,
-    seeds: Annotated[str, Option(help="A count, a list such as 3,5,8, or a range such as 100:200.")] = "100",
+    seeds: Annotated[
+        str, Option(help="A count, a list such as 3,5,8, or a range such as 100:200. 100, but 1 for a suite.")
+    ] = parsing.USUAL_SEEDS,
+    functions: Annotated[
+        str | None, Option(help="Of the suite bbob, as in 1-5,8; by default all 24.")
+    ] = None,
+    instances: Annotated[str | None, Option(help="Of the suite bbob; by default 1-15.")] = None,
+    coco: Annotated[Path | None, Option(help="For a suite: a folder to write cocopp's files into.")] = None,
     grid: Annotated[
         list[str] | None, Option(help="Values to try, as in popsize=10,20. May be repeated.")
     ] = None,

@@ -27,6 +27,7 @@ from jaxes.core.strategy import Strategy
 from jaxes.planning.planner import read_strategy
 from jaxes.planning.task import read_dtype
 from jaxes.planning.warm_forms import GivenPoints
+from jaxes.problems.bbob import suites
 from jaxes.problems.registry import options_of as problem_options
 from jaxes.support import checks, resources
 from jaxes.support.interrupts import ENDING, interrupt
@@ -147,6 +148,18 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
     return objective, arguments, f"{given['objective']}, {dim}-D"
 
 
+def _suite(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
+    if "seeds" not in given:
+        raise ValueError(f"{given['objective']} is a suite of many problems; run it with jaxes sweep.")
+    if given["warm_start"]:
+        raise ValueError(
+            "--warm-start cannot go with a suite, since its values are not those of each problem."
+        )
+    chosen = {name: parsing.selection(f"--{name}", given[name]) for name in ("functions", "instances")}
+    suite = jaxes.problems.suite(given["objective"], 10 if given["dim"] is None else given["dim"], **chosen)
+    return suite, _per_variable(vectors, suite.dim), f"{suite.name}, {suite.dim}-D, {len(suite):,} problems"
+
+
 def _program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
     if given["objective"]:
         raise ValueError(
@@ -190,11 +203,17 @@ def _prepare(given: dict[str, Any]) -> _Call:
     inputs = {source: "the objective", given["warm_start"]: "the file of --warm-start"}
     files.check(len(strategies), {path: name for path, name in inputs.items() if path})
     dtype = read_dtype(given["dtype"])
+    is_suite = given["objective"] in suites.NAMES
+    for option in ("functions", "instances", "coco"):
+        if given.get(option) is not None and not is_suite:
+            raise ValueError(f"--{option} goes with a suite, such as bbob, and {given['objective']} is none.")
     if given.get("command") is None:
         vectors = {
             name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")
         }
-        objective, arguments, title = _function(given, vectors, dtype == np.float64)
+        objective, arguments, title = (
+            _suite(given, vectors) if is_suite else _function(given, vectors, dtype == np.float64)
+        )
     else:
         objective, arguments, title = _program(given)
     arguments |= {name: given[name] for name in ("target", "maximize", "progress", "constraints", "noise")}
@@ -221,6 +240,7 @@ def sweep(given: dict[str, Any]) -> None:
     seeds, grid = parsing.seeds(given["seeds"]), parsing.grid(given["grid"] or [])
     cluster = _cluster(given["workers"], given["durations"], grid)
     call = _prepare(given)
+    seeds = 1 if given["objective"] in suites.NAMES and given["seeds"] is parsing.USUAL_SEEDS else seeds
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
         read_grid_points(read_grid(grid, strategy, cluster is not None), strategy)
     options = {"seeds": seeds, "grid": grid, "simulate": cluster, "devices": devices, "split": given["split"]}
@@ -284,3 +304,4 @@ def list_names(given: dict[str, Any]) -> None:
     print("\nProblems, with their own options; most take shift=true, rotate=true and seed=N too")
     for name in jaxes.problems.names():
         print(f"  {name:<18} {', '.join(problem_options(name))}".rstrip())
+    print(f"\nSuites, for sweep: {', '.join(suites.NAMES)}")

@@ -12,7 +12,7 @@ import numpy as np
 import jaxes
 from jaxes.analysis.export import write_tables
 from jaxes.analysis.plots import save_figure
-from jaxes.core.result import Result, measured_fields
+from jaxes.core.result import Result, axes_of, measured_fields
 from jaxes.core.trials import trial_columns
 from jaxes.support import checks
 from jaxes.support.files import replacing
@@ -28,6 +28,7 @@ class Files(NamedTuple):
     checkpoint: Path | None = None
     trials: Path | None = None
     output: Path | None = None  # Of `jaxes plot`.
+    coco: Path | None = None  # A folder.
 
     def check(self, strategies: int, inputs: dict[Path, str]) -> None:
         """Refuse now what would fail after the runs."""
@@ -37,8 +38,10 @@ class Files(NamedTuple):
             (option, path) for option in self._fields for path in self.paths(option, counts.get(option, 1))
         ]
         for option, path in wanted:
-            if path.is_dir():
+            if path.is_dir() and option != "coco":
                 raise ValueError(f"--{option} {path} is a folder; name a file.")
+            if path.is_file() and option == "coco":
+                raise ValueError(f"--{option} {path} is a file; name a folder.")
             if not path.parent.is_dir():
                 raise ValueError(f"--{option} {path}: the folder {path.parent} does not exist.")
             if not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -63,11 +66,12 @@ class Files(NamedTuple):
     ) -> dict[Path, Exception | None]:
         """Save the last result, and write the other files for all. One that fails does not cost the rest."""
         saved, trials = self.paths("save", count), self.paths("trials", count)
-        writers: dict[Path | None, Callable[[Path], None]] = {
+        writers: dict[Path | None, Callable[[Path], Any]] = {
             saved[len(results) - 1] if saved else None: results[-1].save,
             trials[len(results) - 1] if trials else None: lambda path: _write_trials(results[-1], path),
             self.json: lambda path: write_json(path, report),
             self.csv: lambda path: jaxes.analysis.write_csv(results, path),
+            self.coco: lambda path: jaxes.analysis.write_coco(results, path),
             self.plot: lambda path: _plot(results, report["objective"], optimum, path),
         }
         outcomes: dict[Path, Exception | None] = {}
@@ -91,7 +95,10 @@ def _plot(results: list[Result], title: str, optimum: float | None, path: Path) 
 
     ax = Figure(figsize=(7.5, 4.5), layout="constrained").subplots()
     ax.set_title(title, parse_math=False)
-    save_figure(jaxes.analysis.plot_convergence(results, optimum=optimum, ax=ax), path)
+    if "function" in axes_of(results[0]).labels:  # The problems of a suite have no scale in common.
+        save_figure(jaxes.analysis.plot_runtimes(results, ax=ax), path)
+    else:
+        save_figure(jaxes.analysis.plot_convergence(results, optimum=optimum, ax=ax), path)
 
 
 def write_json(path: Path, report: dict[str, Any]) -> None:

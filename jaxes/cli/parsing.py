@@ -1,9 +1,20 @@
 """The values of command-line options."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 _WORDS = {"true": True, "false": False, "none": None}
+
+
+class _DefaultText(str):
+    """It can be told from the same text, given."""
+
+    def __str__(self) -> str:
+        return self
+
+
+USUAL_SEEDS = _DefaultText("100")
 
 
 def value(text: str) -> Any:
@@ -103,3 +114,14 @@ def seeds(text: str) -> Any:
         raise ValueError(f"--seeds {text} would be a list; write the count as {text.replace(',', '')}.")
     items = _items(text)
     return items if len(items) > 1 else items[0]
+
+
+def selection(option: str, text: str | None) -> Iterator[int] | None:
+    """Numbers and spans with both ends, such as 1-5,8."""
+    if text is None:
+        return None
+    spans = [re.fullmatch(r"(\d+)(?:[-–](\d+))?", word) for word in words(text)]
+    ends = [(int(span[1]), int(span[2] or span[1])) for span in spans if span]
+    if len(ends) < len(spans) or any(first > last for first, last in ends):
+        raise ValueError(f"{option} takes numbers and spans, as in 1-5,8, not {text!r}.")
+    return (number for first, last in ends for number in range(first, last + 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Axes(NamedTuple):
-    """The axes of the grid come first. "data" and "seed" may follow, or "run" for any selection of runs."""
+    """The grid's axes come first. "data" or "problem", and "seed" may follow; or "run" for any selection."""
 
     names: tuple[str, ...]
     labels: dict[str, np.ndarray]  # Each run's options, data set and seed. They broadcast to the shape.
@@ -15,16 +15,17 @@ class Axes(NamedTuple):
 
     @classmethod
     def of_sweep(
-        cls, grid: dict[str, list[Any]], data_sets: int | None, seeds: Any, variables: Any
+        cls, grid: dict[str, list[Any]], data_sets: dict[str, np.ndarray] | None, seeds: Any, variables: Any
     ) -> "Axes":
-        along = {name: _as_column(values) for name, values in grid.items()}
-        along |= {} if data_sets is None else {"data": np.arange(data_sets)}
         if not np.ndim(seeds):
             return cls((), {"seed": np.asarray(seeds)}, variables)
-        along["seed"] = np.asarray(seeds)
+        along = {name: {name: _as_column(values)} for name, values in grid.items()}
+        along |= {} if data_sets is None else {"data" if "data" in data_sets else "problem": data_sets}
+        along["seed"] = {"seed": np.asarray(seeds)}
         labels = {
-            name: values.reshape([-1 if other == name else 1 for other in along])
-            for name, values in along.items()
+            name: values.reshape([-1 if other == axis else 1 for other in along])
+            for axis, own in along.items()
+            for name, values in own.items()
         }
         return cls(tuple(along), labels, variables)
 

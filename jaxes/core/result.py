@@ -139,7 +139,7 @@ def axes_of(result: Result) -> Axes:
     return result._axes or Axes.of_sweep(result.grid, None, result.seeds, None)
 
 
-def with_axes(result: Result, data_sets: int | None, variables: list[str] | None) -> Result:
+def with_axes(result: Result, data_sets: Any, variables: list[str] | None) -> Result:
     if data_sets is None and variables is None:
         return result
     return dataclasses.replace(result, _axes=Axes.of_sweep(result.grid, data_sets, result.seeds, variables))

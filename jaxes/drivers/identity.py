@@ -16,6 +16,7 @@ from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.fingerprint import fingerprint
 from jaxes.objectives.objective import Described
 from jaxes.planning.planner import Plan
+from jaxes.problems.bbob.suites import WholeSuite
 from jaxes.problems.problem import Problem
 from jaxes.space.labels import is_labelled
 
@@ -45,7 +46,7 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
     return {
         "record": record or None,  # It may decide the driver.
         "the driver": plan.mode.value,
-        "the objective": function.name if isinstance(function, Problem) else known,
+        "the objective": function.name if isinstance(function, Problem | WholeSuite) else known,
         "the variables": ", ".join(
             f"x{path} {shape}" for path, shape in zip(layout.paths(), layout.shapes, strict=True)
         ),

@@ -21,6 +21,7 @@ from jaxes.objectives.objective import Objective
 from jaxes.planning import planner
 from jaxes.planning.planner import UNRESTARTED, read_strategy
 from jaxes.planning.requests import SweepRequest
+from jaxes.problems.bbob.suites import Suite, WholeSuite
 from jaxes.storage import checkpoint as checkpoints
 from jaxes.support import progress as bars
 from jaxes.support.interrupts import Interrupts, deadline_after
@@ -33,9 +34,14 @@ class _Default(int):
 _USUAL_SEEDS = _Default(100)
 
 
+def _refuse_for_suite(arguments: dict[str, Any]) -> None:
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise TypeError(f"a suite takes no {name}; sweep its problems one by one, in a function of your own.")
+
+
 @keywords.explained
 def sweep(
-    objective: Callable[..., Any],
+    objective: Callable[..., Any] | Suite,
     x0: Any = None,
     *,
     sigma0: Any = None,
@@ -64,7 +70,8 @@ def sweep(
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
-    The objective is always traced, so it must be written with `jax.numpy`. The arguments up to
+    The objective is always traced, so it must be written with `jax.numpy`; or it is a `problems.suite`, whose
+    problems take the place of data sets. The arguments up to
     `progress` are those of `minimize`, but the default strategy is "cmaes", which never restarts.
 
     Args:
@@ -90,7 +97,15 @@ def sweep(
     comm = mpi.read_comm(comm)
     with mpi.together(comm):
         deadline, shown = deadline_after(max_time), bars.wanted(progress)
-        data = None if data is None else DataSets(data)
+        if isinstance(objective, Suite):
+            given = {"data": data, "warm_start": warm_start, "constraints": constraints or None}
+            _refuse_for_suite(
+                given | {"args": args or None, "has_aux": has_aux or None, "maximize": maximize or None}
+            )
+            objective = whole = WholeSuite(objective)
+            data, args = DataSets(whole.data, whole.labels, whole.families), whole.families[0][:1]
+        elif data is not None:
+            data = DataSets(data)
         seed_list = read_seeds(1 if data and seeds is _USUAL_SEEDS else seeds)
         axes = read_grid(grid, read_strategy(strategy, None, noise), simulate is not None)
         checkpoints.check_path(checkpoint)
@@ -112,7 +127,7 @@ def sweep(
         with job.precision(), backend.targeting(plan.device):
             deploy = deployment(simulate, axes.get("workers"), job)
         parts = groups(read_grid_points(axes, plan.strategy), plan.algorithms, plan.spaces, deploy)
-        labels, same = plan.labels(seed_list, axes, data and data.count), {}
+        labels, same = plan.labels(seed_list, axes, data and data.labels), {}
         runs = CompiledRuns(job, plan.traced, parts, data, where, labels)
 
         if checkpoint is not None or comm is not None:  # It reads all of the data.

@@ -62,7 +62,8 @@ def _native(dtype: np.dtype) -> np.dtype:
 class DataSets:
     """A pytree whose leaves have a row for each data set. A leaf needs only `shape`, `dtype` and slicing."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, labels: Any = None, families: Any = None) -> None:
+        """A suite has its own `labels`, and `families`: each an argument of the objective, and data sets."""
         self._tree: Any
         pairs, self._tree = jax.tree.flatten_with_path(data, is_leaf=_is_table)
         self._names = [f"data{jax.tree_util.keystr(path)}" for path, _ in pairs]
@@ -82,6 +83,8 @@ class DataSets:
         resources.require_memory(
             500 * self.count, f"the results for {self.count:,} data sets", "sweep fewer at once"
         )
+        self.labels: dict[str, np.ndarray] = labels or {"data": np.arange(self.count)}
+        self.families: list[tuple[Any, np.ndarray]] | None = families
 
     def _assembled(self, leaves: Any) -> Any:
         return in_order(self._tree.unflatten(leaves), self._orders)

@@ -34,6 +34,7 @@ class Objective:
         """From a driver's arguments."""
         if not callable(given):
             mend = f"; for a built-in one, use jaxes.problems.get({given!r})" * isinstance(given, str)
+            mend += "; pass it to sweep, or take one of its problems" * (type(given).__name__ == "Suite")
             raise TypeError(f"objective must be a function of one point, not {given!r}{mend}.")
         if not isinstance(args, tuple):
             raise TypeError(

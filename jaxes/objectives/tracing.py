@@ -63,9 +63,10 @@ class Traced(Pytree):
         return jax.tree.map(lambda part: part[0], self.rows(rows, random.from_words(jnp.zeros(2, np.uint32))))  # type: ignore[no-any-return]
 
     def signature(self, size: int, dtype: Any) -> Signature:
+        """Without the values of `args` and the data, which are compared as arguments of the call."""
         if self.function is None:
             return signature(jax.make_jaxpr(self._at)(jax.ShapeDtypeStruct((size,), dtype), _any_key()), [])
-        return signature(self.function.jaxpr, [*self.function.fixed.values(), *self.arrays, *self.args])
+        return signature(self.function.jaxpr, [*self.function.fixed.values(), *self.arrays])
 
     def is_plain(self, size: int, dtype: Any) -> bool:
         """Whether it is simple arithmetic, which can be done with the runs on the last axis."""

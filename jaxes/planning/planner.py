@@ -77,7 +77,7 @@ class Plan(NamedTuple):
     spaces: list[tuple[Region, Starts | None]]  # One for each sigma0 of a grid.
     traced: Traced | None
 
-    def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: int | None = None) -> RunLabels:
+    def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: Any = None) -> RunLabels:
         return RunLabels(self.description, self.task.target, seeds, grid, data_sets, self.task.known_aux)
 
 

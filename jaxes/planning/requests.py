@@ -55,4 +55,6 @@ class SweepRequest(Request):
     @property
     def fits_data(self) -> bool:
         """Any other sweep is a study of the strategy as it stands."""
-        return self.data is not None and self.grid.keys() <= {"sigma0", "workers"}
+        return (
+            self.data is not None and self.data.families is None and self.grid.keys() <= {"sigma0", "workers"}
+        )

@@ -15,6 +15,7 @@ from jaxes.numerics.arrays import is_traced, mixed
 from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.planning.evaluated import Evaluated, read_warm_start
 from jaxes.planning.requests import MinimizeRequest, Request, SolveRequest
+from jaxes.problems.bbob.suites import WholeSuite
 from jaxes.problems.problem import Problem
 from jaxes.programs.compiling import platform
 from jaxes.run import history
@@ -119,7 +120,9 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
     maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
     if known is not None and objective.has_aux and isinstance(request, SolveRequest):
         raise ValueError("solve cannot take both warm_start and has_aux, since x might have no aux; give x0.")
-    start_range = objective.function.start_range if isinstance(objective.function, Problem) else None
+    start_range = (
+        objective.function.start_range if isinstance(objective.function, Problem | WholeSuite) else None
+    )
     if known is not None:
         with jax.ensure_compile_time_eval():  # Its constraints are known, under the user's `jit` too.
             known = read_warm_start(request, start_range, maximize, format_2)

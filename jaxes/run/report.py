@@ -39,12 +39,13 @@ class RunLabels(NamedTuple):
     target: float | None
     seeds: Any
     grid: dict[str, list[Any]]
-    data_sets: int | None = None
+    data_sets: dict[str, np.ndarray] | None = None  # What tells them apart.
     known_aux: Any = None  # That of the best point of a warm start.
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return *map(len, self.grid.values()), *filter(None, [self.data_sets]), *np.shape(self.seeds)
+        data_sets = [*(self.data_sets or {}).values()][:1]
+        return *map(len, [*self.grid.values(), *data_sets]), *np.shape(self.seeds)
 
 
 class Report:

@@ -12,7 +12,7 @@ _MOST_COLUMNS, _MOST_ROWS = 12, 10
 
 def sweep_facts(result: Any, axes: tuple[str, ...]) -> dict[str, str]:
     fun, count = np.ravel(result.fun), np.size(result.fun)
-    words = {"data": "data set", "seed": "seed", "run": "run"}
+    words = {"data": "data set", "problem": "problem", "seed": "seed", "run": "run"}
     sizes = [
         f"{size:,} {words.get(name, f'{name} value')}{'s' * (size != 1)}"
         for name, size in zip(axes, np.shape(result.fun), strict=True)
