@@ -19,6 +19,8 @@ BENCHMARKS = [
     ("pure", "", "--only evosax --pendulums 2 --turns 1"),
     ("evaluations", "", "--dim 3 --seeds 3"),
     ("families", "", "--seeds 2"),
+    ("whole_suite", "", "--dim 2 --instances 1 --budget 60"),
+    ("mirrored", "", "--dim 2 --instances 1 --seeds 4"),
     ("scaling", "", "--seeds 1024 2048"),
     ("steady_state", "", "--seeds 8 --evaluations 200"),
     ("populations", "", "--only numpy --seeds 2"),

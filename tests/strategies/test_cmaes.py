@@ -109,3 +109,21 @@ def test_unusual_population_sizes_converge_in_one_dimension(options):
 def test_pivots_are_the_diagonal_of_the_cholesky_factor(x64):
     factor = np.random.default_rng(0).normal(size=(6, 6))
     np.testing.assert_allclose(pivots(factor), np.diag(np.linalg.cholesky(factor.T @ factor)))
+
+
+@pytest.mark.parametrize("popsize", [6, 7])
+@pytest.mark.parametrize(("name", "mirrored"), [("cmaes", True), ("ipop-cmaes", "always")])
+def test_mirrored_candidates_come_in_opposed_pairs(name, mirrored, popsize, x64):
+    strategy, key = jaxes.strategies.get(name, popsize=popsize, mirrored=mirrored), jax.random.key(0)
+    state = strategy.init(key, jaxes.Space([1.0, 2.0, 3.0], sigma0=0.5))
+    steps = np.asarray(jax.jit(strategy.ask)(key, state)[0].x) - [[1, 2, 3]]
+    np.testing.assert_allclose(steps[:3], -steps[-3:], atol=1e-12)
+    assert np.linalg.matrix_rank(steps) == 3
+
+
+def test_mirroring_saves_evaluations_on_an_ellipsoid():
+    problem = jaxes.problems.get("ellipsoid", 6, rotate=True)
+    runs = jaxes.sweep(problem, grid={"mirrored": [False, True]}, seeds=32, target=1e-8)
+    plain, mirrored = np.median(runs.evals_to_target, axis=1)
+    assert runs.success.all()
+    assert mirrored < 0.97 * plain

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -75,16 +76,33 @@ class Samples(NamedTuple):
     y: Array
 
 
-class CMAES(CMAFamily):
+def opposed(half: Array, size: int) -> Array:
+    """`size` rows: these, and then their opposites."""
+    return jnp.concatenate([half, -half[: size - len(half)]])
+
+
+class FullCovariance(CMAFamily):
+    def _draws(self, key: Array, own: Gaussian, count: int, region: Region) -> Samples:
+        z = materialized(random.normal(key, (count * region.dim,), region.dtype)).reshape(count, -1)
+        return Samples(z, own.steps(z))
+
+    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Samples, Any]:
+        own = self._gaussian(state)
+        samples = self._draws(key, own, self._popsize(region.dim), region)
+        return own.points(samples.y), samples, state
+
+
+class CMAES(FullCovariance):
     """CMA-ES with active covariance update; the first choice for up to a few hundred variables."""
 
     name: ClassVar[str] = "cmaes"
 
-    def propose(self, key: Array, state: Any, region: Region) -> tuple[Array, Samples, Any]:
-        size, own = self._popsize(region.dim), self._gaussian(state)
-        z = materialized(random.normal(key, (size * region.dim,), region.dtype)).reshape(size, -1)
-        y = own.steps(z)
-        return own.points(y), Samples(z, y), state
+    mirrored: bool = flag(False)
+
+    def _draws(self, key: Array, own: Gaussian, count: int, region: Region) -> Samples:
+        if not self.mirrored:
+            return super()._draws(key, own, count, region)
+        return Samples(*(opposed(half, count) for half in super()._draws(key, own, -(-count // 2), region)))
 
     def update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
         c = self._constants(region.dim)

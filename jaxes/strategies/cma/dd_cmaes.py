@@ -20,7 +20,7 @@ from jaxes.numerics.linalg import matmul, nonzero, pivots, row_squares, weighted
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
-from jaxes.strategies.cma.cmaes import CMAES, Samples
+from jaxes.strategies.cma.cmaes import FullCovariance, Samples
 from jaxes.support.stored_names import stored_as
 
 # A pivot understates how short an axis is that all variables share, so the damping grows this fast.
@@ -66,7 +66,7 @@ def _damping(factor: Array, guess: Array) -> Array:
     return jnp.maximum(_DAMPING * jnp.maximum(longest * ratio - _BY_CHANCE, ratio - 1), 1)
 
 
-class DDCMAES(CMAES):
+class DDCMAES(FullCovariance):
     """CMA-ES that learns the variables' scales quickly; for tens to hundreds of them, in unknown units."""
 
     name: ClassVar[str] = "dd-cmaes"

@@ -16,9 +16,10 @@ from jaxes.numerics.rows import with_row
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
-from jaxes.strategies.cma.cmaes import CMAFamily
+from jaxes.strategies.cma.cmaes import CMAFamily, opposed
 from jaxes.strategies.wrappers.restarts import Restarting, RestartState
-from jaxes.support.pytree import flag, static, whole
+from jaxes.support import checks
+from jaxes.support.pytree import static, whole
 from jaxes.support.stored_names import stored_as
 
 
@@ -43,7 +44,7 @@ class PiecesState(NamedTuple):
 
 class _InPieces(CMAFamily):
     doublings: int = static(default=0)
-    mirrored: bool = static(default=False)
+    mirrored: bool | str = static(default=False)
 
     def start(self, key: Array, region: Region) -> PiecesState:
         shape, zero = (1 << self.doublings, self._popsize(region.dim)), jnp.int32(0)
@@ -53,8 +54,12 @@ class _InPieces(CMAFamily):
         return PiecesState(gaussian.start(key, region), z, fitness, zero, zero, schedule)
 
     def propose(self, key: Array, state: PiecesState, region: Region) -> tuple[Array, Array, PiecesState]:
-        z = random.normal(key, state.z.shape[1:], np.float32)
-        if self.mirrored:
+        size, dim = state.z.shape[1:]
+        if self.mirrored == "always":  # The draws of `cmaes` with that option.
+            z = opposed(random.normal(key, (-(-size // 2), dim), np.float32), size)
+        else:
+            z = random.normal(key, (size, dim), np.float32)
+        if self.mirrored is True:
             half = z[: len(z) // 2]
             pairs = jnp.concatenate([half, -half, z[2 * len(half) :]])
             z = jnp.where(state.schedule.doublings > 0, pairs, z)
@@ -109,6 +114,10 @@ class _InPieces(CMAFamily):
         return gaussian.adapted(Constants(None, *row), state.gaussian, total, self.adaptation, region)
 
 
+def _mirroring(name: str, value: Any) -> bool | str:
+    return checks.choice(name, value, ["always"]) if isinstance(value, str) else checks.flag(name, value)
+
+
 class IPOP(Restarting):
     """CMA-ES that restarts with a larger population each time; for a budget on a rugged function."""
 
@@ -120,7 +129,7 @@ class IPOP(Restarting):
     adaptation: float = 1.0
     growth: int = whole(4, least=2)
     doublings: int = whole(7, least=0)
-    mirrored: bool = flag(True)
+    mirrored: bool | str = static(default=True, check=_mirroring)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -14,7 +14,7 @@ from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Gaussian
 from jaxes.operators.step_size import keep_finite
 from jaxes.space.region import Region
-from jaxes.strategies.cma.cmaes import CMAES, Samples
+from jaxes.strategies.cma.cmaes import FullCovariance, Samples
 from jaxes.support.stored_names import stored_as
 
 # The paper's α, γ and two β.
@@ -45,7 +45,7 @@ class LRAState(NamedTuple):
     covariance_rate: Rate
 
 
-class LRACMAES(CMAES):
+class LRACMAES(FullCovariance):
     """CMA-ES that slows its learning as far as the function needs; for noise, and for rugged functions."""
 
     name: ClassVar[str] = "lra-cmaes"
