@@ -24,6 +24,7 @@ _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASC
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    delimiter: str = ","
 
 
 def _text(path: Path) -> str:
@@ -43,7 +44,10 @@ def _split(text: str, delimiter: str) -> list[Row]:
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.expandtabs().splitlines())
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows = [Row(reader.line_num, [cell.strip().strip("\ufeff\u200b") for cell in cells]) for cells in reader]
+    rows = [
+        Row(reader.line_num, [cell.strip().strip("\ufeff\u200b") for cell in cells], delimiter)
+        for cells in reader
+    ]
     return [
         row
         for row in rows
@@ -113,10 +117,14 @@ def read_numbers(path: Path, rows: list[Row]) -> list[list[float]]:
     if len(proof) > 1:
         shown = " and ".join(f"{cell} in line {line}" for line, cell in proof.values())
         raise ValueError(f"{path} has two decimal marks, as in {shown}; use one of them throughout.")
-    if not proof and (doubtful := next(((line, cell) for line, cell in cells if "," in cell), None)):
+    # Spreadsheets use semicolons where the decimal mark is a comma, and there a point groups thousands.
+    marks = {",": "comma"} | ({".": "point"} if any(row.delimiter == ";" for row in rows) else {})
+    for line, cell, mark in (
+        () if proof else ((*each, mark) for each in cells for mark in marks if mark in each[1])
+    ):
         raise ValueError(
-            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or thousands; "
-            "write the numbers with a decimal point, and without grouping."
+            f"{path}, line {line}: the {marks[mark]} in {cell} may mark decimals or thousands; "
+            "write the numbers without grouping, and one of them with more or fewer than three decimals."
         )
     grouping = "." if "," in proof else ","
 

@@ -96,7 +96,7 @@ def read(
     if found.status is not None:
         rows = [row for row in rows if "".join(row.cells[found.status :][:1]).lower() not in UNFINISHED]
     for name, column in zip(names or (), columns, strict=False):
-        for line, cells in rows if name in options else ():
+        for line, cells, _ in rows if name in options else ():
             if len(matching := headings.matching_options(options[name], cells[column])) != 1:
                 raise ValueError(
                     f"{path}, line {line}: {name} is {cells[column]!r}; "
@@ -104,7 +104,7 @@ def read(
                 )
             cells[column] = str(matching[0])
     numbers = spreadsheets.read_numbers(
-        path, [Row(line, [cells[i] for i in columns]) for line, cells in rows]
+        path, [row._replace(cells=[row.cells[i] for i in columns]) for row in rows]
     )
     table, size = np.reshape(numbers, (-1, len(columns))), len(found.variables)
     for row, place in np.argwhere(~np.isfinite(table[:, :size])):

@@ -14,6 +14,7 @@ from jaxes.core.outcome import Outcome
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.drivers import keywords
+from jaxes.objectives.constraints import violation_of
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.precision import Float32Alarm
 from jaxes.planning import planner
@@ -264,4 +265,16 @@ class Optimizer:
         if optimizer._ledger.log is not None:
             optimizer._ledger.log.restore(content["trials"])
             optimizer._asked_at = content["asked_at"]
+        if were_code and not settings.get("noise"):
+            optimizer._require_same_constraints(path)
         return optimizer
+
+    def _require_same_constraints(self, path: File) -> None:
+        result = self.result
+        if np.isfinite(before := result.violation):
+            now = violation_of(self._objective.constraints_at(np, result.x, None, ()))
+            if not abs(now - before) <= 1e-6 * before + 1e-12:
+                raise ValueError(
+                    f"{path} had other constraints: its best point had a violation of {before:.6g}, and now "
+                    f"has {now:.6g}; pass the same again, or warm-start a new Optimizer from its trials."
+                )

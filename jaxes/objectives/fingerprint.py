@@ -17,7 +17,7 @@ from jaxes.objectives.objective import Described
 from jaxes.space.constants import is_key
 from jaxes.space.labels import is_labelled
 
-_DEPTH, _MOST_OBJECTS, _MOST_BYTES = 60, 50_000, 2**28
+_DEPTH, _MOST_OBJECTS, _MOST_BYTES = 60, 200_000, 2**29
 # These libraries only compute, except through the names below.
 _COMPUTING = frozenset(
     [
@@ -55,31 +55,39 @@ class Fingerprint(NamedTuple):
     is_complete: bool  # Whether nothing else can change what the code computes, as a file might.
 
 
+def _is_a_librarys(function: Any) -> bool:
+    """And so known by its name. What a library's decorator has made of the user's function is not."""
+    return closures.is_importable(function) and not closures.is_users(function.__module__)
+
+
 class _Walk:
     def __init__(self) -> None:
         self.total, self.is_complete, self.libraries = hashlib.sha256(), True, set[str]()
         self._seen: dict[int, tuple[int, Any]] = {}  # Holding each keeps its id from being used again.
+        self._objects = self._bytes = 0
 
     def _note(self, text: Any) -> None:
         self.total.update(f"{text}\0".encode(errors="replace"))
 
     def visit(self, value: Any, depth: int = 0) -> None:
+        self._objects += 1
         if isinstance(value, _PLAIN):
-            return self._note(hex(value) if type(value) is int else repr(value))
-        if depth > _DEPTH or len(self._seen) > _MOST_OBJECTS:
-            self.is_complete = False
-            return None
-        if isinstance(value, tuple) or id(value) not in self._seen:
+            self._note(hex(value) if type(value) is int else repr(value))
+        elif id(value) in self._seen:
+            self._note(f"as {self._seen[id(value)][0]}")
+        else:
             if not isinstance(value, tuple):  # Whether two equal ones are one object is Python's own affair.
                 self._seen[id(value)] = len(self._seen), value
-            parts = self._parts(value)
-            self.is_complete &= len(parts) <= _MOST_OBJECTS
+            try:
+                parts = self._parts(value)
+            except Exception:  # To look at an object may run any code.
+                parts, self.is_complete = [type(value).__name__], False
             self._note(len(parts))
-            for part in parts[:_MOST_OBJECTS]:
+            for part in parts:
+                if depth > _DEPTH or self._objects > _MOST_OBJECTS:
+                    self.is_complete = False
+                    break
                 self.visit(part, depth + 1)
-        else:
-            self._note(f"as {self._seen[id(value)][0]}")
-        return None
 
     def _library(self, module: Any, name: str = "") -> list[Any]:
         library = str(module).partition(".")[0]
@@ -89,9 +97,10 @@ class _Walk:
     def _array(self, array: np.ndarray) -> list[Any]:
         if array.dtype.hasobject:
             return [array.shape, *array.flat[: _MOST_OBJECTS + 1]]
-        if array.nbytes > _MOST_BYTES or isinstance(array, np.memmap):
+        if self._bytes + array.nbytes > _MOST_BYTES or isinstance(array, np.memmap):
             self.is_complete = False
         else:
+            self._bytes += array.nbytes
             self.total.update(np.ravel(np.asarray(array)).view(np.uint8).data)
         return [array.shape, array.dtype, *([np.ma.getmask(array)] if np.ma.isMA(array) else [])]
 
@@ -102,9 +111,9 @@ class _Walk:
 
     def _function(self, function: types.FunctionType) -> list[Any]:
         if closures.is_users_function(function):
-            return closures.reads(function)
-        parts = self._library(function.__module__, function.__name__)
-        if closures.is_importable(function):
+            return [*closures.reads(function), vars(function)]
+        parts = self._library(function.__globals__.get("__name__"), function.__name__)
+        if _is_a_librarys(function):
             return parts
         self.libraries.add(parts[0])
         return [*parts, function.__defaults__, function.__closure__]
@@ -118,13 +127,13 @@ class _Walk:
             return [kind, fields]
         if isinstance(value, jax.stages.Wrapped):
             return [vars(value).get("__wrapped__")]
-        if callable(value) and closures.is_importable(value):
+        if callable(value) and _is_a_librarys(value):
             return self._library(value.__module__, value.__name__)
         self.is_complete = False
         if library in sys.stdlib_module_names:
             return [kind, getattr(value, "__wrapped__", None), re.sub(r"0x[0-9a-fA-F]+", "", repr(value))]
         self.libraries.add(library)
-        return [kind, fields]
+        return [kind, fields, vars(value).get("__wrapped__") if fields else None]
 
     def _parts(self, value: Any) -> list[Any]:
         if isinstance(value, jax.Array):

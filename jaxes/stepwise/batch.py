@@ -1,14 +1,30 @@
 """The candidates of one ask, and what has become of each."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Candidates
+from jaxes.objectives.tracing import Traced, row_keys
+from jaxes.programs import compiling
+from jaxes.programs.compiling import Program
+from jaxes.run import step
 
 # The numbers are stored. REPEATED has the value of another trial. TOLD is in a batch that the algorithm has
 # learned from without waiting for the rest.
 WAITING, OUT, BACK, ABANDONED, REPEATED, UNUSED, TOLD = range(7)
+
+
+def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Outcome:
+    return objective.rows(x, step.evaluation_key(key_data, index), count)
+
+
+def _keys(x: Array, key_data: Array, index: Array) -> Array:
+    return jax.random.key_data(row_keys(step.evaluation_key(key_data, index), len(x)))
 
 
 @dataclasses.dataclass
@@ -30,3 +46,15 @@ class Batch:
 
     def rows(self, status: int) -> list[int]:
         return np.flatnonzero(self.status == status).tolist()  # type: ignore[no-any-return]
+
+    def key_data(self, row: int, of_run: Any, device: Any) -> np.ndarray:
+        if self.keys is None:
+            device = device or compiling.stepping_device(True)
+            x, keys = jax.device_put(self.candidates.x, device), Program(_keys, backend=device.platform)
+            self.keys = np.asarray(keys.jitted()(x, of_run, np.uint32(self.index)))
+        return self.keys[row]  # type: ignore[no-any-return]
+
+    def evaluated(self, objective: Traced, rows: np.ndarray, key_data: Any) -> Outcome:
+        evaluate = Program(_evaluate, objective.function).jitted()
+        values = evaluate(objective, self.candidates.x, key_data, np.uint32(self.index), int(rows[-1]) + 1)
+        return jax.tree.map(lambda part: np.asarray(part)[rows], values)  # type: ignore[no-any-return]

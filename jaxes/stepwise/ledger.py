@@ -9,12 +9,10 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
@@ -23,11 +21,9 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Candidates
 from jaxes.numerics.arrays import on_host
 from jaxes.numerics.random import seed_words
-from jaxes.objectives.tracing import Traced, row_keys
+from jaxes.objectives.tracing import Traced
 from jaxes.planning.planner import Plan
-from jaxes.programs import compiling
-from jaxes.programs.compiling import Program
-from jaxes.run import history, step
+from jaxes.run import history
 from jaxes.run import summary as summaries
 from jaxes.run.keepers import keeper_for
 from jaxes.run.report import Report
@@ -35,7 +31,7 @@ from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.batch import ABANDONED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
 from jaxes.stepwise.log import Evaluation, TrialLog
-from jaxes.stepwise.repeats import KnownValues, count_of_points
+from jaxes.stepwise.repeats import known_values
 from jaxes.stepwise.shelf import WARM_START, Shelf
 from jaxes.stepwise.steppers import CompiledStepper, HostStepper
 from jaxes.storage import states
@@ -46,34 +42,12 @@ _MOST_BLOCKED = 32
 _RESTING = (*CONVERGED, Stop.FLAT, Stop.STAGNATION, Stop.UNSETTLED, Stop.CONDITION)
 
 
-def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Outcome:
-    return objective.rows(x, step.evaluation_key(key_data, index), count)
-
-
-def _keys(x: Array, key_data: Array, index: Array) -> Array:
-    return jax.random.key_data(row_keys(step.evaluation_key(key_data, index), len(x)))
-
-
-def _known_values(plan: Plan) -> KnownValues | None:
-    job, task = plan.job, plan.task
-    if task.noise or task.objective.takes_key:
-        return None
-    if plan.defaults.format_2:
-        return KnownValues(job, None) if job.layout.is_discrete else None
-    # Among real variables, a vectorized objective may count on whole generations.
-    return (
-        KnownValues(job, task.warm_start)
-        if count_of_points(job) < math.inf or not task.objective.vectorized
-        else None
-    )
-
-
 class TrialLedger:
     def __init__(self, plan: Plan, seed: int, record: bool) -> None:
         job, (algorithm,), device, task = plan.job, plan.algorithms, plan.device, plan.task
         self._labels = plan.labels(np.int64(seed), {})._replace(known_aux=None)
         self._known, self._completes = (
-            _known_values(plan),
+            known_values(plan),
             bool(plan.defaults.choice) and not plan.defaults.format_2,
         )
         self.shelf = Shelf(task.known_aux) if task.objective.has_aux else None
@@ -114,7 +88,11 @@ class TrialLedger:
         known = self._known
         if known is None or self._stop == Stop.TARGET:
             return self._stop
-        return Stop.EXHAUSTED if known.exhausted else self._stop or Stop(Stop.STAGNATION * known.stuck)
+        return (
+            Stop.EXHAUSTED
+            if known.exhausted
+            else self._stop or (Stop.STAGNATION if known.stuck else Stop.RUNNING)
+        )
 
     @property
     def _tries_the_rest(self) -> bool:
@@ -281,20 +259,14 @@ class TrialLedger:
     def key_data(self, trial: int) -> np.ndarray:
         """The key of a noisy objective, as its data."""
         batch, row = self._place(trial)
-        if batch.keys is None:
-            with self.job.precision():
-                device = self._device or compiling.stepping_device(True)
-                x, keys = jax.device_put(batch.candidates.x, device), Program(_keys, backend=device.platform)
-                batch.keys = np.asarray(keys.jitted()(x, self._key_data, np.uint32(batch.index)))
-        return batch.keys[row]
+        with self.job.precision():
+            return batch.key_data(row, self._key_data, self._device)
 
     def evaluate(self, objective: Traced, trials: list[int]) -> Outcome:
         """That of rising trials of one batch, by a compiled objective."""
-        batch, evaluate = self._batch_of[trials[0]], Program(_evaluate, objective.function).jitted()
-        rows, index = np.array(trials) - batch.first, np.uint32(batch.index)
+        batch = self._batch_of[trials[0]]
         with self.job.precision():
-            values = evaluate(objective, batch.candidates.x, self._key_data, index, int(rows[-1]) + 1)
-        return jax.tree.map(lambda part: np.asarray(part)[rows], values)
+            return batch.evaluated(objective, np.array(trials) - batch.first, self._key_data)
 
     def _enter(self, batch: Batch, row: int, evaluation: Evaluation) -> None:
         outcome, aux = evaluation.outcome, None

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxes.planning.evaluated import Evaluated
+from jaxes.planning.planner import Plan
 from jaxes.run.job import Job
 
-# The search ends after this many batches in a row without a new point. With real variables, the usual
-# criteria come first.
-_PATIENCE, _PATIENCE_WITH_REALS = 500, 20_000
+# The search ends after this many batches in a row without a new point. With real variables, it ends once such
+# batches have outnumbered the others by the second, for the usual criteria to come first.
+_PATIENCE, _PATIENCE_WITH_REALS = 500, 2000
 # With real variables, the older half is forgotten at this many, so that memory does not grow with the budget.
 _MOST = 2**15
 _DIGEST_BYTES = 32
@@ -63,7 +64,10 @@ class KnownValues:
                 repeats.append(place)
             else:
                 self.pending.add(key)
-        self.idle = self.idle + 1 if len(repeats) == len(keys) or self.stuck else 0
+        if len(repeats) == len(keys) or self.stuck:
+            self.idle += 1
+        else:
+            self.idle = 0 if self._points < math.inf else max(self.idle - 1, 0)
         return repeats
 
     def learn(self, key: bytes, row: Any) -> None:
@@ -116,3 +120,18 @@ class KnownValues:
         else:
             keys = list(map(bytes, stored["keys"].reshape(len(values), -1)))
         self._own, self.idle, self.pending = dict(zip(keys, values, strict=True)), stored["idle"], set()
+
+
+def known_values(plan: Plan) -> KnownValues | None:
+    """None for a run that evaluates every candidate."""
+    job, task = plan.job, plan.task
+    if task.noise or task.objective.takes_key:
+        return None
+    if plan.defaults.format_2:
+        return KnownValues(job, None) if job.layout.is_discrete else None
+    # Among real variables, a vectorized objective may count on whole generations.
+    return (
+        None
+        if task.objective.vectorized and count_of_points(job) == math.inf
+        else KnownValues(job, task.warm_start)
+    )

@@ -47,6 +47,7 @@ def test_a_table_is_read_as_it_was_saved(content, names, tmp_path):
     ("content", "message"),
     [
         ("width;depth;fun\n1,200;2;3\n", "line 2: the comma in 1,200 may mark decimals or thousands"),
+        ("width;depth;fun\n1.200;2;3\n", "line 2: the point in 1.200 may mark decimals or thousands"),
         ("width;depth;fun\n0,5;2;3\n0.5;2;3\n", "two decimal marks"),
         ("width,depth,fun\n0,5,2,3\n", "line 2: it has 4 cells"),
         ("width,depth,fun\n1,2\n", "line 2: it has 2 cells"),

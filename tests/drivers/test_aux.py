@@ -158,7 +158,7 @@ def test_a_change_of_structure_is_an_error_and_nothing_is_lost(threads, tmp_path
         made, calls, broken = next(calls) - 1, itertools.count(1), False
         assert raised.value.result.nfev == made >= 11
         result = jaxes.minimize(objective, X0, has_aux=True, **options)
-    assert next(calls) - 1 == 30 - made
+    assert next(calls) - 1 == 30 - made + 2  # Two show that the mended function is the same.
     known = ~np.isnan(result.trials.aux["x"][:, 0])
     assert known.sum() == 30 - (made - 10)
     np.testing.assert_array_equal(result.trials.aux["x"][known], result.trials.x[known])

@@ -16,7 +16,7 @@ import pandas
 import pytest
 
 import jaxes
-from jaxes.numerics.traces import jaxprs, trace_caches
+from jaxes.numerics.traces import callbacks, jaxprs, trace_caches
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.tracing import trace
 from jaxes.space.layout import Layout
@@ -132,7 +132,7 @@ def test_float64_data_that_changes_in_place_is_seen_in_float32(way, shape, monke
     for value, changed in ((1, True), (2, True), (2, False), (2, False), (3, True)):
         array[...] = value
         clear.reset_mock()
-        assert traced(function).value_at(jnp.zeros(1)) == value
+        assert traced(function).outcome_at(jnp.zeros(1)).value == value
         assert changed or not clear.called
 
 
@@ -140,7 +140,7 @@ def test_so_is_data_that_the_users_own_jit_has_converted():
     array = np.ones(1)
     (own := jax.jit(lambda x: x + array))(jnp.zeros(1))
     array[0] = 2
-    assert traced(lambda x: x + array).value_at(jnp.zeros(1)) == 2
+    assert traced(lambda x: x + array).outcome_at(jnp.zeros(1)).value == 2
     del own
 
 
@@ -150,7 +150,7 @@ def test_a_solver_with_callbacks_and_derivative_rules_of_its_own_is_recognised()
         return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.1, 1.0, args=x[0]).ys[0]
 
     def recording():
-        return jaxprs.relaying(lambda: traced(decay).function)
+        return callbacks.relaying(lambda: traced(decay).function)
 
     first = recording()
     assert recording() == first
@@ -199,7 +199,8 @@ def test_calls_that_overlap_keep_their_own_callbacks():
         def objective(x):
             return jnp.sum(jax.pure_callback(lambda x: x - goal, x, x) ** 2)
 
-        return jaxes.minimize(objective, [0.0], strategy="one-plus-one", jit=True, dtype="float32", **options)
+        options |= {"strategy": "one-plus-one", "jit": True, "dtype": "float32", "target": 1e-9}
+        return jaxes.minimize(objective, [0.0], **options)
 
     inner = []
     outer = run(1.0, callback=lambda _: inner or inner.append(run(5.0, record=True)))

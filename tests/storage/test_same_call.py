@@ -268,3 +268,30 @@ def test_a_checkpoint_and_a_result_are_not_called_damaged_in_each_others_place(r
         jaxes.load(tmp_path / "run")
     with pytest.raises(ValueError, match="is a saved result"):
         jaxes.minimize(pytest.fail, X0, checkpoint=tmp_path / "result")
+
+
+def test_an_attribute_of_the_function_and_a_decorated_function_count_too():
+    def objective(x):
+        return x - objective.goal
+
+    digests = set()
+    for objective.goal in (1, 2):
+        digests |= {
+            fingerprint(each).digest for each in (objective, functools.cache(objective), jax.vmap(objective))
+        }
+    assert len(digests) == 6
+
+
+def test_an_object_that_cannot_be_looked_at_only_leaves_doubt():
+    deleted = jnp.ones(2)
+    deleted.delete()
+    assert not fingerprint(lambda x: deleted).is_complete
+
+
+def test_a_saved_optimizer_notices_other_constraints(tmp_path):
+    lab = jaxes.Optimizer([1.0, 1.0], constraints=lambda x: x[0] - 2)
+    lab.tell(lab.ask(), 1.0)
+    lab.save(tmp_path / "lab")
+    assert jaxes.Optimizer.load(tmp_path / "lab", constraints=lambda x: x[0] - 2).result.violation == 0
+    with pytest.raises(ValueError, match="had other constraints"):
+        jaxes.Optimizer.load(tmp_path / "lab", constraints=lambda x: x[0] - 0.5)
