@@ -39,13 +39,13 @@ class Batch:
 
     def __post_init__(self) -> None:
         self.x = np.asarray(self.candidates.x)
-        self.trials = range(self.first, self.first + np.count_nonzero(self.status != UNUSED))
-        self.missing = np.count_nonzero(self.status < BACK)
-        self.repeats = np.flatnonzero(self.status == REPEATED).tolist()
-        self.is_told = bool((self.status == TOLD).any())
+        status = self.status.tolist()
+        self.trials = range(self.first, self.first + len(status) - status.count(UNUSED))
+        self.missing, self.is_told = status.count(WAITING) + status.count(OUT), TOLD in status
+        self.repeats = self.rows(REPEATED) if REPEATED in status else []
 
     def rows(self, status: int) -> list[int]:
-        return np.flatnonzero(self.status == status).tolist()  # type: ignore[no-any-return]
+        return [row for row, own in enumerate(self.status.tolist()) if own == status]
 
     def key_data(self, row: int, of_run: Any, device: Any) -> np.ndarray:
         if self.keys is None:

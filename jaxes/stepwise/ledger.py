@@ -86,13 +86,9 @@ class TrialLedger:
     def _ended(self) -> Stop:
         """Why the search has no more to offer, if so."""
         known = self._known
-        if known is None or self._stop == Stop.TARGET:
+        if known is None or not (known.exhausted or known.stuck) or self._stop == Stop.TARGET:
             return self._stop
-        return (
-            Stop.EXHAUSTED
-            if known.exhausted
-            else self._stop or (Stop.STAGNATION if known.stuck else Stop.RUNNING)
-        )
+        return Stop.EXHAUSTED if known.exhausted else self._stop or Stop.STAGNATION
 
     @property
     def _tries_the_rest(self) -> bool:
@@ -167,10 +163,11 @@ class TrialLedger:
                 x = np.resize(known.unseen(count), x.shape)
                 candidates = candidates._replace(x=x)
             names = known.keys(x[:count])
-            status[known.claimed(names)] = REPEATED
+            for row in known.claimed(names):
+                status[row] = REPEATED
         values = np.full((self._size, *self._row.shape), np.nan, self.job.sign.dtype)
         self._hold(batch := Batch(self._asked, self._numbered, candidates, status, values, names))
-        self._waiting.extend(batch.first + row for row in batch.rows(WAITING))
+        self._waiting.extend([batch.first + row for row in batch.rows(WAITING)])
         self._asked, self._numbered = self._asked + 1, self._numbered + count
         if not batch.missing:
             self._completed(batch)
@@ -290,7 +287,7 @@ class TrialLedger:
         batch, row = self._place(evaluation.trial)
         self._enter(batch, row, evaluation)
         self._out, self._spent = self._out - 1, self._spent - (evaluation.outcome is None)
-        if (batch.is_told or self._ended) and self._completes and self.summary().evals_to_target:
+        if self._completes and (batch.is_told or self._ended) and self.summary().evals_to_target:
             self._stop = Stop.TARGET
         if not self._blocked:
             return not batch.missing and self._completed(batch)
@@ -384,10 +381,11 @@ class TrialLedger:
         for (index, *outcomes), first, candidates in zip(values["batches"], firsts, batches, strict=True):
             self._hold(Batch(index, first, candidates, *outcomes))
         if (known := self._known) is not None:
-            known.restore(state["known"])
             for batch in self._open.values():
                 batch.names = known.keys(batch.x[: len(batch.trials)])
-                known.pending.update(batch.names[row] for row in (*batch.rows(WAITING), *batch.rows(OUT)))
+            pending = map(self._place, (*self._trials(WAITING), *self._trials(OUT)))
+            known.restore(state["known"], (batch.names[row] for batch, row in pending))
+            for batch in self._open.values():
                 for row in batch.rows(BACK):  # Format 2 has them only once their batch is whole.
                     known.learn(batch.names[row], batch.values[row].tolist())
         self._blocked = [

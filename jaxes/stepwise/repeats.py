@@ -42,12 +42,18 @@ class KnownValues:
         self._own: dict[bytes, Any] = {}
         self._given: dict[bytes, Any] = {}
         self.pending: set[bytes] = set()  # Those that have a trial, and no value yet.
-        self.idle = 0
+        self._idle, self._is_finite = 0, self._points < math.inf
         if warm_start is not None:
             count = 0 if job.blank.constraints is None else len(job.blank.constraints)
             rows = warm_start.outcome(count).as_row()
             worst_first = [*range(len(rows)), *warm_start.ranking[::-1]]
             self._given = dict(zip(self.keys(warm_start.x[worst_first]), rows[worst_first], strict=True))
+        self._judge()
+
+    def _judge(self) -> None:
+        """These are read several times for each evaluation."""
+        self.exhausted = self._is_finite and self.left <= 0 and not self.pending
+        self.stuck = self._idle >= (_PATIENCE if self._is_finite else _PATIENCE_WITH_REALS)
 
     def keys(self, x: np.ndarray) -> list[bytes]:
         rows = np.asarray(x, self._dtype) + 0  # Adding zero turns -0 into 0.
@@ -65,9 +71,10 @@ class KnownValues:
             else:
                 self.pending.add(key)
         if len(repeats) == len(keys) or self.stuck:
-            self.idle += 1
+            self._idle += 1
         else:
-            self.idle = 0 if self._points < math.inf else max(self.idle - 1, 0)
+            self._idle = 0 if self._is_finite else max(self._idle - 1, 0)
+        self._judge()
         return repeats
 
     def learn(self, key: bytes, row: Any) -> None:
@@ -75,7 +82,9 @@ class KnownValues:
         self.pending.discard(key)
         if row is not None:
             self._own[key] = row
-        if len(self._own) >= _MOST and self._points == math.inf:
+        if self._is_finite:
+            self._judge()
+        elif len(self._own) >= _MOST:
             self._own = dict(itertools.islice(self._own.items(), _MOST // 2, None))
 
     def get(self, key: bytes) -> Any:
@@ -100,26 +109,23 @@ class KnownValues:
         taken = self._own.keys() | self._given.keys() | self.pending
         return every[[key not in taken for key in self.keys(every)]][:most]
 
-    @property
-    def exhausted(self) -> bool:
-        return self.left <= 0 and not self.pending
-
-    @property
-    def stuck(self) -> bool:
-        return self.idle >= (_PATIENCE if self._points < math.inf else _PATIENCE_WITH_REALS)
-
     def stored(self) -> dict[str, Any]:
         keys = np.frombuffer(b"".join(self._own), np.uint8)
-        return {"keys": keys, "values": np.array(list(self._own.values())), "idle": self.idle}
+        return {"keys": keys, "values": np.array(list(self._own.values())), "idle": self._idle}
 
-    def restore(self, stored: dict[str, Any]) -> None:
+    def restore(self, stored: dict[str, Any], pending: Iterable[bytes]) -> None:
         """Format 2 has the points themselves."""
         values = stored["values"]
         if "x" in stored or not len(values):
             keys = self.keys(stored["x"]) if len(values) else []
         else:
             keys = list(map(bytes, stored["keys"].reshape(len(values), -1)))
-        self._own, self.idle, self.pending = dict(zip(keys, values, strict=True)), stored["idle"], set()
+        self._own, self._idle, self.pending = (
+            dict(zip(keys, values, strict=True)),
+            stored["idle"],
+            set(pending),
+        )
+        self._judge()
 
 
 def known_values(plan: Plan) -> KnownValues | None:

@@ -5,6 +5,7 @@ to the ledger again. If that then asks for other points, as on another machine, 
 """
 
 import dataclasses
+import math
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -35,7 +36,7 @@ class LedgerSaver:
         self._witnesses = Witnesses(self.plan) if self.plan.traced is None else None
         self._width = np.size(self.plan.job.blank.as_row())
         self._records: list[bytes] = []
-        self._timer, self._takes = SaveTimer(_SHARE, first=5.0), 0
+        self._timer, self._takes = SaveTimer(_SHARE, first=30.0), 0
         self._follows_state = True  # Whether records would lead from the stored state to the ledger's.
         self._has_news = False
 
@@ -78,16 +79,17 @@ class LedgerSaver:
                 self._witnessed(evaluation)
                 ledger.give(evaluation)
 
-    def _witnessed(self, evaluation: Evaluation) -> np.ndarray:
+    def _witnessed(self, evaluation: Evaluation) -> list[float]:
+        """Its value and constraints. After an evaluation the caches are cold, and NumPy's calls are slow."""
         assert evaluation.outcome is not None
-        row = np.full(self._width, np.nan)
-        row[0], constraints = evaluation.fun, evaluation.outcome.constraints
-        if constraints is not None:
-            row[1:] = constraints
-        if self._witnesses:
-            trial, takes_key = evaluation.trial, self.plan.task.objective.takes_key
-            key_data = self.ledger.key_data(trial) if takes_key else None
-            self._witnesses.offer(Witness(self.ledger.row_of(trial), key_data, row, evaluation.duration))
+        constraints, trial = evaluation.outcome.constraints, evaluation.trial
+        row = [
+            evaluation.fun,
+            *([math.nan] * (self._width - 1) if constraints is None else constraints.tolist()),
+        ]
+        if self._witnesses and self._witnesses.wants(row):
+            key_data = self.ledger.key_data(trial) if self.plan.task.objective.takes_key else None
+            self._witnesses.add(self.ledger.row_of(trial), key_data, row, evaluation.duration)
         return row
 
     def note(self, evaluation: Evaluation) -> None:
@@ -97,7 +99,8 @@ class LedgerSaver:
         head = _HEAD.pack(
             trial, self.ledger.takes - self._takes, duration, timed_out, outcome.constraints is not None
         )
-        numbers = np.concatenate([self._witnessed(evaluation), self.ledger.row_of(trial)], dtype="<f8")
+        row, x = self._witnessed(evaluation), self.ledger.row_of(trial)
+        numbers = struct.pack(f"<{len(row)}d", *row) + x.astype("<f8", copy=False).tobytes()
         more = b""
         if error or outcome.aux is not None:
             try:
@@ -105,7 +108,7 @@ class LedgerSaver:
             except (TypeError, ValueError):  # The ledger will refuse it, and the state is then written.
                 aux = None
             more = archive.to_bytes("evaluation", {"error": error, "aux": aux})
-        self._records.append(head + numbers.tobytes() + more)
+        self._records.append(head + numbers + more)
         self._has_news = True
 
     def _decoded(self, record: bytes) -> tuple[int, np.ndarray, Evaluation]:

@@ -6,11 +6,10 @@ stored point, a witness, is evaluated again. docs/checkpoints.md has the rules.
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxes.objectives.fingerprint import Fingerprint, fingerprint
 from jaxes.planning.planner import Plan
@@ -62,23 +61,25 @@ class Witnesses:
         self._digests: list[str] = []  # As calls began, and as they ended: an objective may count its calls.
         self._first: Witness | None = None
         self._best: Witness | None = None
+        self._best_rank = math.inf, math.inf
 
-    def _rank(self, row: np.ndarray) -> tuple[float, float]:
-        return float(np.nan_to_num(row[1:], nan=np.inf).max(initial=0)), self._sign * row[0]
+    def _rank(self, row: Sequence[float]) -> tuple[float, float]:
+        return max([0, *(math.inf if math.isnan(each) else each for each in row[1:])]), self._sign * row[0]
 
-    def offer(self, witness: Witness) -> None:
-        if math.isfinite(witness.row[0]):
-            self._first = self._first or witness
-            if self._best is None or self._rank(witness.row) < self._rank(self._best.row):
-                self._best = witness
+    def wants(self, row: Sequence[float]) -> bool:
+        return math.isfinite(row[0]) and (self._best is None or self._rank(row) < self._best_rank)
+
+    def add(self, x: np.ndarray, key_data: Any, row: Sequence[float], duration: float) -> None:
+        self._best, self._best_rank = Witness(x, key_data, np.array(row, float), duration), self._rank(row)
+        self._first = self._first or self._best
 
     def offer_answer(self, summary: RunSummary, width: int) -> None:
         """For a file of format 2, which has no other."""
-        answer, row = summary.answer, np.full(width, np.nan)
+        answer = summary.answer
         given = self._known is not None and np.array_equal(answer.x, self._known.x[0])
-        if isinstance(answer.error, tuple) and not given:
-            row[0] = self._sign * (answer.shortfall or (0, answer.best))[1]
-            self.offer(Witness(answer.x, None, row, math.nan))
+        value = self._sign * float((answer.shortfall or (0, answer.best))[1])
+        if isinstance(answer.error, tuple) and math.isfinite(value) and not given:
+            self.add(answer.x, None, [value, *[math.nan] * (width - 1)], math.nan)
 
     def stored(self, at_end: bool = False) -> dict[str, Any]:
         new = [self._start.digest, *([fingerprint(*self._roots).digest] if at_end else [])]
@@ -88,6 +89,7 @@ class Witnesses:
     def restore(self, stored: dict[str, Any]) -> None:
         self._digests = stored["digests"]
         self._first, self._best = (each and Witness(*each) for each in stored["points"])
+        self._best_rank = self._rank(self._best.row.tolist()) if self._best else self._best_rank
 
     @np.errstate(all="ignore")
     def require_same(self, path: Any, evaluate: Callable[[Witness], np.ndarray]) -> bool:
@@ -145,6 +147,8 @@ class Witnesses:
             raise another_objective(path, _difference(now, witness.row, differs))
         rows = rows[np.isfinite(rows[:, 0])]
         if not same and len(rows) > 1:
+            from scipy import special  # It takes long to import.
+
             mean, limit = rows.mean(axis=0), special.stdtrit(len(rows) - 1, 1 - _DOUBT / 2)
             far = abs(mean - first.row) > limit * rows.std(axis=0, ddof=1) * (1 + 1 / len(rows)) ** 0.5
             if (far := far & known & ~_agree(mean, first.row, scale)).any():

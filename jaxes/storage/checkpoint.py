@@ -43,7 +43,7 @@ class Checkpoint:
         with self._lock:
             try:
                 if journaled != self._journaled:
-                    self._database.execute(f"PRAGMA journal_mode = {'DELETE' if journaled else 'MEMORY'}")
+                    self._database.execute(f"PRAGMA journal_mode = {'DELETE' if journaled else 'OFF'}")
                     self._journaled = journaled
                 self._database.execute("BEGIN EXCLUSIVE")
                 with self._database:

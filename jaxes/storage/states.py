@@ -26,7 +26,7 @@ def _stored_dtype(dtype: Any) -> np.dtype:
 
 
 def by_name(tree: Any) -> dict[str, np.ndarray]:
-    return {name: np.array(leaf).view(_stored_dtype(leaf.dtype)) for name, leaf in _named(tree).items()}
+    return {name: np.asarray(leaf).view(_stored_dtype(leaf.dtype)) for name, leaf in _named(tree).items()}
 
 
 def filled(like: Any, stored: dict[str, np.ndarray], leading: int = 0) -> Any:
