@@ -23,7 +23,8 @@ class Cell(NamedTuple):
 
     def runs(self, values: Any) -> np.ndarray:
         """This cell's part of one of the result's arrays, with all its runs on the first axis."""
-        own, shape = np.asarray(values)[*self.position, ...], np.shape(self.result.fun)[len(self.position) :]
+        index: Any = (*self.position, ...)  # An array stays one, even if it holds a lone tuple.
+        own, shape = np.asarray(values)[index], np.shape(self.result.fun)[len(self.position) :]
         return np.reshape(own, (math.prod(shape), *np.shape(own)[len(shape) :]))
 
     def labels(self, name: str) -> np.ndarray | None:

@@ -45,7 +45,7 @@ class RunLabels(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         data_sets = [*(self.data_sets or {}).values()][:1]
-        return *map(len, [*self.grid.values(), *data_sets]), *np.shape(self.seeds)
+        return *map(len, self.grid.values()), *map(len, data_sets), *np.shape(self.seeds)
 
 
 class Report:

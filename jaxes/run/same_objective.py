@@ -83,8 +83,9 @@ def require_same_trace(
                 "One point of %s is evaluated again, to see that the objective is the same.", checkpoint.path
             )
         _require_same_value(checkpoint.path, job, *telling)
-    elif stored is not None and any(summary.nfev for _, summary in runs):
-        checks.warn(f"jaxes cannot tell whether {checkpoint.path} had this objective, and takes it to be so.")
+    elif any(summary.nfev for _, summary in runs):
+        doubt = f"jaxes cannot tell whether {checkpoint.path} had this objective, and takes it to be so."
+        (_log.warning if stored is None or before[:2] == now[:2] else checks.warn)(doubt)
     checkpoint.write_once_accepted(
         {_PART: {"signature": tuple(now), "versions": versions}} if stored is None else {}
     )

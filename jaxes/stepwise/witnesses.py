@@ -95,7 +95,10 @@ class Witnesses:
     def require_same(self, path: Any, evaluate: Callable[[Witness], np.ndarray]) -> bool:
         """Returns whether it has accepted a new fingerprint."""
         first, best, same = self._first, self._best, self._start.digest in self._digests
-        if first is None or best is None or (same and self._start.is_complete):
+        if first is None or best is None:  # Nothing stands that another objective could contradict.
+            self._digests = []
+            return False
+        if same and self._start.is_complete:
             return False
         if same and (self._noisy or best.duration > _COSTLY):
             why = (
@@ -136,13 +139,15 @@ class Witnesses:
         first = self._first
         assert first is not None
         _log.warning(
-            "It gives another result. To tell a change from noise takes up to %d more evaluations.", tries
+            "It gives another result. To tell a change from noise takes %d more evaluations.", tries + 1
         )
         scale, known = abs(first.row), ~np.isnan(first.row)
         rows = np.array([evaluate(first) for _ in range(tries)])
         differs = int(np.argmin(_agree(now, witness.row, scale)))
         varies = ~(_agree(rows, rows[:1], scale[None]) & (np.isnan(rows) == np.isnan(rows[:1]))).all(axis=0)
-        failed_once = np.isnan(now[0]) and _agree(evaluate(witness), witness.row, scale).all()
+        again = evaluate(witness)
+        varies |= ~_agree(again, now, scale)
+        failed_once = np.isnan(now[0]) and _agree(again, witness.row, scale).all()
         if not (varies[differs] or self._noisy or failed_once):
             raise another_objective(path, _difference(now, witness.row, differs))
         rows = rows[np.isfinite(rows[:, 0])]

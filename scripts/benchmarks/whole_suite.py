@@ -26,7 +26,7 @@ def with_pycma(functions: range, dim: int, instances: range, budget: int) -> tup
     import cma
     import cocoex
 
-    counts, solved, generator = [], [], np.random.default_rng(0)
+    counts, solved, generator = list[int](), list[bool](), np.random.default_rng(0)
     for problem in (
         cocoex.BareProblem("bbob", number, dim, index) for number in functions for index in instances
     ):
