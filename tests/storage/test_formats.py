@@ -70,9 +70,10 @@ def with_descents(**options):
 FEATURES = {"features": with_every_feature, "descents": with_descents}
 
 
+@pytest.mark.parametrize("version", range(2, VERSION + 1))
 @pytest.mark.parametrize("kind", FEATURES)
-def test_a_checkpoint_with_constraints_resumes(kind, tmp_path):
-    path = shutil.copy(DATA / f"checkpoint-v2-{kind}.sqlite", tmp_path)
+def test_a_checkpoint_with_constraints_resumes(kind, version, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint-v{version}-{kind}.sqlite", tmp_path)
     assert FEATURES[kind](checkpoint=path).fun == pytest.approx(FEATURES[kind]().fun, rel=1e-2)
 
 
