@@ -17,7 +17,7 @@ from jaxes.programs import compiling, executables
 from jaxes.run import loop
 from jaxes.storage import checkpoint
 from jaxes.storage.defaults import Defaults
-from jaxes.support import checks
+from jaxes.support import checks, resources
 from jaxes.support.pytree import is_built_in
 
 _AXIS = "jaxes_parts"
@@ -152,6 +152,6 @@ def read(devices: Any, comm: Any, split: Any) -> Placement:
                 "a run is split across devices or across ranks, not both; give each rank one device."
             )
         partition = AlongAxis(parts=len(chosen), name=_AXIS) if comm is None else mpi.AcrossRanks.of(comm)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = resources.cores()
     cores = cores if comm is None else min(cores, mpi.cores_per_rank(comm))
     return Placement(chosen, cores, comm, partition if partition.parts > 1 else Partition())

@@ -1,6 +1,7 @@
-"""The memory that this process may still take, under every limit that applies to it."""
+"""The cores and the memory that this process may take, under every limit that applies to it."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -64,6 +65,11 @@ def _limits() -> Iterator[int]:
         for kind, folder in _cgroups():
             with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
                 yield _left_in_cgroup(kind, folder)
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def free_memory() -> int:

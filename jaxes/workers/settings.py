@@ -7,6 +7,8 @@ import contextlib
 import os
 from typing import Any, NamedTuple
 
+from jaxes.support import resources
+
 # JAX's context managers for what changes results, with their defaults.
 _USUAL = {
     "enable_x64": False,
@@ -52,6 +54,5 @@ class Settings(NamedTuple):
 def thread_limits(workers: int) -> dict[str, str]:
     """Each worker's share of the cores, unless the user has set a limit."""
     names = [*(f"{library}_NUM_THREADS" for library in _THREADS), "VECLIB_MAXIMUM_THREADS"]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    share = os.environ.get("OMP_NUM_THREADS", str(max(cores // workers, 1)))
+    share = os.environ.get("OMP_NUM_THREADS", str(max(resources.cores() // workers, 1)))
     return {name: share for name in names if name not in os.environ}
