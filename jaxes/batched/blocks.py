@@ -21,6 +21,7 @@ from jaxes.core.strategy import partitioned
 from jaxes.objectives.tracing import Traced
 from jaxes.run import memory, step
 from jaxes.run.job import Job
+from jaxes.run.loop import LaneInputs
 from jaxes.run.step import Run
 from jaxes.support.interrupts import Interrupts
 from jaxes.support.progress import ChunkSizer
@@ -48,7 +49,7 @@ def block_size(count: int, size: memory.Footprint, placement: Placement) -> Bloc
         threads = 1 if size.hazards.threads else min(max(placement.cores, threads), count, fitting)
         touched = 12 * size.scratch
         cached = max(1, _NEAR_CACHE_BYTES // touched, _FAR_CACHE_BYTES // (touched + 2 * size.state))
-        lanes, fitting = min(_MOST_LANES_ON_CPU, cached), fitting // threads
+        lanes, fitting = 1 if size.solitary else min(_MOST_LANES_ON_CPU, cached), fitting // threads
     # Powers of two, so that few different sizes are ever compiled.
     enough = 1 << (-(-count // threads) - 1).bit_length()
     return BlockSize(min(enough, 1 << (min(lanes, fitting).bit_length() - 1)), threads)
@@ -66,14 +67,38 @@ class _Feeder:
 
     def __init__(self, queue: Queue, block: Lanes, send: Callable[[Any], Any]) -> None:
         self._queue, self._block, self._send = queue, block, send
-        self._held, self._inputs = np.zeros(0, int), None
+        self._held = block.held.copy()
+        self._inputs: LaneInputs | None = None
 
-    def arguments(self, rounds: np.int32) -> tuple[Any, ...]:
+    def inputs(self) -> LaneInputs:
         block = self._block
-        if not np.array_equal(self._held, block.held):
+        if self._inputs is None or not np.array_equal(self._held, block.held):
             self._held, self._inputs = block.held.copy(), self._send(self._queue.inputs(block.held))
-        seeds = self._queue.seeds(block.held)
-        return self._inputs, block.runs, seeds, block.fresh.copy(), ~block.busy, rounds, np.int32(block.keep)
+        return self._inputs
+
+    def to_refill(self) -> tuple[Any, ...]:
+        block, inputs = self._block, self.inputs()._replace(data_set=None)
+        return inputs, block.runs, self._queue.seeds(block.held), block.fresh.copy(), ~block.busy
+
+    def to_advance(self, rounds: np.int32) -> tuple[Any, ...]:
+        return self.inputs(), self._block.runs, rounds, np.int32(self._block.keep)
+
+
+class _Programs(NamedTuple):
+    refill: Callable[..., Run]
+    advance: Callable[..., Run]
+
+
+def _programs(
+    job: Job, objective: Traced, size: memory.Footprint, placement: Placement, place: Any, example: _Feeder
+) -> _Programs:
+    """They are traced here, under the caller's JAX settings, which threads do not inherit."""
+    with concurrent.futures.ThreadPoolExecutor(1, "jaxes") as pool:
+        refill = placement.refilling(size, place, (job, *example.to_refill()), pool)
+        arguments = job, objective, *example.to_advance(np.int32(1))
+        advance = placement.advancing(objective, size, place, arguments)
+    job, objective = placement.sent(place, (job, objective))
+    return _Programs(functools.partial(refill.result(), job), functools.partial(advance, job, objective))
 
 
 def run_all(
@@ -124,12 +149,8 @@ def _work_off(
 ) -> None:
     x64, budget = bool(job.sign.dtype == np.float64), int(job.max_evals)
     cancelled, lock = threading.Event(), threading.Lock()
-    places, programs = placement.places()[: len(blocks)], {}
-    for place in places:
-        arguments = job, objective, *_Feeder(queue, blocks[0], lambda inputs: inputs).arguments(np.int32(1))
-        # It is compiled here, under the caller's JAX settings, which threads do not inherit.
-        program = placement.compiled(objective, size.hazards, place, arguments)
-        programs[place] = functools.partial(program, *placement.sent(place, (job, objective)))
+    places, example = placement.places()[: len(blocks)], _Feeder(queue, blocks[0], lambda inputs: inputs)
+    programs = {place: _programs(job, objective, size, placement, place, example) for place in places}
 
     steps = budget / int(job.marks[0])  # The first mark is one batch.
     watched = journal is not None or hooks.interrupts.deadline < math.inf  # Both act between chunks.
@@ -151,7 +172,9 @@ def _work_off(
                 with jax.enable_x64(x64):
                     if isinstance(block.runs.step, np.ndarray) and placement.splits:
                         block.runs = placement.sent(place, block.runs)
-                    block.runs = programs[place](*feeder.arguments(rounds))
+                    if block.fresh.any():
+                        block.runs = programs[place].refill(*feeder.to_refill())
+                    block.runs = programs[place].advance(*feeder.to_advance(rounds))
                 yield
                 jax.block_until_ready(block.runs)
             hooks.interrupts.progressed = True

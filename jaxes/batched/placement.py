@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,9 @@ from jaxes.numerics import backend
 from jaxes.numerics.partition import AlongAxis, Partition
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import compiling, executables
-from jaxes.run import loop
+from jaxes.programs.compiling import Effort
+from jaxes.run import loop, mapping
+from jaxes.run.memory import Footprint
 from jaxes.storage import checkpoint
 from jaxes.storage.defaults import Defaults
 from jaxes.support import checks, resources
@@ -65,9 +69,25 @@ class Placement(NamedTuple):
             return [jax.NamedSharding(jax.sharding.Mesh(np.array(self.devices), (_AXIS,)), jax.P())]
         return list(self.devices)
 
-    def compiled(self, objective: Traced, hazards: compiling.Hazards, place: Any, arguments: Any) -> Any:
+    def refilling(self, size: Footprint, place: Any, arguments: Any, pool: Executor) -> Future[Any]:
+        """`loop.refill`, which knows nothing of the objective. It is compiled in `pool`, beside the loop."""
+        platform, algorithm = self.devices[0].platform, arguments[1].algorithm
+        program = compiling.Program(loop.refill, None, 2, size.hazards, platform, Effort.BRISK)
+        return executables.compiling_in(pool, program, arguments, place, lambda: is_built_in(algorithm))
+
+    def advancing(self, objective: Traced, size: Footprint, place: Any, arguments: Any) -> Any:
         """`loop.advance_block`, or what stands for it, for `arguments` like these at `place`."""
-        function: Any = loop.advance_one if self.splits or self.alone else loop.advance_block
+        lanes, hazards = len(arguments[3].step), size.hazards
+        function: Any = loop.advance_block
+        effort, solitary = Effort.FULL, size.solitary and lanes == 1
+        if size.tiled and lanes >= mapping.NARROWEST_TILE:
+            function, effort = (
+                loop.advance_tiles,
+                Effort.FEW_TILES if lanes <= mapping.FEW_RUNS else Effort.TILES,
+            )
+        elif self.splits or self.alone or solitary:
+            function = loop.advance_one
+            effort = Effort.BRISK if solitary and size.traffic < math.inf else effort
         if self.splits and self.comm is None:
             if hazards.threads and self.devices[0].platform == "cpu":
                 raise ValueError(
@@ -75,7 +95,9 @@ class Placement(NamedTuple):
                     "CPU devices; use JAX 0.12 or later, or MPI ranks."
                 )
             function = _sharded(self.places()[0].mesh)
-        program = compiling.Program(function, objective.function, 3, hazards, self.devices[0].platform)
+        program = compiling.Program(
+            function, objective.function, 3, hazards, self.devices[0].platform, effort
+        )
         if self.splits and self.comm is not None:
             # Code that is compiled ahead of time loses mpi4jax's token after its first call.
             return program.jitted()

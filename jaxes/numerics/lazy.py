@@ -34,17 +34,35 @@ def _over_the_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool
     return _greatest(values), False
 
 
+def own_flag(due: Array) -> Array:
+    """Where `due` is known to be set in some run: whether it is in this one. Without `vmap`, a constant."""
+    return _own(due)
+
+
+own, OWN = jax.jit(own_flag), own_flag.__name__
+
+
+@jax.custom_batching.custom_vmap
+def _own(due: Array) -> Array:
+    return jnp.ones_like(due)
+
+
+@_own.def_vmap
+def _of_each(size: int, batched: Any, due: Array) -> tuple[Array, bool]:
+    return due, True
+
+
 def either(condition: Array, first: Tree, second: Tree) -> Tree:
     if xp.is_numpy:
         return first if condition else second
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
 
 
 def when(due: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if it is due, else `value`."""
     if xp.is_numpy:
         return change(value) if due else value
-    return lax.cond(greatest(due), lambda: either(due, change(value), value), lambda: value)
+    return lax.cond(greatest(due), lambda: either(own(due), change(value), value), lambda: value)
 
 
 def branch(condition: Array, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:

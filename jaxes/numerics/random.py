@@ -179,23 +179,23 @@ def _series(angle: Array, first_power: int) -> Array:
 def _polar(first: Array, second: Array) -> tuple[Array, Array]:
     """Both words are read as signed: one gives the radius and a side, the other half a turn."""
     first, second = first.astype(np.int32).astype(_F32), second.astype(np.int32).astype(_F32)
-    if not xp.is_numpy and target() == "cpu":
-        # Packed into one array, they are computed once; XLA would otherwise rerun Threefry for each use.
-        packed = materialized(lax.complex(first, second))
-        first, second = packed.real, packed.imag
     signed = first + _F32(0.5)
     radius = xp.sqrt(_F32(-2) * xp.log(xp.abs(signed) * _F32(2.0**-31)))
-    return materialized(xp.where(signed < 0, -radius, radius)), second * _F32(math.pi * 2.0**-32)
+    return xp.where(signed < 0, -radius, radius), second * _F32(math.pi * 2.0**-32)
 
 
 def _box_muller(first: Array, second: Array, axis: int) -> Array:
     radius, angle = _polar(first, second)
-    if xp.is_numpy or target() != "gpu":
+    if xp.is_numpy or target() == "tpu":
         return xp.concatenate([radius * _series(angle, power) for power in (0, 1)], axis)
     # A choice between the halves fuses with its neighbours, as a join does not.
     radius, angle = (jnp.expand_dims(part, axis) for part in materialized((radius, angle), on=("gpu",)))
     sine = lax.broadcasted_iota(_U32, (*angle.shape[:axis], 2, *angle.shape[axis + 1 :]), axis) == 1
-    return lax.collapse(radius * jnp.where(sine, _series(angle, 1), _series(angle, 0)), axis, axis + 2)
+    if target() == "gpu":
+        return lax.collapse(radius * jnp.where(sine, _series(angle, 1), _series(angle, 0)), axis, axis + 2)
+    # A kernel has one output. Packed into that, both draws come from one pass of Threefry.
+    packed = materialized(lax.complex(radius * _series(angle, 0), radius * _series(angle, 1)))
+    return lax.collapse(jnp.where(sine, packed.imag, packed.real), axis, axis + 2)
 
 
 @functools.partial(jax.jit, static_argnums=3)

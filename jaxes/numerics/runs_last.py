@@ -6,8 +6,9 @@ others are left to `jax.vmap`.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxes.numerics import lazy
+from jaxes.numerics.backend import materialized
 from jaxes.numerics.traces import jaxprs
 
 _ELEMENTWISE = """abs add and atan2 ceil clamp complex convert_element_type copy cos div
@@ -25,7 +27,7 @@ neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic s
 sqrt square stop_gradient sub tan tanh xor"""
 # Their parameters name axes, which a further one at the end does not shift.
 _ALONG_AXES = """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-rev split stack unstack"""
+optimization_barrier rev split stack unstack"""
 # The parameter that holds the function called.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 # A product that sums up to this many terms is written out.
@@ -67,22 +69,43 @@ def _elementwise(equation: Any, values: list[_Value], runs: int) -> Array:
     return _bind(equation, *arrays)
 
 
+def _terms(array: Array, summed: Sequence[int], places: list[int], shape: tuple[int, ...]) -> Iterator[Array]:
+    """One for each index of the `summed` axes. The other axes go to their `places` in `shape`."""
+    order, starts, limits = np.argsort(places).tolist(), [0] * array.ndim, list(array.shape)
+    for index in np.ndindex(*(array.shape[axis] for axis in summed)):
+        for axis, at in zip(summed, index, strict=True):
+            starts[axis], limits[axis] = at, at + 1
+        term = lax.transpose(lax.squeeze(lax.slice(array, starts, limits), summed), order)
+        yield lax.broadcast_in_dim(term, shape, sorted(places))
+
+
 def _product(equation: Any, values: list[_Value], runs: int) -> Array | None:
     """Of two arrays that both vary. A library would need the runs on the first axis."""
-    (summed, shared), dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
-    shapes, result = [each.aval.shape for each in equation.invars], equation.outvars[0].aval.shape
-    count = math.prod(shapes[0][axis] for axis in summed[0])
+    (summed, shared), result = equation.params["dimension_numbers"], equation.outvars[0].aval
+    count = math.prod(equation.invars[0].aval.shape[axis] for axis in summed[0])
     if not all(value.varies for value in values) or not 0 < count <= _WRITE_OUT_UP_TO:
         return None
-    factors, place = [], len(shared[0])
-    for value, shape, *axes in zip(values, shapes, summed, shared, strict=True):
-        kept = [*axes[1], *(axis for axis in range(len(shape) + 1) if axis not in (*axes[0], *axes[1]))]
-        ordered = lax.transpose(value.array.astype(dtype), (*axes[0], *kept))
-        ordered, free = ordered.reshape(count, *ordered.shape[len(axes[0]) :]), len(kept) - len(axes[1]) - 1
-        places, place = (*range(len(axes[1])), *range(place, place + free), len(result)), place + free
-        terms = (lax.index_in_dim(ordered, index, keepdims=False) for index in range(count))
-        factors.append([lax.broadcast_in_dim(term, (*result, runs), places) for term in terms])
-    return functools.reduce(lax.add, map(lax.mul, *factors))
+    factors, free = [], itertools.count(len(shared[0]))
+    for value, own_summed, own_shared in zip(values, summed, shared, strict=True):
+        kept = [axis for axis in range(value.array.ndim - 1) if axis not in own_summed]
+        places = [own_shared.index(axis) if axis in own_shared else next(free) for axis in kept]
+        array = materialized(value.array.astype(result.dtype))
+        factors.append(_terms(array, own_summed, [*places, result.ndim], (*result.shape, runs)))
+    return materialized(functools.reduce(lax.add, map(lax.mul, *factors)))
+
+
+def _one_row(equation: Any, values: list[_Value], runs: int) -> Array | None:
+    """By a choice among all rows, since a gather does not vectorise."""
+    (rows, index, *_), shape = values, equation.invars[0].aval.shape
+    if not (rows.varies and index.varies) or equation.params["slice_sizes"] != (1, *shape[1:]):
+        return None
+    if len(rows.array) > _WRITE_OUT_UP_TO or jnp.issubdtype(rows.array.dtype, jax.dtypes.extended):
+        return None
+    found, place = rows.array[:1], materialized(index.array)
+    for row in range(1, len(rows.array)):
+        reached = _spread(_Value(place >= row, True), found.shape[:-1], runs)
+        found = lax.select(reached, lax.index_in_dim(rows.array, row), found)
+    return found
 
 
 def _broadcast(equation: Any, values: list[_Value], runs: int) -> Array:
@@ -119,6 +142,7 @@ _RULES: dict[str, Callable[[Any, list[_Value], int], Any]] = {
     **dict.fromkeys(("reshape", "squeeze"), _reshape),
     "broadcast_in_dim": _broadcast,
     "dot_general": _product,
+    "dynamic_slice": _one_row,
     "slice": _slice,
     "transpose": _transpose,
 }
@@ -134,7 +158,9 @@ def _applied(equation: Any, values: list[_Value], runs: int) -> list[_Value]:
     if not varies:
         result = _bind(equation, *(value.array for value in values))
     elif name == "jit" and equation.params["name"] == lazy.GREATEST:
-        result, varies = [jnp.max(values[-1].array)], False
+        result, varies = [lazy.greatest(values[-1].array)], False
+    elif name == "jit" and equation.params["name"] == lazy.OWN:
+        return values[-1:]
     elif name == "cond" and not values[0].varies:
         branches = [
             functools.partial(_called, each, values[1:], runs) for each in equation.params["branches"]
@@ -169,7 +195,12 @@ def _called(closed: Any, values: list[_Value], runs: int) -> list[Array]:
 def is_plain(jaxpr: Any) -> bool:
     """Whether all its operations keep the runs on the last axis."""
     names = {equation.primitive.name for inner in jaxprs.nested(jaxpr) for equation in inner.eqns}
-    return names <= {*_RULES, *_CALLS, "iota"}
+    return names <= {*_RULES, *_CALLS, "iota"} - {"dynamic_slice"}
+
+
+def moves_the_runs(equation: Any) -> bool:
+    """Whether it would copy whole arrays, to have the runs on the first axis and back."""
+    return equation.primitive.name.startswith(("cond", "dynamic_update", "scan", "scatter", "sort", "while"))
 
 
 def mapped(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -168,10 +168,16 @@ def _centered(old: Gaussian, new: Gaussian, total: Total, region: Region) -> Gau
     )
 
 
+def _per_row(term: Callable[[Array], Array], weights: Array, sign: int) -> Array:
+    """Weights in two rows are those of draws and of their opposites, whose terms have this `sign`."""
+    return term(weights) if weights.ndim == 1 else term(weights[0]) + sign * term(weights[1])
+
+
 def reshaped(c: Constants, old: Gaussian, total: Total, adaptation: Any, region: Region) -> Gaussian:
 
     def means(z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-        return weighted_sum(xp.maximum(weights, 0), z), weighted_sum(xp.maximum(weights, 0), y)  # (41)
+        positive = _per_row(lambda own: xp.maximum(own, 0), weights, -1)
+        return weighted_sum(positive, z), weighted_sum(positive, y)  # (41)
 
     z_mean, y_mean = total(means)
     state, decay = moved(c, old, z_mean, y_mean, adaptation)
@@ -181,8 +187,11 @@ def reshaped(c: Constants, old: Gaussian, total: Total, adaptation: Any, region:
     def rank_mu(z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         """What that sum makes of the factor, and of the white path."""
         z_squares = row_squares(z)
-        roots = _root(c.rank_mu_rate * tempered(weights, z_squares, region.dim), z_squares)
-        return outer_sum(roots[:, None] * z, y), weighted_sum(roots * row_products(z, white_path), z)
+        roots = _per_row(
+            lambda own: _root(c.rank_mu_rate * tempered(own, z_squares, region.dim), z_squares), weights, 1
+        )
+        scaled = materialized(roots[:, None] * z)
+        return outer_sum(scaled, y), weighted_sum(roots * row_products(z, white_path), z)
 
     learned, pushed = total(rank_mu)
     pushed = materialized(pushed)

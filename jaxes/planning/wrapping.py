@@ -15,7 +15,7 @@ from jaxes.storage.defaults import Defaults
 from jaxes.strategies import registry
 from jaxes.strategies.auto.portfolio import Portfolio
 from jaxes.strategies.auto.strategy import Auto
-from jaxes.strategies.cma.cmaes import CMAES, CMAFamily
+from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, PairedCMAES
 from jaxes.strategies.cma.ipop import IPOP
 from jaxes.strategies.wrappers.choices import WithChoices
 from jaxes.strategies.wrappers.constrained import AugmentedLagrangian, FeasibleFirst
@@ -95,6 +95,8 @@ def wrapped(strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool,
                 "'lra-cmaes', 'cmaes', 'sep-cmaes', 'snes', 'pgpe' or 'open-es'."
             )
         return NoiseAveraging(base=algorithm, budget=0, constraints=np.zeros(count))
+    if type(algorithm) is CMAES and algorithm.mirrored and not (singly or region.has_integers):
+        algorithm = PairedCMAES(**options_of(algorithm))
     return X0First(base=algorithm, x0=x0) if x0 is not None and (usual or choice) else algorithm
 
 

@@ -6,6 +6,7 @@ import hashlib
 import os
 import platform
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -81,14 +82,21 @@ def _store(path: Path, executable: Any) -> None:
             os.unlink(entry)
 
 
-def compiled(lowered: Any, options: Any, device: Any) -> Any:
-    """`lowered.compile()`, where `options` are those that it has been given."""
+def compiler(lowered: Any, options: Any, device: Any) -> Callable[[], Any]:
+    """`lowered.compile`, where `options` are those that it has been given. Any thread may call that."""
     path = None
     with contextlib.suppress(Exception):
         if (folder := _folder()) is not None:
-            return _loaded(path := folder / _name(lowered, options, device), lowered, device)
-    executable = lowered.compile()
-    if path is not None:
+            path = folder / _name(lowered, options, device)
+
+    def compiled() -> Any:
+        if path is None:
+            return lowered.compile()
+        with contextlib.suppress(Exception):
+            return _loaded(path, lowered, device)
+        executable = lowered.compile()
         with contextlib.suppress(Exception):
             _store(path, executable)
-    return executable
+        return executable
+
+    return compiled

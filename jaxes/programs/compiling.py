@@ -1,6 +1,7 @@
 """How the drivers compile, and the faults of XLA that they steer around."""
 
 import contextlib
+import enum
 import functools
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxes.numerics.backend import default_device
+from jaxes.numerics.backend import HAS_OLDER_EMITTER, default_device
 
 # On CPU these call LAPACK. Before JAX 0.12, two threads that run them batched can deadlock.
 _DECOMPOSITIONS = re.compile(
@@ -18,8 +19,21 @@ _DECOMPOSITIONS = re.compile(
 _ARCTANGENTS = re.compile(r"a(tan2?|sin|cos)|complex .*(log|log1p|pow|sqrt|sinh|cosh|tanh)")
 # Sums of up to this many terms are faster fused with what they add up, and longer ones in XLA's library.
 _SHORT_SUM = 64
-# These compile in a third of the time.
-_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# This pass makes one kernel of a loop, which takes a fifth longer over tiles.
+_AS_KERNELS = ("small-while-loop-hoisting",)
+
+
+class Effort(enum.Enum):
+    """What a CPU's compiler spends on a program: LLVM's level, the choice of emitter, and passes to skip.
+
+    XLA's older emitter takes half the time of the newer, but does not vectorise kernels that work in place.
+    """
+
+    FULL = None, False, ()
+    BRISK = 1, True, ()
+    TILES = 1, False, _AS_KERNELS
+    FEW_TILES = 1, True, _AS_KERNELS
+    SMALL = 0, True, ()  # For steps that take less time than a call from Python.
 
 
 class Hazards(NamedTuple):
@@ -84,10 +98,18 @@ def _accepted(wanted: dict[str, Any]) -> dict[str, Any]:
     return {option: value for option, value in wanted.items() if _known(option, value)}
 
 
-def options(checked: Hazards | None) -> dict[str, Any]:
+def options(checked: Hazards | None, effort: Effort = Effort.FULL) -> dict[str, Any]:
     """For the CPU. A program that has been `checked` for hazards gets more."""
+    level, older_emitter, skipped = effort.value
     # This pass splits kernels between threads, and an uneven split is not vectorised.
-    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    passes = [*skipped, "cpu-parallel-task-assigner"]
+    if jax.__version_info__ < (0, 11):  # This one drops barriers before XLA fuses.
+        passes.append("cse_barrier_expander")
+    wanted: dict[str, Any] = {"xla_disable_hlo_passes": ",".join(passes)}
+    if level is not None:
+        wanted["xla_backend_optimization_level"] = level
+    if older_emitter and HAS_OLDER_EMITTER:
+        wanted["xla_cpu_use_fusion_emitters"] = False
     # XLA keeps to 256 bits unless told otherwise; a CPU without more ignores this.
     if checked and not checked.wide_vectors:
         wanted["xla_cpu_prefer_vector_width"] = 512
@@ -102,12 +124,12 @@ class Program(NamedTuple):
     donate: int | tuple[()] = ()
     checked: Hazards | None = None
     backend: str | None = None
-    small: bool = False  # Such a one is compiled quickly, not well.
+    effort: Effort = Effort.FULL
 
     @property
     def options(self) -> dict[str, Any]:
         on_cpu = (self.backend or platform()) == "cpu"
-        return options(self.checked) | _accepted(_QUICKLY if self.small else {}) if on_cpu else {}
+        return options(self.checked, self.effort) if on_cpu else {}
 
     def jitted(self) -> Any:
         return _jitted(self, tuple(self.options.items()))

@@ -3,6 +3,7 @@
 import gc
 import weakref
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
 import jax
@@ -57,14 +58,25 @@ def shapes_at(place: Any, arguments: Any) -> Any:
     return jax.tree.map(shape, arguments)
 
 
+def _lowered(program: compiling.Program, arguments: Any, place: Any, may_last: Callable[[], bool]) -> Any:
+    """A function that compiles it. That no longer depends on the settings of JAX's tracing."""
+    lowered = program.jitted().lower(*shapes_at(place, arguments))
+    if isinstance(place, jax.Device) and may_last():
+        return code_cache.compiler(lowered, program.options, place)
+    return lowered.compile
+
+
 def compiled(program: compiling.Program, arguments: Any, place: Any, may_last: Callable[[], bool]) -> Any:
     """For `arguments` like these. If it `may_last`, other processes reuse it."""
-    function = program.jitted()
+    return once(program.jitted(), arguments, lambda: _lowered(program, arguments, place, may_last)(), place)
 
-    def make() -> Any:
-        lowered = function.lower(*shapes_at(place, arguments))
-        if isinstance(place, jax.Device) and may_last():
-            return code_cache.compiled(lowered, program.options, place)
-        return lowered.compile()
 
-    return once(function, arguments, make, place)
+def compiling_in(
+    pool: Executor, program: compiling.Program, arguments: Any, place: Any, may_last: Callable[[], bool]
+) -> Future[Any]:
+    """The same, while this thread goes on."""
+
+    def make() -> Future[Any]:
+        return pool.submit(_lowered(program, arguments, place, may_last))
+
+    return once(program.jitted(), arguments, make, place, Future)

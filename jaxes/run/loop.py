@@ -13,8 +13,9 @@ from jaxes.core import capabilities
 from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Candidates, own_rows
+from jaxes.core.strategy import Algorithm, Candidates, own_rows, partitioned
 from jaxes.numerics import backend, lazy
+from jaxes.numerics.partition import Partition
 from jaxes.objectives.tracing import Traced
 from jaxes.run import history, mapping, step
 from jaxes.run.history import Entry, History
@@ -42,7 +43,7 @@ def _with_history(run: Run, past: Any) -> Run:
 
 def _running(run: Run) -> Array:
     """Under a user's `vmap` too, all runs share the number, so that no loop needs a select over its carry."""
-    return lazy.greatest(jnp.sum(run.summary.stop == Stop.RUNNING))
+    return lazy.greatest(jnp.sum(run.summary.stop == Stop.RUNNING, dtype=jnp.int32))
 
 
 def _step(
@@ -69,36 +70,41 @@ def _step(
         candidates, count, run, key = runs.each(ask)(inputs, run)
         outcome = runs.evaluating(evaluate)(data_sets, candidates.x, key, count)
         run = runs.each(tell)(inputs, run, candidates, count, outcome)
-        return _with_history(run, None), run.summary.history
+        return runs.carried(_with_history(run, None)), run.summary.history
 
     return advanced
 
 
 def _advance(
-    job: Job, objective: Traced, inputs: LaneInputs, run: Run, rounds: Any, keep: Any, exact: bool
+    job: Job,
+    objective: Traced,
+    inputs: LaneInputs,
+    run: Run,
+    rounds: Any,
+    keep: Any = 0,
+    runs: Mapping = mapping.ALONE,
+    exact: bool = False,
 ) -> Run:
     """Go on for `rounds` review periods, or until at most `keep` runs of the block are left running.
 
-    `keep` is None for a run on its own. The loops stand outside `vmap`, so they need no select over
-    their carries.
+    The loops stand outside `vmap`, so they need no select over their carries.
     """
-    alone, period = keep is None, step.review_period(job, inputs.algorithm)
-    runs = mapping.ALONE if alone else mapping.for_block(job, objective, inputs.data_set is not None)
+    alone, period = runs is mapping.ALONE, step.review_period(job, inputs.algorithm)
     ragged = isinstance(inputs.algorithm, Ragged)
     settings = runs.inward(inputs._replace(data_set=None))
     advanced = _step(job, objective, settings._replace(data_set=inputs.data_set), runs, exact)
 
     def recorded(record: Callable[..., History], past: History, entries: Entry, axis: int) -> History:
-        """With the runs first, they are on `axis` of the entries."""
+        """The runs are on `axis` of the entries."""
         if alone:
             return record(past, job.marks, entries)
-        return jax.vmap(record, (0, None, runs.axis or axis))(past, job.marks, entries)
+        return jax.vmap(record, (0, None, axis))(past, job.marks, entries)
 
     def while_any_runs(run: Run, past: History) -> tuple[Run, History]:
         def body(carry: Any) -> Any:
             run, entry = advanced(carry[1])
             record = functools.partial(history.record, ragged=ragged)
-            return carry[0] + 1, run, recorded(record, carry[2], entry, 0)
+            return carry[0] + 1, run, recorded(record, carry[2], runs.outward(entry), 0)
 
         start = jnp.int32(0), run, past
         return lax.while_loop(lambda carry: (carry[0] < period) & (_running(carry[1]) > 0), body, start)[1:]
@@ -109,7 +115,7 @@ def _advance(
         batch = inputs.algorithm.batch_size(job.region.dim) * job.region.dim
         together = backend.steps_together(once.trace(run, None).jaxpr, period, batch)
         run, entries = lax.scan(once, run, length=period, unroll=together)
-        return run, recorded(history.record_all, past, entries, 1)
+        return run, recorded(history.record_all, past, jax.vmap(runs.outward)(entries), 1)
 
     def review(inputs: LaneInputs, run: Run) -> Run:
         return step.review(_own(job, inputs), inputs.algorithm, run)
@@ -119,7 +125,7 @@ def _advance(
         return carry[0] + 1, runs.each(review)(settings, run), past
 
     _, run, past = lax.while_loop(
-        lambda carry: (carry[0] < rounds) & (_running(carry[1]) > (0 if alone else keep)),
+        lambda carry: (carry[0] < rounds) & (_running(carry[1]) > keep),
         reviewed,
         (jnp.int32(0), runs.inward(_with_history(run, None)), run.summary.history),
     )
@@ -128,46 +134,44 @@ def _advance(
 
 def to_the_end(job: Job, objective: Traced, algorithm: Algorithm, run: Run) -> Run:
     """One run. The rows that the budget cuts from a generation cost less to evaluate than to skip."""
-    return _advance(
-        job,
-        objective,
-        LaneInputs(algorithm),
-        run,
-        np.iinfo(np.int32).max,
-        None,
-        isinstance(algorithm, Ragged),
-    )
+    rounds, exact = np.iinfo(np.int32).max, isinstance(algorithm, Ragged)
+    return _advance(job, objective, LaneInputs(algorithm), run, rounds, exact=exact)
 
 
-def advance_block(
-    job: Job,
-    objective: Traced,
-    inputs: LaneInputs,
-    runs: Run,
-    seeds: Array,
-    fresh: Array,
-    idle: Array,
-    rounds: Array,
-    keep: Array,
-) -> Run:
-    """Start new runs in the `fresh` lanes, of which the `idle` ones count as ended, then advance all."""
-    runs = jax.vmap(functools.partial(_refilled, job))(inputs, runs, seeds, fresh, idle)
-    return _advance(job, objective, inputs, runs, rounds, keep, False)
+def advance_block(job: Job, objective: Traced, inputs: LaneInputs, runs: Run, *until: Array) -> Run:
+    """`until` are the `rounds` and `keep` of `_advance`."""
+    mapped = mapping.for_block(job, objective, inputs.data_set is not None)
+    return _advance(job, objective, inputs, runs, until[0], until[1], mapped)
 
 
-def advance_one(job: Job, objective: Traced, *arguments: Any) -> Run:
+def advance_tiles(job: Job, objective: Traced, inputs: LaneInputs, runs: Run, *until: Array) -> Run:
+    mapped = mapping.for_tiles(job, objective, inputs.data_set is not None)
+    return _advance(job, objective, inputs, runs, until[0], until[1], mapped)
+
+
+def _in_its_lane(run: Run) -> Run:
+    return jax.tree.map(lambda leaf: leaf[None], run)
+
+
+def advance_one(job: Job, objective: Traced, inputs: LaneInputs, run: Run, *until: Array) -> Run:
     """`advance_block` for one run, without `vmap`. If it is split, its state comes and goes whole."""
-    *lanes, rounds, _ = arguments
-    inputs, run, *start = jax.tree.map(lambda leaf: leaf[0], lanes)
+    inputs, run = jax.tree.map(lambda leaf: leaf[0], (inputs, run))
     algorithm = inputs.algorithm
-    run = _refilled(job, inputs, run._replace(search=capabilities.own_state(algorithm, run.search)), *start)
-    run = _advance(job, objective, inputs, run, rounds, None, algorithm.partition.parts == 1)
-    return jax.tree.map(
-        lambda leaf: leaf[None], run._replace(search=capabilities.whole_state(algorithm, run.search))
-    )
+    run = run._replace(search=capabilities.own_state(algorithm, run.search))
+    run = _advance(job, objective, inputs, run, until[0], exact=algorithm.partition.parts == 1)
+    return _in_its_lane(run._replace(search=capabilities.whole_state(algorithm, run.search)))
 
 
-def _refilled(job: Job, inputs: LaneInputs, run: Run, seed: Array, fresh: Array, idle: Array) -> Run:
-    new = step.begin(_own(job, inputs), inputs.algorithm, seed)
-    new = new._replace(summary=new.summary._replace(stop=jnp.where(idle, Stop.MAX_EVALS, new.summary.stop)))
-    return jax.tree.map(lambda a, b: jnp.where(fresh, a, b).astype(b.dtype), new, run)
+def refill(job: Job, inputs: LaneInputs, runs: Run, seeds: Array, fresh: Array, idle: Array) -> Run:
+    """Start new runs in the `fresh` lanes, of which the `idle` ones count as ended."""
+
+    def begun(inputs: LaneInputs, seed: Array, idle: Array) -> Run:
+        new = step.begin(_own(job, inputs), partitioned(inputs.algorithm, Partition()), seed)
+        stop = jnp.where(idle, Stop.MAX_EVALS, new.summary.stop)
+        return new._replace(summary=new.summary._replace(stop=stop))
+
+    if len(seeds) == 1:
+        new = _in_its_lane(begun(*jax.tree.map(lambda leaf: leaf[0], (inputs, seeds, idle))))
+    else:
+        new = jax.vmap(lazy.either)(fresh, jax.vmap(begun)(inputs, seeds, idle), runs)
+    return jax.tree.map(lambda leaf, old: leaf.astype(old.dtype), new, runs)

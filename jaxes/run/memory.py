@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Candidates
 from jaxes.numerics import backend
@@ -12,7 +13,7 @@ from jaxes.numerics.traces.jaxprs import nested
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import executables
 from jaxes.programs.compiling import Hazards, Program, hazards
-from jaxes.run import history, step
+from jaxes.run import history, mapping, step
 from jaxes.run.job import Job
 from jaxes.space.region import Region
 from jaxes.support import resources
@@ -27,6 +28,9 @@ class Footprint(NamedTuple):
     scratch: int  # Bytes of the largest array made while asking and evaluating.
     hazards: Hazards
     traffic: float  # Bytes that a step reads and writes; infinite if that says nothing about its time.
+    # How a CPU takes a sweep's runs, if not with `vmap`:
+    tiled: bool = False  # in tiles, which are vectorised across the runs;
+    solitary: bool = False  # or one by one, since each would pay for what any other does.
 
     @property
     def peak(self) -> int:
@@ -67,21 +71,28 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
 
     def measured() -> Footprint:
         run = step.shapes(job, algorithm)
-        candidates = step.ask.eval_shape(job, algorithm, run)[0]
+        bare = run._replace(summary=run.summary._replace(history=None))  # The loop reuses these traces.
+        candidates = step.ask.eval_shape(job, algorithm, bare)[0]
         counted = jax.ShapeDtypeStruct(candidates.x.shape[:1], bool)
         values = jax.tree.map(
             lambda part: jax.ShapeDtypeStruct(counted.shape + part.shape, part.dtype), job.blank
         )
-        telling = _equations(step.tell.trace(job, algorithm, run, candidates, counted, values).jaxpr)
+        telling = _equations(step.tell.trace(job, algorithm, bare, candidates, counted, values).jaxpr)
         users = [] if objective is None else _equations(evaluate.trace(objective, candidates, run).jaxpr)
-        others = _equations(step.ask.trace(job, algorithm, run).jaxpr) + users
+        asking = _equations(step.ask.trace(job, algorithm, bare).jaxpr)
+        others = asking + users
         traffic = math.inf if any(map(_is_open_ended, users)) else _traffic(others + telling)
         kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))
         ahead = (backend.most_together(candidates.x.size) - 1) * _bytes(candidates.x)
         if backend.target() != "cpu":  # There a whole period's steps are compared with the history's marks.
             ahead += step.review_period(job, algorithm) * history.LENGTH
         state = max(backend.layouts() * _largest(telling), kept)
-        return Footprint(state, _largest(others) + ahead, hazards(others + telling), traffic)
+        size = Footprint(state, _largest(others) + ahead, hazards(others + telling), traffic)
+        if backend.target() != "cpu":
+            return size
+        # An objective with a loop takes most of the time itself.
+        tiled = traffic < math.inf and mapping.suits_tiles(asking + telling)
+        return size._replace(tiled=tiled, solitary=isinstance(algorithm, Ragged))
 
     return executables.once(evaluate, (job, objective, algorithm), measured)
 

@@ -69,7 +69,8 @@ class CompiledStepper:
         with jax.enable_x64(self._x64):
             if function not in self._compiled:
                 donate: Any = () if function is _begin else 1
-                program = compiling.Program(function, None, donate, None, self._device.platform, self._small)
+                effort = compiling.Effort.SMALL if self._small else compiling.Effort.FULL
+                program = compiling.Program(function, None, donate, None, self._device.platform, effort)
                 with backend.targeting(self._device):
                     self._compiled[function] = executables.compiled(
                         program, (self._fixed, *arguments), self._device, lambda: is_built_in(self._algorithm)

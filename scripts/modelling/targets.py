@@ -76,6 +76,7 @@ def program_of(sweep: Callable[[], Any], target: str) -> Program:
     with (
         mock.patch.object(memory, "device_available", return_value=TARGETS[target].memory),
         mock.patch.object(memory, "footprint", footprint),
+        mock.patch.object(executables, "compiling_in"),
         mock.patch.object(executables, "compiled", compiled),
     ):
         try:

@@ -23,8 +23,13 @@ def lowered_sweep(objective, name, platform, dtype):
         traced = trace(task.objective, job.layout, job.region.dtype, "")
         inputs = LaneInputs(jax.tree.map(lambda value: np.stack([value] * 4), algorithm))
         runs = jax.eval_shape(jax.vmap(step.begin, (None, 0, 0)), job, inputs.algorithm, seeds)
-        leaves, tree = jax.tree.flatten((job, traced, inputs, runs, seeds, flags, flags, count, count))
-        flat = jax.jit(lambda *leaves: jax.tree.leaves(loop.advance_block(*tree.unflatten(leaves))))
+        leaves, tree = jax.tree.flatten((job, traced, inputs, runs))
+
+        def both(job, traced, inputs, runs):
+            runs = loop.refill(job, inputs, runs, seeds, flags, flags)
+            return jax.tree.leaves(loop.advance_block(job, traced, inputs, runs, count, count))
+
+        flat = jax.jit(lambda *leaves: both(*tree.unflatten(leaves)))
         return jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.capabilities import Correlated, HasCenter
+from jaxes.core.capabilities import Correlated, HasCenter, Positional
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread
 from jaxes.numerics import random
@@ -108,6 +108,23 @@ class CMAES(FullCovariance):
         c = self._constants(region.dim)
         weights = c.by_rank(fitness)
         return gaussian.adapted(c, state, lambda term: term(*memo, weights), self.adaptation, region)
+
+
+class PairedCMAES(CMAES, Positional):
+    """The same with `mirrored`, where every row is told in its place. A pair then shares its products."""
+
+    def propose(self, key: Array, state: Gaussian, region: Region) -> tuple[Array, Samples, Gaussian]:
+        # Unlike a join, a product with signs is vectorised.
+        size, samples = self._popsize(region.dim), super().propose(key, state, region)[1]
+        signs = np.array([1, -1], region.dtype)[:, None, None]
+        steps = signs * samples.y[None, : -(-size // 2)]
+        return state.points(steps.reshape(-1, region.dim)[:size]), samples, state
+
+    def update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
+        c, half = self._constants(region.dim), -(-len(fitness) // 2)
+        weights = jnp.pad(c.by_rank(fitness), (0, len(fitness) % 2)).reshape(2, half)
+        rows = memo.z[:half], memo.y[:half], weights
+        return gaussian.adapted(c, state, lambda term: term(*rows), self.adaptation, region)
 
 
 class SepCMAES(CMAFamily):
