@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
-from jaxes.numerics.backend import materialized, target
+from jaxes.numerics.backend import HAS_OLDER_EMITTER, materialized, out_of_place, target
 
 # Up to this many terms, a sum is written out. It then fuses into one vectorised kernel with its
 # neighbours, which beats both a batched matrix product and a reduction.
@@ -21,6 +21,7 @@ _WRITE_OUT_UP_TO = 24
 # XLA adds up a longer row than this in two slow passes.
 _SHORT_ROW = 32
 _LONG_ROW = 2**14
+_SMALL_MATRIX = 2**9
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -150,6 +151,19 @@ def whitening(points: Array) -> Array:
     return lazy.repeated(dim, eliminate, (0, rows))[1][:, size:].T
 
 
+def _eliminated(rows: Array, step: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """After `step(rows, index)` for each row; and the pivots, which it gives too."""
+    # Two steps at a time pass a large matrix back and forth between two buffers.
+    if rows.size > _SMALL_MATRIX and target() == "cpu" and HAS_OLDER_EMITTER:
+
+        def apart(rows: Array, index: Array) -> tuple[Array, Array]:
+            new, pivot = step(rows, index)
+            return out_of_place(new), pivot
+
+        return lax.scan(apart, rows, xp.arange(len(rows)), unroll=2)
+    return lax.scan(step, rows, xp.arange(len(rows)))
+
+
 def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
     """For the matrix [A b]: A⁻¹b by Gauss-Jordan elimination, and whether A is positive definite.
 
@@ -163,7 +177,7 @@ def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
         own = xp.arange(size)[:, None] == index
         return xp.where(own, row[None], rows - column[:, None] * row[None]), pivot
 
-    rows, pivots = lax.scan(eliminate, augmented, xp.arange(size))
+    rows, pivots = _eliminated(augmented, eliminate)
     return rows[:, size], xp.all(pivots > 0)
 
 
