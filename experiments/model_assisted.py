@@ -79,7 +79,7 @@ def run(study: Study, reading: str) -> Runs:
     get, runs = jaxes.strategies.get, dict[str, dict[str, Curves]]()
     for function, setting in ({"sphere": Setting(5.12, 1, 200)} if study.quick else SETTINGS).items():
         steady = {"parents": setting.parents, "buffer": 10, "acceptance": 0.15, "replace": "worst"}
-        network = {"centers": 10, "samples": SAMPLES, **READINGS[reading]}
+        network = {"centers": 10, "samples": SAMPLES, "k_means": True, "refit": 1, **READINGS[reading]}
         strategies = {
             "(1+1)": get("steady-state", parents=1),
             "ES": get("es", parents=2, popsize=8, mates=1, mutation="covariance"),

@@ -5,7 +5,7 @@ A wrapper has the capabilities of the algorithm within it, but for `Splittable`,
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jax import Array
 
@@ -63,6 +63,13 @@ class RunsInNumPy:
 
 class Modelled:
     """It fits a model to the values, which knows nothing of constraints, choices or noise."""
+
+
+class Sparing(abc.ABC):
+    """It can spend less on its model, where evaluations are cheap."""
+
+    @abc.abstractmethod
+    def sparing(self, dim: int) -> Self: ...
 
 
 class Positional:

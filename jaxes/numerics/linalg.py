@@ -108,10 +108,10 @@ def orthonormal_rows(rows: Array, count: Array) -> Array:
     return lax.fori_loop(xp.zeros((), count.dtype), lazy.greatest(count), eliminate, rows)
 
 
-def least_squares(features: Array, targets: Array) -> Array:
-    """The w that minimises ‖w·features - targets‖, by modified Gram-Schmidt on the rows.
+def least_squares(features: Array, targets: Array) -> tuple[Array, Array]:
+    """The w that minimises ‖w·features - targets‖, and a matrix that makes the features orthonormal.
 
-    A feature that the earlier ones explain to within rounding gets no weight.
+    By modified Gram-Schmidt on the rows. One that earlier ones explain to within rounding gets no weight.
     """
     count, size = features.shape
     cutoffs = xp.linalg.norm(features, axis=1) * xp.finfo(features.dtype).eps ** 0.75
@@ -119,14 +119,16 @@ def least_squares(features: Array, targets: Array) -> Array:
     mixes = xp.eye(count + 1, count, dtype=features.dtype)
     rows = xp.concatenate([xp.concatenate([features, targets[None]]), mixes], axis=1)
 
-    def eliminate(index: Array, rows: Array) -> Array:
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
         row = rows[index]
         overlaps = row_products(rows[:, :size], row[:size], sliced=True)
         square = overlaps[index]
-        shares = xp.where(square > xp.square(cutoffs[index]), overlaps / square, 0)
-        return rows - xp.outer(shares, row)
+        counts = square > xp.square(cutoffs[index])
+        shares = xp.where(counts, overlaps / square, 0)
+        return rows - xp.outer(shares, row), xp.where(counts, row[size:] / xp.sqrt(square), 0)
 
-    return -lax.fori_loop(0, count, eliminate, rows)[count, size:]
+    rows, basis = lax.scan(eliminate, rows, xp.arange(count))
+    return -rows[count, size:], basis
 
 
 def whitening(points: Array) -> Array:
@@ -179,6 +181,26 @@ def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
 
     rows, pivots = _eliminated(augmented, eliminate)
     return rows[:, size], xp.all(pivots > 0)
+
+
+def solve_with_basis(augmented: Array) -> tuple[Array, Array]:
+    """For [A b] with a positive definite A: A⁻¹b, and the inverse of the Cholesky factor of A.
+
+    Rows whose pivot is not positive are zero in both.
+    """
+    size = len(augmented)
+    below, beside = xp.arange(size)[:, None], xp.arange(size + 1)
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+        """The inverse factor takes the place of each column that has been cleared."""
+        pivot, column = rows[index, index], materialized(xp.where(below > index, rows[:, index, None], 0))
+        row = materialized(xp.where(pivot > 0, xp.where(beside == index, 1, rows[index]) / pivot, 0))
+        return xp.where(beside[None] == index, 0, rows) - column * row[None], pivot
+
+    rows, pivots = _eliminated(augmented, eliminate)
+    scales = xp.where(pivots > 0, lax.rsqrt(pivots), 0)
+    basis = scales[:, None] * (xp.tril(rows[:, :size], -1) + xp.eye(size, dtype=rows.dtype))
+    return matmul(scales * rows[:, size], basis), basis
 
 
 def solve_definite(augmented: Array) -> Array:

@@ -169,7 +169,8 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
 
     x0_varies, singly = bool(spaces and spaces[0][1]), bool(sweep and sweep.simulate)
     variants = [point.strategy for point in read_grid_points(sweep.grid, strategy)] if sweep else [strategy]
-    algorithms = [wrapped(variant, task, defaults, x0_varies, singly) for variant in variants]
+    cheap = mode in (Mode.BLOCKS, Mode.PURE) and not singly
+    algorithms = [wrapped(variant, task, defaults, x0_varies, singly, cheap) for variant in variants]
     if sweep:
         for algorithm in algorithms:
             partitioned(algorithm, sweep.placement.partition)  # It may refuse.

@@ -1,12 +1,13 @@
 """What a strategy is wrapped in, for a first guess, choices, constraints and noise."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxes.core import capabilities
-from jaxes.core.capabilities import HasCenter, ManagesRuns, Modelled, Wraps
+from jaxes.core.capabilities import HasCenter, ManagesRuns, Modelled, Sparing, Wraps
 from jaxes.core.options import changed_options, options_of, with_arrays, with_options
 from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.operators.gaussian import usual_popsize
@@ -15,6 +16,7 @@ from jaxes.storage.defaults import Defaults
 from jaxes.strategies import registry
 from jaxes.strategies.auto.portfolio import Portfolio
 from jaxes.strategies.auto.strategy import Auto
+from jaxes.strategies.classic.assisted import MASS, ModelAssisted
 from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, PairedCMAES
 from jaxes.strategies.cma.ipop import IPOP
 from jaxes.strategies.wrappers.choices import WithChoices
@@ -49,11 +51,34 @@ def stand_in(strategy: Strategy, defaults: Defaults, noise: bool) -> Strategy:
     return registry.get("restarts", base=base, max_restarts=strategy.max_restarts)
 
 
-def wrapped(strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool, singly: bool) -> Algorithm:
-    """With `singly`, an asynchronous algorithm must give its points one by one."""
+def _throughout(strategy: Any, change: Callable[[Any], Any]) -> Any:
+    """With `change` made to it, and to the strategies among its options."""
+    options = options_of(strategy) if type(strategy).__module__.startswith("jaxes.") else {}
+    inner = {name: _throughout(each, change) for name, each in options.items() if isinstance(each, Strategy)}
+    same = all(each is options[name] for name, each in inner.items())
+    return change(strategy if same else dataclasses.replace(strategy, **inner))
+
+
+def _with_its_models(strategy: Any, defaults: Defaults, dim: int, cheap: bool) -> Any:
+    def change(own: Any) -> Any:
+        if defaults.format_2:
+            return own.as_in_format_2() if isinstance(own, MASS | ModelAssisted) else own
+        return own.sparing(dim) if cheap and isinstance(own, Sparing) else own
+
+    return _throughout(strategy, change)
+
+
+def wrapped(
+    strategy: Strategy, task: Task, defaults: Defaults, x0_varies: bool, singly: bool, cheap: bool
+) -> Algorithm:
+    """With `singly`, an asynchronous algorithm must give its points one by one.
+
+    Where evaluations are taken to be `cheap`, less is spent on models.
+    """
     choice = defaults.choice if isinstance(strategy, Auto) else None
     strategy, popsize = stand_in(strategy, defaults, task.noise), choice.popsize if choice else None
-    region, count, algorithm, name = task.region, task.objective.count, algorithm_of(strategy), strategy.name
+    region, count, name = task.region, task.objective.count, strategy.name
+    algorithm = _with_its_models(algorithm_of(strategy), defaults, region.dim, cheap)
     choices, parts = task.layout.categorical(), _within(algorithm)
     modelled = any(isinstance(part, Modelled) for part in parts)
     centered = capabilities.has(algorithm, HasCenter) and not modelled

@@ -79,7 +79,7 @@ def test_least_squares_copes_with_dependent_features(x64):
     features, targets = generator.normal(size=(4, 12)), generator.normal(size=12)
     features = np.vstack([features[:2], features[0] - features[1], np.zeros(12), features[2:]])
     expected = np.linalg.lstsq(features.T, targets)[0] @ features
-    np.testing.assert_allclose(least_squares(features, targets) @ features, expected, atol=1e-12)
+    np.testing.assert_allclose(least_squares(features, targets)[0] @ features, expected, atol=1e-12)
 
 
 def test_the_archive_keeps_the_newest_successes():

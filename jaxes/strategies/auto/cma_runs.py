@@ -22,6 +22,7 @@ from jaxes.space.region import Region
 from jaxes.strategies.cma import lq_cmaes
 from jaxes.strategies.cma.cmaes import CMAFamily
 from jaxes.strategies.cma.lq_cmaes import FORGETTING, JUDGED, MERITED, Offer
+from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 from jaxes.surrogates import quadratic
 from jaxes.surrogates.samples import Archive
@@ -95,6 +96,7 @@ class GrowingCMA(CMAFamily, Asynchronous):
 
     propose: Any = None
     update: Any = None
+    fit_share: float = static(default=0.0)  # Of a generation, that passes between two fits at the least.
 
     def offer_size(self, dim: int) -> int:
         return 4 * self._popsize(dim)
@@ -151,7 +153,8 @@ class GrowingCMA(CMAFamily, Asynchronous):
     def _between_fits(self, state: GrowingState) -> Array:
         dim = len(state.gaussian.mean)
         by_age = xp.minimum(1 + state.told // (_EVALUATIONS_PER_SLOWING * dim), self._popsize(dim))
-        return xp.maximum(by_age, quadratic.sample_count(dim) // (2 * _COEFFICIENTS_PER_RESULT))
+        by_cost = quadratic.sample_count(dim) // (2 * _COEFFICIENTS_PER_RESULT)
+        return xp.maximum(by_age, max(by_cost, int(self.fit_share * self._popsize(dim))))
 
     def drawn(
         self, key: Array, state: GrowingState, region: Region, size: int, most: Array
@@ -291,4 +294,4 @@ class GrowingCMA(CMAFamily, Asynchronous):
         )
 
 
-RUN = GrowingCMA()
+RUN, SPARING_RUN = GrowingCMA(), GrowingCMA(fit_share=0.5)

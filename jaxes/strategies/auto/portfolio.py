@@ -4,12 +4,13 @@ A phase has the first claim on a worker. Any worker that it cannot use gets a po
 `agenda.py` decides which phase and which run come next.
 """
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
 from jaxes.core import stopping
-from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Modelled, Ragged, RunsInNumPy
+from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Modelled, Ragged, RunsInNumPy, Sparing
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Feedback, Wrapper
 from jaxes.numerics import lazy, random
@@ -21,7 +22,7 @@ from jaxes.space.region import Region
 from jaxes.strategies.auto import agenda
 from jaxes.strategies.auto.agenda import DESCENT, PROBES, Agenda, Best, PortfolioState
 from jaxes.strategies.auto.cma_endings import RUNS, Runs
-from jaxes.strategies.auto.cma_runs import RUN, Draws
+from jaxes.strategies.auto.cma_runs import RUN, SPARING_RUN, Draws, GrowingCMA
 from jaxes.strategies.wrappers.x0_first import with_x0_first
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
@@ -42,12 +43,16 @@ class Tickets(NamedTuple):
     row: Array  # In that round.
 
 
-class Portfolio(Wrapper, Modelled, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy):
+class Portfolio(Wrapper, Modelled, ManagesRuns, Decodes, HasCenter, Ragged, RunsInNumPy, Sparing):
     name: ClassVar[str] = "auto"
 
     max_restarts: Any
     batches: bool = static(default=False)  # Whether an ask may give several points.
     x0: Any = None  # In the user's units.
+    run: GrowingCMA = static(default=RUN)
+
+    def sparing(self, dim: int) -> Self:
+        return dataclasses.replace(self, run=SPARING_RUN)
 
     def inner(self) -> Runs:
         return RUNS
@@ -91,7 +96,7 @@ class Portfolio(Wrapper, Modelled, ManagesRuns, Decodes, HasCenter, Ragged, Runs
             points = take(own.points, xp.minimum(own.issued + rows, len(own.points) - 1))
             return Draws(xp.zeros_like(points), points, rows < count, rows < 0, 0 * rows, 0 * rows), run
 
-        draws, drawn = lazy.branch(count > 0, of_phase, lambda: RUN.drawn(key, run, region, size, most))
+        draws, drawn = lazy.branch(count > 0, of_phase, lambda: self.run.drawn(key, run, region, size, most))
         number = xp.where(count > 0, own.number, -1)
         tickets = Tickets(draws, state.inner.restarts + 0 * rows, number + 0 * rows, own.issued + rows)
         state = state._replace(
@@ -129,7 +134,7 @@ class Portfolio(Wrapper, Modelled, ManagesRuns, Decodes, HasCenter, Ragged, Runs
         )
 
         def learned(old: Any) -> Any:
-            run = RUN.learned(key, old[0].inner, region, memo.draws, fitness, state.best.x)
+            run = self.run.learned(key, old[0].inner, region, memo.draws, fitness, state.best.x)
             hasty = state.wide_runs < self.max_restarts
             return RUNS.judged(old[0]._replace(inner=run), region, count, feedback, met, hasty)
 

@@ -5,14 +5,15 @@ best are evaluated. Predictions never reach the strategy or the result.
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import capabilities
-from jaxes.core.capabilities import Modelled
+from jaxes.core.capabilities import Modelled, Sparing
 from jaxes.core.options import changed_options, options_of, store_options
 from jaxes.core.strategy import Algorithm, Feedback, Strategy, Wrapper, algorithm_of
 from jaxes.numerics import random
@@ -25,8 +26,9 @@ from jaxes.strategies.classic.steady_state import Median
 from jaxes.support import checks
 from jaxes.support.pytree import among, flag, static, tunable, whole
 from jaxes.support.stored_names import stored_as
-from jaxes.surrogates import quadratic
+from jaxes.surrogates import quadratic, running
 from jaxes.surrogates.models import Model, RadialBasisNetwork
+from jaxes.surrogates.running import RunningFit
 from jaxes.surrogates.samples import Archive
 
 # Each evaluation is ranked against this many before it, by the model and in truth.
@@ -35,15 +37,18 @@ _REFERENCES = 5
 _FORGETTING = 0.03
 # The model has no influence up to the first agreement, and full influence from the second.
 _DOUBTED, _TRUSTED = 0.0, 0.3
+# In sweeps, the network is fitted anew when at most this share of its samples is new.
+_REFIT_SHARE = 0.85
 
 
-@stored_as("inner archive agreement error predictions")
+@stored_as("inner archive agreement error predictions fit")
 class AssistedState(NamedTuple):
     inner: Any
     archive: Archive
     agreement: Array  # A running Kendall's τ between predictions and the values that followed.
     error: Array  # The mean squared error of all predictions so far.
     predictions: Array
+    fit: RunningFit | None = None  # None if it is made anew for each ask.
 
 
 @stored_as("inner x value references ahead")
@@ -64,6 +69,8 @@ class _Preselection(Wrapper, Modelled):
     kernel_width: float = tunable(16.0, least=0.001)
     kernel_unit: str = among("nearest", ["nearest", "farthest"])
     linear_terms: bool = flag(False)
+    k_means: bool = flag(False)
+    refit: int | None = whole(None)
     base: Any = None
 
     def __post_init__(self) -> None:
@@ -75,10 +82,10 @@ class _Preselection(Wrapper, Modelled):
                 raise TypeError(f"model must be an object with fit and predict methods, not {self.model!r}.")
             if type(self.model).__hash__ is None:
                 raise TypeError("model must be hashable; if it is a dataclass, make it frozen.")
+            self._refuse(["refit"], "the built-in models", "your own")
         if self.model != "network":
-            self._refuse(
-                ["centers", "kernel_width", "kernel_unit", "linear_terms"], "the built-in network", "model"
-            )
+            own = ["centers", "kernel_width", "kernel_unit", "k_means", "linear_terms"]
+            self._refuse(own, "the built-in network", "model")
         if self.samples and self.centers and self.centers > self.samples:
             raise ValueError(f"centers = {self.centers} exceeds samples = {self.samples}; lower centers.")
         recipe = self._recipe()
@@ -116,13 +123,19 @@ class _Preselection(Wrapper, Modelled):
             return quadratic.Quadratic(region.per_variable(region.scale))
         centers = self.centers or max(self._sample_count(region.dim) // 3, 1)
         scale, farthest = region.per_variable(region.scale), self.kernel_unit == "farthest"
-        return RadialBasisNetwork(centers, self.kernel_width, scale, farthest, self.linear_terms)
+        # Kernels alone miss the slope along the short axes of the samples, most of all on k-means centres.
+        linear = self.linear_terms or not self.k_means
+        return RadialBasisNetwork(centers, self.kernel_width, scale, farthest, linear, self.k_means)
+
+    def as_in_format_2(self) -> Self:
+        return dataclasses.replace(self, k_means=self.model == "network")
 
     def start(self, key: Array, region: Region) -> AssistedState:
         self._pool_size(region.dim)
         zero, nothing = jnp.zeros((), region.dtype), jnp.zeros((0, region.limits[0].size), region.dtype)
         archive = Archive.of(self._sample_count(region.dim), *(region.known or (nothing, nothing[:, 0]))[:2])
-        return AssistedState(self.inner().start(key, region), archive, zero, zero, zero)
+        fit = running.begun(self._model(region), archive, region) if (self.refit or 1) > 1 else None
+        return AssistedState(self.inner().start(key, region), archive, zero, zero, zero, fit)
 
     def _influence(self, state: AssistedState) -> Array:
         if self.control == "fixed":
@@ -152,7 +165,8 @@ class _Preselection(Wrapper, Modelled):
         model = self._model(region)
         references = min(_REFERENCES, len(archive.x))
         shown = jnp.concatenate([x, archive.x[:references]])
-        predicted = jnp.asarray(model.predict(model.fit(random.fold(key, 6), *archive), shown), region.dtype)
+        fitted = state.fit.fitted if state.fit else model.fit(random.fold(key, 6), *archive)
+        predicted = jnp.asarray(model.predict(fitted, shown), region.dtype)
         if predicted.shape != shown.shape[:1]:
             raise ValueError(f"model.predict returned shape {predicted.shape}; return one number per row.")
         ready = archive.valid[references - 1]
@@ -176,12 +190,14 @@ class _Preselection(Wrapper, Modelled):
         scored = jnp.isfinite(memo.value) & jnp.isfinite(fitness)
         predictions = state.predictions + jnp.sum(scored, dtype=region.dtype)
         squares = jnp.sum(jnp.where(scored, jnp.square(memo.value - fitness), 0))
+        archive, model = state.archive.add(memo.x, fitness), self._model(region)
         return AssistedState(
             inner=self.inner().learn(key, state.inner, region, memo.inner, feedback),
-            archive=state.archive.add(memo.x, fitness),
+            archive=archive,
             agreement=state.agreement + rate * (concordance - state.agreement),
             error=(state.error * state.predictions + squares) / jnp.maximum(predictions, 1),
             predictions=predictions,
+            fit=state.fit and running.learned(model, state.fit, archive, memo.x, fitness, self.refit or 1),
         )
 
     def metrics(self, state: AssistedState) -> dict[str, Array]:
@@ -217,8 +233,8 @@ class ModelAssisted(_Preselection):
         )
 
 
-class MASS(_Preselection):
-    """Median selection with a surrogate model that is refitted after every evaluation (MASS-ES)."""
+class MASS(_Preselection, Sparing):
+    """Median selection with a surrogate model that learns from every evaluation (MASS-ES)."""
 
     name: ClassVar[str] = "mass"
 
@@ -238,3 +254,9 @@ class MASS(_Preselection):
             mutation=self.mutation,
             adaptation=self.adaptation,
         )
+
+    def sparing(self, dim: int) -> Self:
+        if self.refit or not isinstance(self.model, str):
+            return self
+        share = _REFIT_SHARE if self.model == "network" else quadratic.REFIT_SHARE
+        return dataclasses.replace(self, refit=running.period_within(share * self._sample_count(dim)))

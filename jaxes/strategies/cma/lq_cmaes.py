@@ -12,13 +12,14 @@ No ask waits for a tell. Three rules deal with results that come back late:
    step size does not drift. One that is more than twice `lookahead` generations old is left out.
 """
 
+import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 from jax import Array
 
-from jaxes.core.capabilities import Asynchronous, Modelled
+from jaxes.core.capabilities import Asynchronous, Modelled, Sparing
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
@@ -27,11 +28,12 @@ from jaxes.operators.gaussian import Gaussian
 from jaxes.operators.population import one_by_one
 from jaxes.space.region import Region
 from jaxes.strategies.cma.cmaes import CMAFamily
-from jaxes.support.pytree import tunable
+from jaxes.support.pytree import tunable, whole
 from jaxes.support.stored_names import stored_as
-from jaxes.surrogates import quadratic
+from jaxes.surrogates import quadratic, running
 from jaxes.surrogates.model_step import model_step
 from jaxes.surrogates.quadratic import Paraboloid
+from jaxes.surrogates.running import RunningFit
 from jaxes.surrogates.samples import Archive
 
 # The model is judged on at most this many of the latest evaluations, and on no fewer than the second.
@@ -63,7 +65,7 @@ class Generation(NamedTuple):
     failed: Array  # whether any of them failed.
 
 
-@stored_as("gaussian offer results archive agreement merit told delay")
+@stored_as("gaussian offer results archive agreement merit told delay fit")
 class LQState(NamedTuple):
     gaussian: Gaussian
     offer: Offer
@@ -73,6 +75,7 @@ class LQState(NamedTuple):
     merit: Array  # The share of the latest evaluations that the model's optimum usually beats.
     told: Array
     delay: Array  # How many other results usually come in while a candidate is out.
+    fit: RunningFit | None = None  # None if it is made anew for each result.
 
 
 @stored_as("z point injected generation told")
@@ -109,13 +112,18 @@ def with_optimum(offer: Offer, model: Paraboloid, own: Gaussian, region: Region)
     )
 
 
-class LQCMAES(CMAFamily, Modelled, Asynchronous):
+class LQCMAES(CMAFamily, Modelled, Sparing, Asynchronous):
     """CMA-ES with a quadratic model, for expensive objectives; it keeps any number of workers busy."""
 
     name: ClassVar[str] = "lq-cmaes"
 
     trust: float = tunable(0.85, least=0)
     lookahead: float = tunable(5.0, least=1)
+    refit: int | None = whole(None)
+
+    def sparing(self, dim: int) -> Self:
+        period = running.period_within(quadratic.REFIT_SHARE * quadratic.sample_count(dim))
+        return dataclasses.replace(self, refit=self.refit or period)
 
     def batch_size(self, dim: int) -> int:
         return 1
@@ -137,7 +145,9 @@ class LQCMAES(CMAFamily, Modelled, Asynchronous):
         rows = (offer.z[:0], offer.predicted[:0]) if known is None else (known.folded, known.fitness)
         archive = Archive.of(max(quadratic.sample_count(region.dim), len(offer.z)), *rows)
         results = Generation(offer.z, offer.predicted, none, none, offer.injected)
-        return LQState(own, offer, results, archive, zero, zero + 1, none, zero)
+        model = quadratic.Quadratic(xp.ones_like(own.mean))
+        fit = running.begun(model, archive, region) if (self.refit or 1) > 1 else None
+        return LQState(own, offer, results, archive, zero, zero + 1, none, zero, fit)
 
     def propose(self, key: Array, state: LQState, region: Region) -> tuple[Array, Draw, LQState]:
         own, offer = state.gaussian, state.offer
@@ -158,8 +168,10 @@ class LQCMAES(CMAFamily, Modelled, Asynchronous):
 
     def _learn(self, key: Array, state: LQState, region: Region, memo: Draw, fitness: Array) -> LQState:
         own, offer, results = state.gaussian, state.offer, state.results
-        archive = state.archive.add(region.fold(memo.point), fitness)
-        model = quadratic.fit(*archive, xp.ones_like(own.mean))
+        x, kind = region.fold(memo.point), quadratic.Quadratic(xp.ones_like(own.mean))
+        archive = state.archive.add(x, fitness)
+        fit = state.fit and running.learned(kind, state.fit, archive, x, fitness, self.refit or 1)
+        model = fit.fitted if fit else kind.fit(key, *archive)
         tau = agreement(model, archive)
         waited = xp.maximum(state.told - memo.told[0], 0)  # Negative if it was drawn before a restart.
         delay = state.delay + FORGETTING * (waited.astype(region.dtype) - state.delay)
@@ -196,7 +208,7 @@ class LQCMAES(CMAFamily, Modelled, Asynchronous):
         own, offer = lazy.when(due, advanced, (own, offer))
         offer = offer._replace(predicted=xp.where(merit > MERITED, predictions(model, offer, region), 0))
         results = lazy.either(due, jax.tree.map(xp.zeros_like, results), results)
-        return LQState(own, offer, results, archive, tau, merit, state.told + 1, delay)
+        return LQState(own, offer, results, archive, tau, merit, state.told + 1, delay, fit)
 
     def metrics(self, state: LQState) -> dict[str, Array]:
         return super().metrics(state) | {"model_agreement": state.agreement}
