@@ -53,9 +53,11 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def _optimized(request, monkeypatch):
     """The drivers compile as for users in tests marked `optimized`."""
+    options, (quick, usual) = compiling.options, ({o: QUICK[o][side] for o in QUICK} for side in (0, 1))
     if request.node.get_closest_marker("optimized"):
-        options, usual = compiling.options, {option: usual for option, (_, usual) in QUICK.items()}
-        monkeypatch.setattr(compiling, "options", lambda checked: options(checked) | usual)
+        monkeypatch.setattr(compiling, "options", lambda *given: usual | options(*given))
+    elif not request.config.getoption("full"):
+        monkeypatch.setattr(compiling, "options", lambda *given: options(*given) | quick)
 
 
 @pytest.fixture

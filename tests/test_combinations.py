@@ -29,6 +29,7 @@ NUMBERS = (
     else [pytest.param(number, marks=[pytest.mark.full] * (number >= QUICK)) for number in range(ALL)]
 )
 OPTIONS, BUDGET, NOISE = [2.0, -1.0, 0.5], 90, 0.05
+STRATEGY_OPTIONS = {"cmaes": {"mirrored": True}, "lq-cmaes": {"refit": 4}}
 COMPILED = ("jit", "sweep", "solve")
 # How a combination that cannot work is refused.
 REFUSALS = (
@@ -50,6 +51,8 @@ class Case:
     target: bool
     has_aux: bool
     seed: int
+    options: bool  # Whether the strategy mirrors its draws, or refits rarely.
+    many: bool  # Whether a sweep has enough runs for tiles.
 
     @classmethod
     def drawn(cls, number):
@@ -67,6 +70,7 @@ class Case:
             pick([None, "kill", "kill", "budget", "interruption"]),
             *(pick([False, False, True]) for _ in range(3)),
             pick(range(100)),
+            *(pick([False, True]) for _ in range(2)),
         )
         if case.driver == "solve" or (case.noise and case.stop == "budget"):  # That measures twice.
             case.stop = None
@@ -159,7 +163,9 @@ class Problem:
         arguments = {"x0": self.x0, "lower": self.lower, "upper": self.upper, "max_evals": BUDGET}
         arguments |= {"noise": case.noise, "maximize": case.maximize, "has_aux": case.has_aux}
         arguments |= {"target": self.sign * 4.5} if case.target else {}
-        arguments |= {"strategy": case.strategy} if case.strategy else {}
+        if case.strategy:
+            options = STRATEGY_OPTIONS.get(case.strategy, {}) if case.options else {}
+            arguments["strategy"] = jaxes.strategies.get(case.strategy, **options)
         arguments["constraints"] = 1 if case.constraints == "count" else case.constraints and self.limit
         table = pandas.DataFrame(points, columns=list("cab"), dtype=float)
         table["fun"] = [float(self.value(x)) for x in points]
@@ -200,7 +206,12 @@ def run(problem, path=None, **more):
             solved = jax.jit(lambda key: jaxes.solve(objective, key=key, **arguments))
             return jax.tree.map(lambda leaf: np.asarray(leaf)[()], solved(jax.random.key(case.seed)))
     if case.driver == "sweep":
-        return jaxes.sweep(objective, seeds=[case.seed], checkpoint=path, **arguments)[0]
+        return jaxes.sweep(
+            objective,
+            seeds=range(case.seed, case.seed + (64 if case.many else 1)),
+            checkpoint=path,
+            **arguments,
+        )[0]
     arguments |= {"seed": case.seed, "record": case.driver != "jit"}
     if case.driver == "optimizer":
         return by_hand(problem, path, arguments)

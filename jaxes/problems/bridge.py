@@ -31,7 +31,7 @@ def statics(x: Array, nodes: Array, incidence: Array, loads: Array, free: Array,
         :, free
     ]
     stiff, load = stretch / lengths[:, None], jnp.ravel(loads)[free]
-    forces = matmul(stiff, least_squares(matmul(stretch.T, stiff), load))
+    forces = matmul(stiff, least_squares(matmul(stretch.T, stiff), load)[0])
     imbalance = jnp.abs(matmul(forces, stretch) - load).max()
     stands = imbalance <= jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.abs(load).max()
     return nodes, lengths, jnp.where(stands, forces, jnp.nan)

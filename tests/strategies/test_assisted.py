@@ -32,7 +32,7 @@ class Oracle:
 
 @jax.jit(static_argnums=(4, 5))
 def fit_and_predict(x, fitness, valid, where, farthest=False, linear=False):
-    network = RadialBasisNetwork(5, 2.0, jnp.ones(3), farthest, linear)
+    network = RadialBasisNetwork(5, 2.0, jnp.ones(3), farthest, linear, clustered=True)
     return network.predict(network.fit(KEY, x, fitness, valid), where)
 
 

@@ -7,6 +7,7 @@ import pytest
 import jaxes
 from jaxes.numerics.linalg import pivots
 from jaxes.operators.gaussian import constants
+from jaxes.strategies.cma.cmaes import CMAES, PairedCMAES
 
 with warnings.catch_warnings(action="ignore"):
     import cma
@@ -127,3 +128,32 @@ def test_mirroring_saves_evaluations_on_an_ellipsoid():
     plain, mirrored = np.median(runs.evals_to_target, axis=1)
     assert runs.success.all()
     assert mirrored < 0.97 * plain
+
+
+@pytest.mark.parametrize("popsize", [6, 7])
+def test_pairs_that_share_their_products_give_the_same_update(popsize, x64):
+    key, space = jax.random.key(0), jaxes.Space([1.0, 2.0, 3.0], sigma0=0.5)
+
+    def searched(strategy):
+        def generation(state, key):
+            candidates, state = strategy.ask(key, state)
+            return strategy.tell(
+                key, state, candidates, (candidates.x**2 * np.array([[1, 9, 81]])).sum(1)
+            ), None
+
+        return jax.lax.scan(generation, strategy.init(key, space), jax.random.split(key, 8))[0].search
+
+    states = [jax.jit(searched)(kind(popsize=popsize, mirrored=True)) for kind in (CMAES, PairedCMAES)]
+    for usual, paired in zip(*states, strict=True):
+        np.testing.assert_allclose(paired, usual, atol=1e-12)
+
+
+def test_mirrored_trials_may_be_told_in_any_order():
+    means = []
+    for order in (1, -1):
+        optimizer = jaxes.Optimizer([1.0, 2.0, 3.0], strategy=CMAES(popsize=6, mirrored=True), seed=0)
+        for _ in range(3):
+            for trial in [optimizer.ask() for _ in range(6)][::order]:
+                optimizer.tell(trial, float(np.sum(trial.x**2)))
+        means.append(optimizer.result.mean)
+    np.testing.assert_array_equal(*means)
