@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxes.numerics import lazy
-from jaxes.numerics.backend import materialized, target
+from jaxes.numerics.backend import materialized
 from jaxes.numerics.traces import jaxprs
 
 _ELEMENTWISE = """abs add and atan2 ceil clamp complex convert_element_type copy cos div
@@ -71,8 +71,6 @@ def _elementwise(equation: Any, values: list[_Value], runs: int) -> Array:
 
 def _terms(array: Array, summed: Sequence[int], places: list[int], shape: tuple[int, ...]) -> Iterator[Array]:
     """One for each index of the `summed` axes. The other axes go to their `places` in `shape`."""
-    if target() == "tpu":  # There a slice of any but the first axis is a kernel of its own.
-        array, summed = jnp.moveaxis(array, summed, range(len(summed))), range(len(summed))
     order, starts, limits = np.argsort(places).tolist(), [0] * array.ndim, list(array.shape)
     for index in np.ndindex(*(array.shape[axis] for axis in summed)):
         for axis, at in zip(summed, index, strict=True):
@@ -194,10 +192,12 @@ def _called(closed: Any, values: list[_Value], runs: int) -> list[Array]:
     return [_spread(value, each.shape, runs) for value, each in results]
 
 
-def is_plain(jaxpr: Any) -> bool:
-    """Whether all its operations keep the runs on the last axis."""
-    names = {equation.primitive.name for inner in jaxprs.nested(jaxpr) for equation in inner.eqns}
-    return names <= {*_RULES, *_CALLS, "iota"} - {"dynamic_slice"}
+def is_plain(jaxpr: Any, largest: float = math.inf) -> bool:
+    """Whether all its operations keep the runs on the last axis, and make no array above that size."""
+    equations = [equation for inner in jaxprs.nested(jaxpr) for equation in inner.eqns]
+    names = {equation.primitive.name for equation in equations}
+    small = all(result.aval.size <= largest for equation in equations for result in equation.outvars)
+    return small and names <= {*_RULES, *_CALLS, "iota"} - {"dynamic_slice"}
 
 
 def moves_the_runs(equation: Any) -> bool:

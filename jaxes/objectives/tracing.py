@@ -68,9 +68,10 @@ class Traced(Pytree):
             return signature(jax.make_jaxpr(self._at)(jax.ShapeDtypeStruct((size,), dtype), _any_key()), [])
         return signature(self.function.jaxpr, [*self.function.fixed.values(), *self.arrays])
 
-    def is_plain(self, size: int, dtype: Any) -> bool:
-        """Whether it is simple arithmetic, which can be done with the runs on the last axis."""
-        return runs_last.is_plain(jax.make_jaxpr(self._at)(jax.ShapeDtypeStruct((size,), dtype), _any_key()))
+    def is_plain(self, size: int, dtype: Any, largest: float) -> bool:
+        """Whether it is simple arithmetic on small arrays, which suits having the runs on the last axis."""
+        x = jax.ShapeDtypeStruct((*[self.batch_size] * bool(self.batch_size), size), dtype)
+        return runs_last.is_plain(jax.make_jaxpr(self._at)(x, _any_key()), largest * (self.batch_size or 1))
 
     def rows(self, x: Array, key: Array, count: Array | None = None, first: Any = 0) -> Outcome:
         """Evaluate every row of `x`, or with `count` only the first so many. Keys count from `first`."""

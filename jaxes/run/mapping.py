@@ -1,5 +1,6 @@
 """How a function of one run is applied to all runs of a block, and on which axes they stand."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ NARROWEST_TILE, _WIDEST_TILE = 16, 32
 FEW_RUNS = 64
 # Numbers in any array of one run. With more, a tile outgrows the cache, and a run fills vectors by itself.
 _MOST_IN_A_TILE = 15 * 15
+# An objective with longer arrays is vectorised better along these.
+_SHORT_ARRAY = 16
 
 
 def _same(value: Any) -> Any:
@@ -39,13 +42,13 @@ class Mapping(NamedTuple):
 ALONE, RUNS_FIRST = Mapping(_same, _same), Mapping(jax.vmap, jax.vmap)
 
 
-def _for_objective(runs: Mapping, job: Job, objective: Traced, has_data: bool) -> Mapping:
+def _for_objective(runs: Mapping, job: Job, objective: Traced, has_data: bool, largest: float) -> Mapping:
     """One that is not plain may have long arrays of its own, or hand them to a library."""
 
     def with_runs_first(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda data, *rest: runs.inward(jax.vmap(function)(data, *runs.outward(rest)))
 
-    plain = not has_data and objective.is_plain(job.layout.size, job.region.dtype)
+    plain = not has_data and objective.is_plain(job.layout.size, job.region.dtype, largest)
     return runs if plain else runs._replace(evaluating=with_runs_first)
 
 
@@ -53,7 +56,7 @@ def for_block(job: Job, objective: Traced, has_data: bool) -> Mapping:
     if backend.target() != "tpu" or job.region.dim > _FEW_VARIABLES:
         return RUNS_FIRST
     runs = Mapping(runs_last.mapped, runs_last.mapped, runs_last.to_last, runs_last.to_first)
-    return _for_objective(runs, job, objective, has_data)
+    return _for_objective(runs, job, objective, has_data, math.inf)
 
 
 def for_tiles(job: Job, objective: Traced, has_data: bool) -> Mapping:
@@ -74,7 +77,7 @@ def for_tiles(job: Job, objective: Traced, has_data: bool) -> Mapping:
         return backend.out_of_place(leaf) if few and leaf.ndim > 2 and leaf.dtype.kind == "f" else leaf
 
     runs = Mapping(each, each, *(partial(jax.tree.map, change) for change in (inward, outward, carried)))
-    return _for_objective(runs, job, objective, has_data)
+    return _for_objective(runs, job, objective, has_data, _SHORT_ARRAY)
 
 
 def suits_tiles(step: Sequence[Any]) -> bool:
