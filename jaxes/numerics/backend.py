@@ -64,6 +64,13 @@ def out_of_place(x: Array) -> Array:
     return materialized(x[None])[0] if HAS_OLDER_EMITTER else x
 
 
+def near_the_cores(tree: Any, always: Array) -> Any:
+    """`tree`, made anew by a flag that is `always` set. A TPU fetches an argument at each step of a loop."""
+    if target() != "tpu":
+        return tree
+    return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
+
+
 def most_together(batch: int) -> int:
     """The most steps that are written out in a loop's body, if a run's candidates hold `batch` numbers.
 

@@ -141,6 +141,7 @@ def to_the_end(job: Job, objective: Traced, algorithm: Algorithm, run: Run) -> R
 def advance_block(job: Job, objective: Traced, inputs: LaneInputs, runs: Run, *until: Array) -> Run:
     """`until` are the `rounds` and `keep` of `_advance`."""
     mapped = mapping.for_block(job, objective, inputs.data_set is not None)
+    runs = backend.near_the_cores(runs, until[0] > 0)
     return _advance(job, objective, inputs, runs, until[0], until[1], mapped)
 
 
