@@ -24,6 +24,7 @@ from jaxes.numerics.backend import materialized, target
 
 _SHORT_STREAM = 32
 _FEW_DRAWS = 64
+_IN_ONE_KERNEL = 128  # Pairs of draws. More are slower to unpack than to compute in several kernels.
 _U32 = np.uint32
 _F32 = np.float32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -176,26 +177,35 @@ def _series(angle: Array, first_power: int) -> Array:
     return total * angle if first_power else total
 
 
-def _polar(first: Array, second: Array) -> tuple[Array, Array]:
+def _packed(first: Array, second: Array) -> tuple[Array, Array]:
+    """A CPU's kernel has one output. Two arrays that share it need only one pass of Threefry."""
+    both = materialized(lax.complex(first, second))
+    return both.real, both.imag
+
+
+def _polar(first: Array, second: Array, stored: bool = False) -> tuple[Array, Array]:
     """Both words are read as signed: one gives the radius and a side, the other half a turn."""
     first, second = first.astype(np.int32).astype(_F32), second.astype(np.int32).astype(_F32)
+    first, second = _packed(first, second) if stored else (first, second)
     signed = first + _F32(0.5)
     radius = xp.sqrt(_F32(-2) * xp.log(xp.abs(signed) * _F32(2.0**-31)))
-    return xp.where(signed < 0, -radius, radius), second * _F32(math.pi * 2.0**-32)
+    radius = xp.where(signed < 0, -radius, radius)
+    return materialized(radius) if stored else radius, second * _F32(math.pi * 2.0**-32)
 
 
 def _box_muller(first: Array, second: Array, axis: int) -> Array:
-    radius, angle = _polar(first, second)
-    if xp.is_numpy or target() == "tpu":
+    kind = "host" if xp.is_numpy else target()
+    long = kind == "cpu" and first.shape[axis] > _IN_ONE_KERNEL
+    radius, angle = _polar(first, second, stored=long)
+    if long or kind in ("host", "tpu"):
         return xp.concatenate([radius * _series(angle, power) for power in (0, 1)], axis)
     # A choice between the halves fuses with its neighbours, as a join does not.
     radius, angle = (jnp.expand_dims(part, axis) for part in materialized((radius, angle), on=("gpu",)))
     sine = lax.broadcasted_iota(_U32, (*angle.shape[:axis], 2, *angle.shape[axis + 1 :]), axis) == 1
-    if target() == "gpu":
+    if kind == "gpu":
         return lax.collapse(radius * jnp.where(sine, _series(angle, 1), _series(angle, 0)), axis, axis + 2)
-    # A kernel has one output. Packed into that, both draws come from one pass of Threefry.
-    packed = materialized(lax.complex(radius * _series(angle, 0), radius * _series(angle, 1)))
-    return lax.collapse(jnp.where(sine, packed.imag, packed.real), axis, axis + 2)
+    cosines, sines = _packed(radius * _series(angle, 0), radius * _series(angle, 1))
+    return lax.collapse(jnp.where(sine, sines, cosines), axis, axis + 2)
 
 
 @functools.partial(jax.jit, static_argnums=3)
