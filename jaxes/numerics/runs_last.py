@@ -1,8 +1,8 @@
 """`vmap` that keeps the runs on the last axis of every intermediate array.
 
-A TPU lays that axis along its 128 lanes, for which a run's own axes are too short. `jax.vmap` moves its axis
-to the front at each reshape, broadcast and product, so those operations have rules of their own here. All
-others are left to `jax.vmap`.
+A TPU lays that axis along its 128 lanes, and a CPU along its vectors, for which a run's own axes are too
+short. `jax.vmap` moves its axis to the front at each reshape, broadcast and product, so those operations have
+rules of their own here. All others are left to `jax.vmap`.
 """
 
 import functools

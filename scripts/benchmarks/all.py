@@ -21,6 +21,7 @@ BENCHMARKS = [
     ("families", "", "--seeds 2"),
     ("whole_suite", "", "--dim 2 --instances 1 --budget 60"),
     ("mirrored", "", "--dim 2 --instances 1 --seeds 4"),
+    ("refits", "", "--dim 2 --instances 1"),
     ("scaling", "", "--seeds 1024 2048"),
     ("steady_state", "", "--seeds 8 --evaluations 200"),
     ("populations", "", "--only numpy --seeds 2"),

@@ -18,7 +18,7 @@ from jaxes.cli.parsing import strategies
 POPSIZES = [10, 16, 24, 32, 48, 64, 96, 128]
 DESIGNS = [
     "median",
-    "mass",
+    "mass:k_means=True",
     "mass:model=quadratic",
     "lq-cmaes:trust=2",
     "lq-cmaes:lookahead=1000",
