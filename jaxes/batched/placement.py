@@ -81,10 +81,8 @@ class Placement(NamedTuple):
         function: Any = loop.advance_block
         effort, solitary = Effort.FULL, size.solitary and lanes == 1
         if size.tiled and lanes >= mapping.NARROWEST_TILE:
-            function, effort = (
-                loop.advance_tiles,
-                Effort.FEW_TILES if lanes <= mapping.FEW_RUNS else Effort.TILES,
-            )
+            function = loop.advance_tiles
+            effort = Effort.FEW_TILES if lanes <= mapping.FEW_RUNS else Effort.TILES
         elif self.splits or self.alone or solitary:
             function = loop.advance_one
             effort = Effort.BRISK if solitary and size.traffic < math.inf else effort

@@ -83,7 +83,7 @@ def _product(equation: Any, values: list[_Value], runs: int) -> Array | None:
     """Of two arrays that both vary. A library would need the runs on the first axis."""
     (summed, shared), result = equation.params["dimension_numbers"], equation.outvars[0].aval
     count = math.prod(equation.invars[0].aval.shape[axis] for axis in summed[0])
-    if not all(value.varies for value in values) or not 0 < count <= _WRITE_OUT_UP_TO:
+    if result.dtype == bool or not all(value.varies for value in values) or not 0 < count <= _WRITE_OUT_UP_TO:
         return None
     factors, free = [], itertools.count(len(shared[0]))
     for value, own_summed, own_shared in zip(values, summed, shared, strict=True):

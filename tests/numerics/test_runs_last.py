@@ -18,6 +18,11 @@ FUNCTIONS = {
     ),
     "stacks": lambda a, v: (jnp.stack([v, TABLE[0]], axis=1), jnp.pad(a, 1), a[:1].squeeze(0)),
     "products": lambda a, v: (a @ v, a.T @ a, TABLE @ v, jnp.einsum("ij,ij->i", a, a), jnp.outer(v, v)),
+    "odd products": lambda a, v: (
+        (a > 0) @ (v > 0),
+        jnp.einsum("abc,cab->ca", a.reshape(2, 3, 2), a.reshape(2, 2, 3)),
+    ),
+    "a row": lambda a, v: [lax.dynamic_slice_in_dim(a, v.argmax() + shift, 1) for shift in (-5, 0)],
     "indices": lambda a, v: (a[v.argmin() % 3], a.at[v.argmax() % 3].set(v), jnp.sort(v)),
     "loops": lambda a, v: lax.while_loop(lambda x: x.sum() < 9, lambda x: x + 1, v),
     "branches": lambda a, v: lax.cond(v[0] > 0, lambda: a.sum(0), lambda: v),
