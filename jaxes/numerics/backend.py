@@ -28,7 +28,7 @@ def tuning_for(device: Any) -> str:
 
 
 def targeting(device: Any) -> Any:
-    """A context in which code is traced for `device`, to be compiled with `programs/compiling.py`."""
+    """A context in which code is traced for `device`."""
     return _TARGET(tuning_for(device))
 
 
@@ -49,19 +49,23 @@ def materialized(x: Any, on: tuple[str, ...] = ("cpu",)) -> Any:
 
 @jax.jit
 def _behind_barrier(x: Array) -> Array:
-    if jax.__version_info__ >= (0, 11) or _TARGET.value or target() != "cpu":
+    if jax.__version_info__ >= (0, 11) or target() != "cpu":
         return lax.optimization_barrier(x)
-    # In a user's program, XLA drops barriers before it fuses. A loop that never runs is as good a wall.
+    # There XLA drops barriers before it fuses. A loop that never runs is as good a wall.
     never = lax.optimization_barrier(jnp.zeros((), bool))
     return lax.while_loop(lambda loop: loop[0], lambda loop: (~loop[0], jnp.zeros_like(x)), (never, x))[1]
 
 
-def out_of_place(x: Array) -> Array:
+# By this name it is found in a jaxpr.
+BARRIER = _behind_barrier.__name__
+
+
+def out_of_place(x: Array, wall: Callable[[Array], Array] = materialized) -> Array:
     """`x`, not computed into the memory of an array that it depends on.
 
     XLA's older emitter does not vectorise a kernel that works in place. Arrays of two shapes share no memory.
     """
-    return materialized(x[None])[0] if HAS_OLDER_EMITTER else x
+    return wall(x[None])[0] if HAS_OLDER_EMITTER else x
 
 
 def near_the_cores(tree: Any, always: Array) -> Any:

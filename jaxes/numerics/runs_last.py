@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxes.numerics import lazy
-from jaxes.numerics.backend import materialized
+from jaxes.numerics.backend import BARRIER, target
 from jaxes.numerics.traces import jaxprs
 
 _ELEMENTWISE = """abs add and atan2 ceil clamp complex convert_element_type copy cos div
@@ -37,6 +37,11 @@ _WRITE_OUT_UP_TO = 48
 class _Value(NamedTuple):
     array: Any
     varies: bool  # Whether it has a last axis of runs.
+
+
+def wall(array: Array) -> Array:
+    """As `materialized`, for a program that is compiled as tiles. There a plain barrier holds in any JAX."""
+    return lax.optimization_barrier(array) if target() == "cpu" else array
 
 
 def _spread(value: _Value, shape: Sequence[int], runs: int) -> Array:
@@ -89,9 +94,9 @@ def _product(equation: Any, values: list[_Value], runs: int) -> Array | None:
     for value, own_summed, own_shared in zip(values, summed, shared, strict=True):
         kept = [axis for axis in range(value.array.ndim - 1) if axis not in own_summed]
         places = [own_shared.index(axis) if axis in own_shared else next(free) for axis in kept]
-        array = materialized(value.array.astype(result.dtype))
+        array = wall(value.array.astype(result.dtype))
         factors.append(_terms(array, own_summed, [*places, result.ndim], (*result.shape, runs)))
-    return materialized(functools.reduce(lax.add, map(lax.mul, *factors)))
+    return wall(functools.reduce(lax.add, map(lax.mul, *factors)))
 
 
 def _one_row(equation: Any, values: list[_Value], runs: int) -> Array | None:
@@ -101,7 +106,7 @@ def _one_row(equation: Any, values: list[_Value], runs: int) -> Array | None:
         return None
     if len(rows.array) > _WRITE_OUT_UP_TO or jnp.issubdtype(rows.array.dtype, jax.dtypes.extended):
         return None
-    found, place = rows.array[:1], materialized(index.array)
+    found, place = rows.array[:1], wall(index.array)
     for row in range(1, len(rows.array)):
         reached = _spread(_Value(place >= row, True), found.shape[:-1], runs)
         found = lax.select(reached, lax.index_in_dim(rows.array, row), found)
@@ -161,6 +166,8 @@ def _applied(equation: Any, values: list[_Value], runs: int) -> list[_Value]:
         result, varies = [lazy.greatest(values[-1].array)], False
     elif name == "jit" and equation.params["name"] == lazy.OWN:
         return values[-1:]
+    elif name == "jit" and equation.params["name"] == BARRIER:
+        result = [lax.optimization_barrier(values[-1].array)]
     elif name == "cond" and not values[0].varies:
         branches = [
             functools.partial(_called, each, values[1:], runs) for each in equation.params["branches"]

@@ -1,6 +1,5 @@
 """The one place that chooses a call's strategy, what is wrapped around it, and how it is run."""
 
-import contextlib
 import enum
 import sys
 from typing import Any, NamedTuple
@@ -184,7 +183,7 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     algorithms = [budgeted(algorithm, job.max_evals, region.dim) for algorithm in algorithms]
     if mode is not Mode.NOTHING:
         instead = f"write it with jax.numpy, or {_INSTEAD.get(mode, _INSTEAD[Mode.RUN])}."
-        with job.precision(), contextlib.nullcontext() if mode is Mode.PURE else backend.targeting(device):
+        with job.precision(), backend.targeting(device):
             data_set, rows = sweep and sweep.data and sweep.data.shapes(), largest.batch_size(region.dim)
             traced = trace(task.objective, task.layout, region.dtype, instead, data_set, rows)
 

@@ -19,8 +19,9 @@ _DECOMPOSITIONS = re.compile(
 _ARCTANGENTS = re.compile(r"a(tan2?|sin|cos)|complex .*(log|log1p|pow|sqrt|sinh|cosh|tanh)")
 # Sums of up to this many terms are faster fused with what they add up, and longer ones in XLA's library.
 _SHORT_SUM = 64
-# This pass makes one kernel of a loop, which takes a fifth longer over tiles.
-_AS_KERNELS = ("small-while-loop-hoisting",)
+# The first pass makes one kernel of a loop, which takes a fifth longer over tiles. Before JAX 0.11, the
+# second drops barriers before XLA fuses; it may be skipped only with the first, which cannot emit them.
+_AS_KERNELS = ("small-while-loop-hoisting", *["cse_barrier_expander"] * (jax.__version_info__ < (0, 11)))
 
 
 class Effort(enum.Enum):
@@ -103,8 +104,6 @@ def options(checked: Hazards | None, effort: Effort = Effort.FULL) -> dict[str, 
     level, older_emitter, skipped = effort.value
     # This pass splits kernels between threads, and an uneven split is not vectorised.
     passes = [*skipped, "cpu-parallel-task-assigner"]
-    if jax.__version_info__ < (0, 11):  # This one drops barriers before XLA fuses.
-        passes.append("cse_barrier_expander")
     wanted: dict[str, Any] = {"xla_disable_hlo_passes": ",".join(passes)}
     if level is not None:
         wanted["xla_backend_optimization_level"] = level

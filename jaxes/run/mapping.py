@@ -74,7 +74,8 @@ def for_tiles(job: Job, objective: Traced, has_data: bool) -> Mapping:
 
     def carried(leaf: Array) -> Array:
         few = len(leaf) * leaf.shape[-1] <= FEW_RUNS
-        return backend.out_of_place(leaf) if few and leaf.ndim > 2 and leaf.dtype.kind == "f" else leaf
+        long = leaf.ndim > 2 and leaf.dtype.kind == "f"
+        return backend.out_of_place(leaf, runs_last.wall) if few and long else leaf
 
     runs = Mapping(each, each, *(partial(jax.tree.map, change) for change in (inward, outward, carried)))
     return _for_objective(runs, job, objective, has_data, _SHORT_ARRAY)

@@ -20,6 +20,7 @@ from jaxes.batched import blocks
 from jaxes.core.options import options_of, with_options
 from jaxes.core.strategy import algorithm_of
 from jaxes.numerics import backend
+from jaxes.planning import wrapping
 from jaxes.run import history, memory
 
 BOWL, HILL, HOLES, NOTHING, PLATEAU, SLOPE, RIGHT_HALF, TINY, HUGE = range(9)
@@ -280,7 +281,9 @@ def test_6_a_run_depends_on_its_seed_alone(name, monkeypatch):
     kind, limit, space = (
         (BOWL, budget(name, 60, 3), None) if name != DESCENDS else (HOLES, 30, {"start": 1.3})
     )
-    runs = swept(name, kind, space, max_evals=limit)
+    with monkeypatch.context() as patch:  # A sweep would fit its models less often.
+        patch.setattr(wrapping, "_with_its_models", lambda strategy, *_: strategy)
+        runs = swept(name, kind, space, max_evals=limit)
     assert len(set(runs.fun)) == SEEDS
     # The two drivers may differ in a draw's last float32 bit, and so by 1e-7 in the distance to the optimum.
     alone = recorded(name, kind, space, max_evals=limit, seed=5)[0]
