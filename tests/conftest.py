@@ -24,6 +24,7 @@ settings.load_profile("seeded")
 QUICK = {"xla_backend_optimization_level": (0, 3)}
 if jax.__version_info__ < (0, 11):
     QUICK["xla_cpu_use_fusion_emitters"] = (False, True)
+OPTIONS = compiling.options
 
 
 def pytest_addoption(parser):
@@ -42,6 +43,8 @@ def pytest_configure(config):
     if not config.getoption("full"):
         flags = [f"--{option}={str(quick).lower()}" for option, (quick, _) in QUICK.items()]
         os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+        quickly = {option: quick for option, (quick, _) in QUICK.items()}
+        compiling.options = lambda *given: OPTIONS(*given) | quickly
 
 
 def pytest_collection_modifyitems(config, items):
@@ -53,11 +56,9 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def _optimized(request, monkeypatch):
     """The drivers compile as for users in tests marked `optimized`."""
-    options, (quick, usual) = compiling.options, ({o: QUICK[o][side] for o in QUICK} for side in (0, 1))
     if request.node.get_closest_marker("optimized"):
-        monkeypatch.setattr(compiling, "options", lambda *given: usual | options(*given))
-    elif not request.config.getoption("full"):
-        monkeypatch.setattr(compiling, "options", lambda *given: options(*given) | quick)
+        usual = {option: usual for option, (_, usual) in QUICK.items()}
+        monkeypatch.setattr(compiling, "options", lambda *given: usual | OPTIONS(*given))
 
 
 @pytest.fixture

@@ -106,10 +106,10 @@ def test_a_brief_sweep_starts_no_threads_and_gives_the_same_bits(loops, monkeypa
 
     with mock.patch("concurrent.futures.ThreadPoolExecutor", wraps=ThreadPoolExecutor) as pool:
         runs = swept()
-        assert pool.called == loops  # A loop may take any time.
+        assert (mock.call(2, "jaxes") in pool.call_args_list) == loops  # A loop may take any time.
         monkeypatch.setattr(blocks, "_BRIEF_BYTES", 0)
         np.testing.assert_array_equal(swept().history["fun"], runs.history["fun"])
-        assert pool.called
+        assert mock.call(2, "jaxes") in pool.call_args_list
 
 
 def test_the_objectives_own_memory_counts():

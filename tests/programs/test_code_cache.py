@@ -53,12 +53,12 @@ def test_the_code_does_not_depend_on_the_users_numbers(folder):
 
 
 def test_code_of_the_users_is_not_kept(folder):
-    jaxes.sweep(
-        lambda x: jnp.sum((x - np.array([3.0, 4.0])) ** 2), [1.0, 2.0], strategy="one-plus-one", seeds=2
-    )
     run(strategy=jaxes.strategies.get("open-es", schedule=lambda step: 0.123), max_evals=10)
     run(strategy=jaxes.strategies.get("lattice", topology=[[1], [0, 2], [1]]), max_evals=10)
     assert not list(folder.glob("*"))
+    for objective in (lambda x: jnp.sum((x - np.array([3.0, 4.0])) ** 2), lambda x: jnp.abs(x).max()):
+        jaxes.sweep(objective, [1.0, 2.0], strategy="one-plus-one", seeds=2)
+    assert len(list(folder.glob("*"))) == 1  # What starts the runs, which is the same for any objective.
 
 
 @pytest.mark.parametrize(
