@@ -57,7 +57,15 @@ def _behind_barrier(x: Array) -> Array:
 
 
 # By this name it is found in a jaxpr.
-BARRIER = _behind_barrier.__name__
+BARRIER = "_behind_barrier"
+
+
+def equations_of(jaxpr: Any) -> list[Any]:
+    """At any depth, but for those that a barrier is made of."""
+    found = [equation for inner in jaxprs.nested(jaxpr) for equation in inner.eqns]
+    barriers = (each.params["jaxpr"].jaxpr for each in found if each.params.get("name") == BARRIER)
+    hidden = {id(each) for own in barriers for inner in jaxprs.nested(own) for each in inner.eqns}
+    return [equation for equation in found if id(equation) not in hidden]
 
 
 def out_of_place(x: Array, wall: Callable[[Array], Array] = materialized) -> Array:

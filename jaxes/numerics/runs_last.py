@@ -18,8 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxes.numerics import lazy
-from jaxes.numerics.backend import BARRIER, target
-from jaxes.numerics.traces import jaxprs
+from jaxes.numerics.backend import BARRIER, equations_of, target
 
 _ELEMENTWISE = """abs add and atan2 ceil clamp complex convert_element_type copy cos div
 eq erf erf_inv exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne
@@ -201,7 +200,7 @@ def _called(closed: Any, values: list[_Value], runs: int) -> list[Array]:
 
 def is_plain(jaxpr: Any, largest: float = math.inf) -> bool:
     """Whether all its operations keep the runs on the last axis, and make no array above that size."""
-    equations = [equation for inner in jaxprs.nested(jaxpr) for equation in inner.eqns]
+    equations = equations_of(jaxpr)
     names = {equation.primitive.name for equation in equations}
     small = all(result.aval.size <= largest for equation in equations for result in equation.outvars)
     return small and names <= {*_RULES, *_CALLS, "iota"} - {"dynamic_slice"}

@@ -9,7 +9,6 @@ from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, Candidates
 from jaxes.numerics import backend
-from jaxes.numerics.traces.jaxprs import nested
 from jaxes.objectives.tracing import Traced
 from jaxes.programs import executables
 from jaxes.programs.compiling import Hazards, Program, hazards
@@ -48,10 +47,6 @@ def _bytes(array: Any) -> int:
     )
 
 
-def _equations(jaxpr: Any) -> list[Any]:
-    return [equation for inner in nested(jaxpr) for equation in inner.eqns]
-
-
 def _largest(equations: list[Any]) -> int:
     # A scatter writes in place.
     made = [equation for equation in equations if not equation.primitive.name.startswith("scatter")]
@@ -77,9 +72,15 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
         values = jax.tree.map(
             lambda part: jax.ShapeDtypeStruct(counted.shape + part.shape, part.dtype), job.blank
         )
-        telling = _equations(step.tell.trace(job, algorithm, bare, candidates, counted, values).jaxpr)
-        users = [] if objective is None else _equations(evaluate.trace(objective, candidates, run).jaxpr)
-        asking = _equations(step.ask.trace(job, algorithm, bare).jaxpr)
+        telling = backend.equations_of(
+            step.tell.trace(job, algorithm, bare, candidates, counted, values).jaxpr
+        )
+        users = (
+            []
+            if objective is None
+            else backend.equations_of(evaluate.trace(objective, candidates, run).jaxpr)
+        )
+        asking = backend.equations_of(step.ask.trace(job, algorithm, bare).jaxpr)
         others = asking + users
         traffic = math.inf if any(map(_is_open_ended, users)) else _traffic(others + telling)
         kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))

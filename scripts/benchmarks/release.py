@@ -62,7 +62,8 @@ def serve() -> None:
 
         figures = []
         if sweep:
-            name, dim, seeds, budget, target, options = [*sweep, None, {}][:6]
+            name, dim, seeds, budget, *rest = sweep
+            target, options = rest or (None, dict[str, Any]())
             runs = jaxes.sweep(
                 jaxes.problems.get(name, dim),
                 strategy=jaxes.strategies.get(strategy, **options),
@@ -108,7 +109,7 @@ def started(source: Path, home: str, *work: Any) -> float:
 
 
 def cold_starts(sources: list[Path], strategy: str | None, turns: int) -> None:
-    first, later = [], []
+    first, later = list[Any](), list[Any]()
     for _ in range(turns):
         with tempfile.TemporaryDirectory() as home:
             for times in (first, later):
