@@ -6,6 +6,7 @@ from helpers import task_and_job
 from jax import lax
 
 import jaxes
+from jaxes.numerics import backend
 from jaxes.numerics.backend import materialized, vectorized_elementwise
 from jaxes.numerics.lazy import when
 from jaxes.objectives.objective import Objective
@@ -31,7 +32,7 @@ def test_wide_vectors_are_used_only_where_they_are_right(dtype, x64):
     safe = [
         function
         for function in FUNCTIONS.values()
-        if not compiling.hazards(memory._equations(jax.make_jaxpr(function)(x))).wide_vectors
+        if not compiling.hazards(backend.equations_of(jax.make_jaxpr(function)(x))).wide_vectors
     ]
     assert len(safe) > 25
     wide, narrow = (
@@ -52,7 +53,7 @@ def test_an_objective_with_arctangents_gets_its_true_values():
 @pytest.mark.parametrize(("shape", "long"), [((1000, 10), False), ((10, 1000), True)])
 def test_the_largest_sum_decides_how_sums_are_compiled(shape, long):
     program = jax.make_jaxpr(lambda x: x.sum(axis=1).sum())(np.ones(shape))
-    assert compiling.hazards(memory._equations(program)).fused_sums == long
+    assert compiling.hazards(backend.equations_of(program)).fused_sums == long
 
 
 def test_a_trace_is_read_once_and_again_when_the_objective_changes():
