@@ -1,9 +1,11 @@
 """Tune a support vector classifier on worker processes, with real, integer and unordered variables."""
 
+import warnings
 from typing import Any
 
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
@@ -20,9 +22,11 @@ DIGITS = tuple(part[:450] for part in load_digits(return_X_y=True))
 
 
 def error_rate(settings: dict[str, Any], images: Any, labels: Any) -> float:
-    classifier = SVC(kernel=settings["kernel"], C=settings["C"], gamma=settings["gamma"])
+    # Without a limit, a few settings would take hours.
+    classifier = SVC(kernel=settings["kernel"], C=settings["C"], gamma=settings["gamma"], max_iter=10**5)
     model = make_pipeline(PCA(settings["components"], svd_solver="full"), classifier)
-    return float(1 - cross_val_score(model, images, labels, cv=3).mean())
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return float(1 - cross_val_score(model, images, labels, cv=3).mean())
 
 
 def main(max_evals: int = 60) -> float:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from jaxes.batched.cluster import SimulatedCluster
     from jaxes.core.result import Result, load
     from jaxes.core.strategy import Strategy
+    from jaxes.core.tolerances import Stopping
     from jaxes.drivers.minimize import minimize
     from jaxes.drivers.optimizer import Optimizer
     from jaxes.drivers.solve import solve
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "SimulatedCluster",
     "Space",
+    "Stopping",
     "Strategy",
     "analysis",
     "from_evosax",
@@ -49,6 +51,7 @@ _HOMES = {
     "Result": "core.result",
     "SimulatedCluster": "batched.cluster",
     "Space": "space.space",
+    "Stopping": "core.tolerances",
     "Strategy": "core.strategy",
     "from_evosax": "interop.evosax",
     "load": "core.result",

@@ -51,7 +51,10 @@ def is_asynchronous(algorithm: Any) -> bool:
 
 
 class Ragged(abc.ABC):
-    """Only the first rows of a batch are candidates. The others are told as failures."""
+    """Only the first rows of a batch are candidates. The others are told as failures.
+
+    With none, it waits for a batch that is out.
+    """
 
     @abc.abstractmethod
     def candidate_count(self, memo: Any) -> Array: ...
@@ -59,6 +62,14 @@ class Ragged(abc.ABC):
 
 class RunsInNumPy:
     """It is written with `xp`, so a run from Python needs nothing compiled."""
+
+
+class Relays(Wraps):
+    """It begins in NumPy, and a long run of the algorithm within it goes on in compiled code."""
+
+    @abc.abstractmethod
+    def successor(self, state: Any) -> Any:
+        """The algorithm to compile, which has the same state; None while there is none."""
 
 
 class Modelled:
@@ -172,13 +183,14 @@ restarts = _asking(ManagesRuns, "restarts", 0)
 verdict = _asking(ManagesRuns, "verdict")
 
 
-class Decodes(Wraps):
+class Decodes(abc.ABC):
     """It has a say in how its candidates become points in the user's units."""
 
     @abc.abstractmethod
     def decode(self, state: Any, region: Region, points: Array) -> Array: ...
 
-    def decode_center(self, state: Any, region: Region, center: Array) -> Array:
+    def decode_center(self: Any, state: Any, region: Region, center: Array) -> Array:
+        """As it stands, for a wrapper."""
         return decode_center(self.inner(), state.inner, region, center)
 
 

@@ -94,9 +94,10 @@ def messages(stop: Any, success: Any, violation: Any) -> Any:
     return table[which.reshape(np.shape(stop)), kind] if names.size else np.empty(np.shape(stop), str)
 
 
-def account(history: dict[str, np.ndarray]) -> np.ndarray:
-    """For each run of `auto`, a sentence on its parts."""
+FIRST_OPENING_PHASE = 4  # In the history's "phase".
 
+
+def _account_of_portfolio(history: dict[str, np.ndarray]) -> np.ndarray:
     def sentence(descents: float, restarts: float, popsize: float) -> str:
         if np.isnan(descents):
             return ""
@@ -106,6 +107,23 @@ def account(history: dict[str, np.ndarray]) -> np.ndarray:
 
     counts = (np.max(history[name], axis=-1) for name in ("descents", "restarts", "popsize"))
     return np.vectorize(sentence, otypes=[str])(*counts)
+
+
+def account(history: dict[str, np.ndarray]) -> Any:
+    """For each run of `auto`, sentences on its parts; for any other, none."""
+    later: Any = _account_of_portfolio(history) if "descents" in history else ""
+    if "process_evals" not in history:
+        return later
+
+    def sentences(process: float, region: float, phase: float, rest: str) -> str:
+        counts = {"a Gaussian process": process, "a trust region": region}
+        parts = " and ".join(f"{count:.0f} by {name}" for name, count in counts.items() if count > 0)
+        return f" auto chose points with models: {parts}." * bool(parts) + rest * bool(
+            phase < FIRST_OPENING_PHASE
+        )
+
+    last = (history[name][..., -1] for name in ("process_evals", "trust_region_evals", "phase"))
+    return np.vectorize(sentences, otypes=[str])(*last, later)
 
 
 def unfinished(out_of_time: bool) -> Stop:

@@ -58,7 +58,7 @@ class Result:
     def message(self) -> Any:
         """`stop` and `success` in words, and what `auto` did."""
         usual = reasons.messages(self.stop, self.success, self.violation)
-        return np.strings.add(usual, reasons.account(self.history)) if "descents" in self.history else usual
+        return np.strings.add(usual, reasons.account(self.history)) if "phase" in self.history else usual
 
     def __getitem__(self, index: Any) -> "Result":
         if not np.ndim(self.fun):

@@ -13,6 +13,7 @@ from jax import Array
 from jaxes.core import capabilities
 from jaxes.core.reasons import CONVERGED, Stop
 from jaxes.core.strategy import Algorithm, Spread
+from jaxes.core.tolerances import Tolerances
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.lazy import either, when
 from jaxes.space.region import Region
@@ -97,8 +98,11 @@ def judge(
     target: Array,
     length: Any,
     patience: Any,
+    tolerances: Tolerances | None = None,
 ) -> tuple[ConvergenceMonitor, Array]:
     """The next monitor, and the first of all criteria that holds."""
+    if tolerances is not None and tolerances.xtol is not None:
+        region = region._replace(resolution=xp.minimum(region.resolution, tolerances.xtol))
     spread, unsettled = algorithm.spread(state), is_unsettled(monitor, best)
     monitor, by_fitness, stalled = judge_fitness(monitor, nfev, best, target, length, patience)
 
@@ -109,8 +113,24 @@ def judge(
 
     by_spread = judge_spread(spread, region, target)
     reasons = (by_spread, by_fitness, when(stalled, by_axes, xp.int32(Stop.RUNNING)))
-    reason = first_of(*((reason != Stop.RUNNING, reason) for reason in reasons))
+    heeded = reasons if tolerances is None else map(tolerances.heeded, reasons)
+    reason = first_of(*((reason != Stop.RUNNING, reason) for reason in heeded))
     return monitor, xp.where(among(reason, CONVERGED) & unsettled, xp.int32(Stop.UNSETTLED), reason)
+
+
+def by_tolerances(
+    tolerances: Tolerances, algorithm: Algorithm, state: Any, region: Region, window: Window, best: Array
+) -> Array:
+    """The user's own criteria, which end a run that would restart too. `window` has ended, or is blank."""
+    criteria = []
+    if tolerances.xtol is not None:
+        lengths = region._replace(resolution=tolerances.xtol)
+        criteria.append((judge_spread(algorithm.spread(state), lengths, -xp.inf) == Stop.XTOL, Stop.XTOL))
+    if tolerances.ftol is not None and tolerances.patience is None:
+        # A search that has yet to come down to a lucky point gains nothing either.
+        there = (window.low <= best + tolerances.ftol) | algorithm.metrics(state).get("converged", False)
+        criteria.append((there & (window.best_before - best <= tolerances.ftol), Stop.FTOL))
+    return first_of(*criteria)
 
 
 def rounding_error(monitor: ConvergenceMonitor, best: Array) -> Array:

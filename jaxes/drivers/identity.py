@@ -10,7 +10,9 @@ import numpy as np
 from jaxes.batched.inputs import Starts
 from jaxes.core import auxiliary
 from jaxes.core.options import describe, is_code, options_of
+from jaxes.core.reasons import NAMES
 from jaxes.core.strategy import Strategy
+from jaxes.core.tolerances import Tolerances
 from jaxes.objectives import arguments
 from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.fingerprint import fingerprint
@@ -36,6 +38,11 @@ def _text(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         return _text(vars(value))
     return value
+
+
+def _stopping(own: Tolerances) -> str:
+    ignored = ", ".join(NAMES[own.ignored]) or "none"
+    return f"ftol={own.ftol}, xtol={own.xtol}, patience={own.patience}; off: {ignored}"
 
 
 def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[str, Any]:
@@ -74,6 +81,7 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
         if plan.traced and task.objective.has_aux
         else None,
         "noise": task.noise or None,
+        "stopping": task.tolerances and _stopping(task.tolerances),
         "the kinds of variable": str(
             [_text(getattr(kind, "values", kind)) for kind in layout.kinds] + [_text(region.log)]
         )

@@ -50,7 +50,7 @@ _MENDS = {
     **dict.fromkeys(("jac", "hess", "grad"), "leave it out, since no derivatives are used."),
     **dict.fromkeys(
         ("tol", "ftol", "xtol", "atol", "rtol", "gtol", "fatol", "xatol", "tolfun", "tolx"),
-        "a run ends once it has converged; to end it sooner, give target or max_evals.",
+        "pass stopping=jaxes.Stopping(ftol=..., xtol=...), or give target or max_evals.",
     ),
 }
 _NEED_THE_HOST = (

@@ -13,6 +13,7 @@ from jaxes.batched.placement import Placement
 from jaxes.core.reasons import Stop
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
+from jaxes.core.tolerances import Stopping
 from jaxes.drivers import identity, keywords
 from jaxes.numerics.partition import Partition
 from jaxes.objectives import precision
@@ -58,6 +59,7 @@ def minimize(
     constraints: Any = None,
     noise: bool = False,
     has_aux: bool = False,
+    stopping: bool | Stopping = True,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -103,6 +105,7 @@ def minimize(
         noise: Recommend the point that is best on average, and estimate its value from fresh evaluations.
         has_aux: The objective returns a pair: what it would have returned, and a pytree of anything else.
             `result.aux` is that of `result.x`, and `trials.aux` has that of each trial.
+        stopping: False to end only by the budget, the time, the target or divergence; or a `Stopping`.
     """
     deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)
@@ -111,6 +114,7 @@ def minimize(
     request = MinimizeRequest(
         Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
+        stopping=stopping,
         jit=None if jit is None else checks.flag("jit", jit),
         workers=choosing.size_of(workers, executor, timeout),
         watched=checks.flag("record", record) or callback is not None,

@@ -13,6 +13,7 @@ from jaxes.core.options import describe
 from jaxes.core.outcome import Outcome
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
+from jaxes.core.tolerances import Stopping
 from jaxes.drivers import keywords
 from jaxes.objectives.constraints import violation_of
 from jaxes.objectives.objective import Objective
@@ -32,7 +33,7 @@ from jaxes.support import checks
 from jaxes.support.files import File
 
 _KIND = "optimizer"
-_MOST_PENDING = 128
+_MOST_PENDING, _LEAST_PENDING = 128, 16
 
 
 class Trial(NamedTuple):
@@ -69,10 +70,12 @@ class Optimizer:
         constraints: Any = None,
         noise: bool = False,
         has_aux: bool = False,
+        stopping: bool | Stopping = True,
     ) -> None:
         request = OptimizerRequest(
             Objective.of(float, (), constraints, has_aux=has_aux),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
+            stopping=stopping,
         )
         plan, seed = planner.plan(request, self._defaults), checks.seed("seed", seed)
         task, job, flatten = plan.task, plan.job, plan.task.layout.flatten
@@ -94,6 +97,9 @@ class Optimizer:
             "record": checks.flag("record", record),
             "noise": task.noise,
             "has_aux": task.objective.has_aux,
+            "stopping": vars(stopping)
+            if isinstance(stopping, Stopping)
+            else bool(stopping is None or stopping),
         }
         self._alarm = Float32Alarm(task.region.dtype)
         self._ledger = TrialLedger(plan, seed, record)
@@ -101,6 +107,7 @@ class Optimizer:
         # A program may ask until it gets None, and then evaluate all. With `auto`, None would never come.
         limited = strategy is None and capabilities.is_asynchronous(plan.algorithms[0])
         most = max(self._ledger.generation_size, min(int(job.max_evals) // 8, _MOST_PENDING))
+        most = max(most, _LEAST_PENDING) if plan.defaults.choice and plan.defaults.choice.expensive else most
         self._most_pending, self._refused = most if limited else None, False
         self._spares_late = bool(plan.defaults.choice and task.layout.categorical() and not task.noise)
 
@@ -242,6 +249,8 @@ class Optimizer:
             raise ValueError(
                 f"the constraints of {path} are code, which is not saved; pass them again as constraints."
             )
+        if isinstance(settings.get("stopping"), dict):
+            settings["stopping"] = Stopping(**settings["stopping"])
         budget = {} if max_evals is None else {"max_evals": max_evals}
         if content["warm_start"] is not None:
             # Before format 3, an infeasible point had no value.

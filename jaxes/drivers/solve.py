@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxes.core.strategy import Strategy
+from jaxes.core.tolerances import Stopping
 from jaxes.drivers import keywords
 from jaxes.numerics import random
 from jaxes.numerics.traces import callbacks
@@ -36,6 +37,7 @@ def solve(
     constraints: Any = None,
     noise: bool = False,
     has_aux: bool = False,
+    stopping: bool | Stopping = True,
 ) -> Solution:
     """One whole run, for use under `jit`, `vmap` and `scan`. It makes no call to the host.
 
@@ -57,6 +59,7 @@ def solve(
     request = SolveRequest(
         Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
+        stopping=stopping,
     )
     # Its code may outlast the call of a driver whose objective it is part of.
     plan = callbacks.relaying(lambda: planner.plan(request), wanted=False)

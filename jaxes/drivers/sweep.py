@@ -14,6 +14,7 @@ from jaxes.batched.groups import CompiledRuns
 from jaxes.core.options import describe
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
+from jaxes.core.tolerances import Stopping
 from jaxes.drivers import identity, keywords
 from jaxes.numerics import backend
 from jaxes.objectives.data_sets import DataSets
@@ -67,6 +68,7 @@ def sweep(
     constraints: Any = None,
     noise: bool = False,
     has_aux: bool = False,
+    stopping: bool | Stopping = True,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -88,6 +90,7 @@ def sweep(
         max_time: Seconds of wall time, after which all runs end with their best so far.
         constraints: As in `minimize`. A function gets the data set and `args` too.
         noise: As in `minimize`.
+        stopping: Likewise.
         has_aux: As in `minimize`. Its leaves must be numbers, and get the axes of the result.
 
     Returns:
@@ -115,6 +118,7 @@ def sweep(
         request = SweepRequest(
             Objective.of(objective, args, constraints, has_aux=has_aux),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
+            stopping=stopping,
             grid=axes,
             data=data,
             simulate=simulate,

@@ -3,6 +3,7 @@
 A `cond` on a batched flag runs both branches. One on "is it due in any run of the batch?" does not.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -70,6 +71,19 @@ def branch(condition: Array, first: Callable[[], Tree], second: Callable[[], Tre
     return (first if condition else second)() if xp.is_numpy else either(condition, first(), second())
 
 
+def cond(condition: Array, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+    """For costly work. Only under `vmap` are both computed."""
+    return branch(condition, first, second) if xp.is_numpy else lax.cond(condition, first, second)
+
+
+def as_long_as(condition: Callable[[Tree], Array], change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    if not xp.is_numpy:
+        return lax.while_loop(condition, change, value)
+    while condition(value):
+        value = change(value)
+    return value
+
+
 def repeated(count: int, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     if not xp.is_numpy:
         return lax.fori_loop(0, count, lambda _, value: change(value), value)
@@ -78,8 +92,18 @@ def repeated(count: int, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     return value
 
 
+def mapped(function: Callable[..., Tree], *arrays: Array) -> list[Tree]:
+    """`function` of each row of the arrays. It is traced once."""
+    if xp.is_numpy:
+        return list(map(function, *arrays))
+    results = jax.vmap(function)(*arrays)
+    return [jax.tree.map(operator.itemgetter(row), results) for row in range(len(arrays[0]))]
+
+
 def total(term: Callable[[Array], Tree], count: Array) -> Tree:
     """The sum of `term(i)` for i below `count`. A batch shares the index, so it gathers nothing."""
+    if xp.is_numpy:
+        return jax.tree.map(lambda *terms: sum(terms), *map(term, xp.arange(count)))
     term = jax.jit(term)  # Traced once, for its shapes and for the loop.
 
     def add(index: Array, so_far: Tree) -> Tree:

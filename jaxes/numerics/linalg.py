@@ -169,9 +169,12 @@ def _eliminated(rows: Array, step: Callable[[Array, Array], tuple[Array, Array]]
 def solve_symmetric(augmented: Array) -> tuple[Array, Array]:
     """For the matrix [A b]: A⁻¹b by Gauss-Jordan elimination, and whether A is positive definite.
 
-    An unknown whose pivot is not positive stays zero.
+    An unknown whose pivot is not positive stays zero; in NumPy, all then do.
     """
     size = len(augmented)
+    if xp.is_numpy:
+        basis = inverse_factor(augmented[:, :size])
+        return basis @ augmented[:, size] @ basis, basis[0, 0] > 0
 
     def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
         pivot, column = rows[index, index], materialized(rows[:, index])
@@ -201,6 +204,16 @@ def solve_with_basis(augmented: Array) -> tuple[Array, Array]:
     scales = xp.where(pivots > 0, lax.rsqrt(pivots), 0)
     basis = scales[:, None] * (xp.tril(rows[:, :size], -1) + xp.eye(size, dtype=rows.dtype))
     return matmul(scales * rows[:, size], basis), basis
+
+
+def inverse_factor(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor. Where there is none, some or all of it is zero."""
+    if not xp.is_numpy:
+        return solve_with_basis(xp.pad(matrix, ((0, 0), (0, 1))))[1]
+    from scipy.linalg import lapack  # Few runs need it, and it is slow to import.
+
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return xp.zeros_like(matrix) if failed else lapack.dtrtri(factor, lower=True)[0]
 
 
 def solve_definite(augmented: Array) -> Array:

@@ -59,6 +59,8 @@ def put(tree: Any, index: Array, rows: Any) -> Any:
 
 def with_row(array: Array, index: Array, row: Array) -> Array:
     """Write a row that exists, in place."""
+    if xp.is_numpy:
+        return scattered(array, index[None], row[None])
     return array.at[index].set(row, mode="promise_in_bounds")
 
 

@@ -110,7 +110,8 @@ class Gaussian(NamedTuple):
 def start(key: Array, region: Region, diagonal: bool = False) -> Gaussian:
     zero, one = xp.zeros(region.dim, region.dtype), xp.ones((), region.dtype)
     factor = zero + 1 if diagonal else xp.eye(region.dim, dtype=region.dtype)
-    return Gaussian(region.sample(key), one, factor, zero, zero, zero, 0 * one)
+    sigma = one if region.found is None else region.found.step * one
+    return Gaussian(region.sample(key), sigma, factor, zero, zero, zero, 0 * one)
 
 
 def is_steady(c: Constants, sigma_path: Array, generation: Array) -> Array:

@@ -5,7 +5,7 @@ of F. The curvature along each is then near 1, so one length suits all, however 
 Bounds need no care, since in search coordinates an optimum on a bound is a smooth one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -69,8 +69,12 @@ class Descent(NamedTuple):
         """Of the next round."""
         return xp.where(self.stage == _SLOPES, len(self.point) << (self.coarseness > 1).astype(xp.int32), 1)
 
-    def _differences(self) -> Array:
-        eps, lengths = xp.finfo(self.point.dtype).eps, xp.abs(self.factor).max(axis=1)
+    def _precision(self, region: Region) -> Any:
+        eps = xp.finfo(self.point.dtype).eps
+        return eps if region.precision is None else xp.maximum(region.precision, eps)
+
+    def _differences(self, region: Region) -> Array:
+        eps, lengths = self._precision(region), xp.abs(self.factor).max(axis=1)
         usual = xp.where(self.steps == 0, 4 * eps**0.5, 2 * xp.sqrt(eps * xp.abs(self.value)))
         shortest = eps**0.7 * (1 + xp.abs(self.point).max()) / lengths
         return xp.minimum(self.coarseness * xp.maximum(usual, shortest), xp.maximum(0.1 / lengths, shortest))
@@ -82,7 +86,7 @@ class Descent(NamedTuple):
         """It needs two rows for each variable."""
 
         def beside() -> Array:
-            offsets = self._differences()[:, None] * self.factor
+            offsets = self._differences(region)[:, None] * self.factor
             return self.point[None] + xp.concatenate([offsets, -offsets])
 
         def single() -> Array:
@@ -98,7 +102,9 @@ class Descent(NamedTuple):
             self.stage == _VALUE,
             lambda: self._replace(stage=stage, value=values[0], outset=values[0]),
             lambda: lazy.branch(
-                self.stage == _SLOPES, lambda: self._measured(values), lambda: self._searched(values[0], best)
+                self.stage == _SLOPES,
+                lambda: self._measured(region, values),
+                lambda: self._searched(region, values[0], best),
             ),
         )
 
@@ -111,8 +117,8 @@ class Descent(NamedTuple):
             coarseness=self.coarseness * _COARSER,
         )
 
-    def _measured(self, values: Array) -> "Descent":
-        dim, lengths = len(self.point), self._differences()
+    def _measured(self, region: Region, values: Array) -> "Descent":
+        dim, lengths = len(self.point), self._differences(region)
         up, down = (values[:dim] - self.value) / lengths, (self.value - values[dim:]) / lengths
         slopes = xp.where(xp.isfinite(up), xp.where(xp.isfinite(down), (up + down) / 2, up), down)
         slopes = xp.where(xp.isfinite(slopes), slopes, 0)
@@ -131,7 +137,7 @@ class Descent(NamedTuple):
         square = xp.sum(slopes**2)
         trial = xp.minimum(1, self.radius / xp.abs(matmul(slopes, factor)).max())
         trial = xp.where(self.steps == 0, trial, xp.minimum(trial, 4 * self.gain / square))
-        noise = 8 * xp.finfo(square.dtype).eps * xp.abs(self.value)
+        noise = 8 * self._precision(region) * xp.abs(self.value)
         stationary = (square < noise) & (self.gain < 1e6 * noise) & (self.steps > 0)
         planned = self._replace(
             stage=xp.where(stationary, xp.int32(_ENDED), _LINE),
@@ -143,15 +149,16 @@ class Descent(NamedTuple):
         new = lazy.either(stationary | ((square > 0) & (square < xp.inf)), planned, self._failed())
         return new._replace(bracketed=xp.all((values > self.value) & (values < xp.inf)))
 
-    def _searched(self, value: Array, best: Array) -> "Descent":
+    def _searched(self, region: Region, value: Array, best: Array) -> "Descent":
         line = self.line.after(value)
-        return lazy.branch(line.ended, lambda: self._moved(line, best), lambda: self._replace(line=line))
+        return lazy.branch(
+            line.ended, lambda: self._moved(region, line, best), lambda: self._replace(line=line)
+        )
 
-    def _moved(self, line: Line, best: Array) -> "Descent":
+    def _moved(self, region: Region, line: Line, best: Array) -> "Descent":
         place, point = line.places[1], self._along(line.places[1])
         moved, gain = xp.abs(point - self.point).max(), self.value - line.values[1]
-        eps = xp.finfo(moved.dtype).eps
-        negligible = moved < eps**0.7 * (1 + xp.abs(point).max())
+        negligible = moved < self._precision(region) ** 0.7 * (1 + xp.abs(point).max())
         outclassed = (self.steps > 1) & (line.values[1] - best > _HOPE * xp.maximum(self.gain / 4, gain))
         over = negligible | outclassed | (self.steps >= self.allowance)
         advanced = self._replace(

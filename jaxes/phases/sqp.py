@@ -6,10 +6,10 @@ So a step that succeeds has its gradients at once. Points are within the box, in
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import matmul, nonzero
 from jaxes.phases import quadratic_program
 from jaxes.space.region import Region
@@ -40,9 +40,9 @@ class SQP(NamedTuple):
 
     @classmethod
     def at(cls, point: Array, count: int) -> "SQP":
-        zeros, none = jnp.zeros(count + 1, point.dtype), jnp.int32(0)
+        zeros, none = xp.zeros(count + 1, point.dtype), xp.int32(0)
         zero, each = zeros[0], zeros[1:]
-        slopes, curvature = jnp.outer(zeros, point), jnp.eye(len(point), dtype=point.dtype)
+        slopes, curvature = xp.outer(zeros, point), xp.eye(len(point), dtype=point.dtype)
         return cls(point, zeros, slopes, curvature, each, each, 0 * point, zero, zero + 4, none, none, none)
 
     @property
@@ -50,52 +50,48 @@ class SQP(NamedTuple):
         """Whether no step is called for, although the objective has a slope."""
         return (
             (self.rounds >= 3)
-            & (self.planned < 1e-5 * (1 + jnp.abs(self.point).max()))
-            & jnp.any(self.slopes[0] != 0)
+            & (self.planned < 1e-5 * (1 + xp.abs(self.point).max()))
+            & xp.any(self.slopes[0] != 0)
         )
 
     @property
     def ended(self) -> Array:
-        patience = jnp.where(self.rounds == 0, 1, _MOST_FAILURES)
-        return (self.failures >= patience) | (self.idle >= _MOST_IDLE) | ~jnp.isfinite(self.step).all()
-
-
-def _sides(region: Region) -> tuple[Array, Array]:
-    far = jnp.full(region.dim, jnp.inf, region.dtype)
-    return (-far, far) if region.box is None else (region.box.lower, region.box.upper)
+        patience = xp.where(self.rounds == 0, 1, _MOST_FAILURES)
+        return (self.failures >= patience) | (self.idle >= _MOST_IDLE) | ~xp.isfinite(self.step).all()
 
 
 def tidied(points: Array, region: Region) -> Array:
     """Constraints may hold only at zero or on a bound, which a search would miss by rounding for ever."""
-    lower, upper = (side[None] for side in _sides(region))
-    dust = 1e-15 * (1 + jnp.abs(points).max(axis=1, keepdims=True))
-    points = jnp.where(jnp.abs(points) < dust, 0, points)
-    return jnp.where(
-        points < lower + dust, lower - dust, jnp.where(points > upper - dust, upper + dust, points)
+    lower, upper = (side[None] for side in region.sides)
+    dust = 1e-15 * (1 + xp.abs(points).max(axis=1, keepdims=True))
+    points = xp.where(xp.abs(points) < dust, 0, points)
+    return xp.where(
+        points < lower + dust, lower - dust, xp.where(points > upper - dust, upper + dust, points)
     )
 
 
 def _trial(descent: SQP, region: Region) -> tuple[Array, Array]:
     """The point, and its differences, which lead away from the nearer bound."""
-    lower, upper = _sides(region)
-    trial = tidied(jnp.clip(descent.point + descent.step, lower, upper)[None], region)[0]
-    size = _DIFFERENCE * jnp.maximum(jnp.abs(trial), 1)
-    return trial, (trial + jnp.where(upper - trial < trial - lower, -size, size)) - trial
+    lower, upper = region.sides
+    trial = tidied(xp.clip(descent.point + descent.step, lower, upper)[None], region)[0]
+    size = _DIFFERENCE * xp.maximum(xp.abs(trial), 1)
+    size = size if region.precision is None else xp.maximum(size, region.precision**0.5)
+    return trial, (trial + xp.where(upper - trial < trial - lower, -size, size)) - trial
 
 
 def _shares(rows: int, region: Region) -> Array:
-    return _SHORTER ** jnp.arange(1, rows - region.dim, dtype=region.dtype)
+    return _SHORTER ** xp.arange(1, rows - region.dim, dtype=region.dtype)
 
 
 def points(descent: SQP, region: Region, rows: int) -> Array:
     trial, differences = _trial(descent, region)
-    shorter = descent.point[None] + jnp.outer(_shares(rows, region), trial - descent.point)
-    return jnp.concatenate([trial[None], trial[None] + jnp.diag(differences), shorter])
+    shorter = descent.point[None] + xp.outer(_shares(rows, region), trial - descent.point)
+    return xp.concatenate([trial[None], trial[None] + xp.diag(differences), shorter])
 
 
 def _merit(values: Array, weights: Array) -> Array:
-    merit = values[:, 0] + jnp.sum(weights[None] * jnp.maximum(values[:, 1:], 0), axis=1)
-    return jnp.where(jnp.isfinite(merit), merit, jnp.inf)
+    merit = values[:, 0] + xp.sum(weights[None] * xp.maximum(values[:, 1:], 0), axis=1)
+    return xp.where(xp.isfinite(merit), merit, xp.inf)
 
 
 def after(descent: SQP, region: Region, values: Array) -> SQP:
@@ -103,48 +99,49 @@ def after(descent: SQP, region: Region, values: Array) -> SQP:
     dim, (trial, differences) = region.dim, _trial(descent, region)
     slopes = ((values[1 : dim + 1] - values[:1]) / differences[:, None]).T
     merits, before = _merit(values, descent.weights), _merit(descent.values[None], descent.weights)[0]
-    success = jnp.isfinite(slopes).all() & ((descent.rounds == 0) | (merits[0] < before))
+    success = xp.isfinite(slopes).all() & ((descent.rounds == 0) | (merits[0] < before))
 
     shorter, shares = merits[dim + 1 :], _shares(len(values), region)
-    share = jnp.where(shorter.min() < before, shares[shorter.argmin()], shares[-1] * _SHORTER)
+    share = xp.where(shorter.min() < before, shares[shorter.argmin()], shares[-1] * _SHORTER)
     step = share * descent.step
     failed = descent._replace(
         step=step,
         failures=descent.failures + 1,
-        radius=jnp.maximum(descent.radius * 0.5, 3 * jnp.abs(step).max()),
+        radius=xp.maximum(descent.radius * 0.5, 3 * xp.abs(step).max()),
     )
 
     moved = trial - descent.point
-    slight = (before - merits[0] <= 1e-13 * jnp.abs(before)) | jnp.all(
-        jnp.abs(moved) < 1e-4 * jnp.abs(differences)
+    precision = 1e-13 if region.precision is None else xp.maximum(region.precision, 1e-13)
+    slight = (before - merits[0] <= precision * xp.abs(before)) | xp.all(
+        xp.abs(moved) < 1e-4 * xp.abs(differences)
     )
     advanced = descent._replace(
         point=trial,
         values=values[0],
         slopes=slopes,
         curvature=_curvature(descent, moved, slopes),
-        radius=jnp.maximum(descent.radius, 3 * jnp.abs(moved).max()),
+        radius=xp.maximum(descent.radius, 3 * xp.abs(moved).max()),
         rounds=descent.rounds + 1,
-        failures=jnp.int32(0),
-        idle=jnp.where(slight & (descent.rounds > 0), descent.idle + 1, 0),
+        failures=xp.int32(0),
+        idle=xp.where(slight & (descent.rounds > 0), descent.idle + 1, 0),
     )
-    return lazy.either(success, _planned(advanced, region, jnp.abs(moved).max()), failed)
+    return lazy.either(success, _planned(advanced, region, xp.abs(moved).max()), failed)
 
 
 def _curvature(old: SQP, moved: Array, slopes: Array) -> Array:
     """BFGS, with Powell's damping. The first guess makes a step of length 1."""
     change = (slopes - old.slopes)[0] + matmul(old.multipliers, (slopes - old.slopes)[1:])
     pushed = matmul(old.curvature, moved)
-    expected, found = jnp.sum(moved * pushed), jnp.sum(moved * change)
-    share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
+    expected, found = xp.sum(moved * pushed), xp.sum(moved * change)
+    share = xp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
     change = share * change + (1 - share) * pushed
     updated = (
         old.curvature
-        + jnp.outer(change, change / jnp.sum(moved * change))
-        - jnp.outer(pushed, pushed / expected)
+        + xp.outer(change, change / xp.sum(moved * change))
+        - xp.outer(pushed, pushed / expected)
     )
-    updated = jnp.where(jnp.isfinite(updated).all(), updated, old.curvature)
-    return jnp.where(old.rounds == 0, old.curvature * nonzero(jnp.linalg.norm(slopes[0])), updated)
+    updated = xp.where(xp.isfinite(updated).all(), updated, old.curvature)
+    return xp.where(old.rounds == 0, old.curvature * nonzero(xp.linalg.norm(slopes[0])), updated)
 
 
 class _Trial(NamedTuple):
@@ -155,24 +152,24 @@ class _Trial(NamedTuple):
     @property
     def contradictory(self) -> Array:
         """A multiplier near the price only says that the linearised constraints contradict each other."""
-        return ~jnp.all(self.multipliers < 0.1 * _PRICE)
+        return ~xp.all(self.multipliers < 0.1 * _PRICE)
 
 
 def _planned(descent: SQP, region: Region, last: Array) -> SQP:
-    (lower, upper), point, count = _sides(region), descent.point, len(descent.weights)
-    lengths = nonzero(jnp.linalg.norm(descent.slopes, axis=1))
-    slopes, axes = descent.slopes / lengths[:, None], jnp.eye(region.dim, dtype=region.dtype)
-    walls = jnp.maximum(jnp.concatenate([point - upper, lower - point]), -descent.radius)
+    (lower, upper), point, count = region.sides, descent.point, len(descent.weights)
+    lengths = nonzero(xp.linalg.norm(descent.slopes, axis=1))
+    slopes, axes = descent.slopes / lengths[:, None], xp.eye(region.dim, dtype=region.dtype)
+    walls = xp.maximum(xp.concatenate([point - upper, lower - point]), -descent.radius)
     # The bounds weigh more than any constraint.
-    normals = jnp.concatenate([slopes[1:], 30 * axes, -30 * axes])
+    normals = xp.concatenate([slopes[1:], 30 * axes, -30 * axes])
     # The steps aim just inside, since a point that misses by rounding does not count.
-    margin, rounding = jnp.minimum(1e-3 * last**2, 1e-5), 1e-13 * (1 + jnp.abs(point).max())
+    margin, rounding = xp.minimum(1e-3 * last**2, 1e-5), 1e-13 * (1 + xp.abs(point).max())
 
     def tried(plan: _Trial) -> _Trial:
         inside = margin * plan.share + rounding
-        levels = jnp.maximum(descent.values[1:] / lengths[1:] + inside, -1e3 * descent.radius)
+        levels = xp.maximum(descent.values[1:] / lengths[1:] + inside, -1e3 * descent.radius)
         step, multipliers = quadratic_program.solve(
-            descent.curvature / lengths[0], slopes[0], normals, jnp.concatenate([levels, 30 * walls]), _PRICE
+            descent.curvature / lengths[0], slopes[0], normals, xp.concatenate([levels, 30 * walls]), _PRICE
         )
         return _Trial(step, multipliers[:count], plan.share * _NARROWER)
 
@@ -180,12 +177,12 @@ def _planned(descent: SQP, region: Region, last: Array) -> SQP:
         """There may be no room for the margin, as between the two sides of an equality."""
         return plan.contradictory & (margin * plan.share > _NARROWER * rounding)
 
-    untried = _Trial(0 * point, descent.weights, jnp.ones_like(margin))
-    plan = lax.while_loop(lambda plan: (plan.share == 1) | cramped(plan), tried, untried)
+    untried = _Trial(0 * point, descent.weights, xp.ones_like(margin))
+    plan = lazy.as_long_as(lambda plan: (plan.share == 1) | cramped(plan), tried, untried)
     multipliers = plan.multipliers * lengths[0] / lengths[1:]
     return descent._replace(
         step=plan.step,
-        planned=jnp.abs(plan.step).max(),
+        planned=xp.abs(plan.step).max(),
         multipliers=multipliers * ~plan.contradictory,
-        weights=jnp.maximum(1.5 * multipliers, (descent.weights + multipliers) / 2),
+        weights=xp.maximum(1.5 * multipliers, (descent.weights + multipliers) / 2),
     )

@@ -16,6 +16,7 @@ from jaxes.numerics import backend
 from jaxes.numerics.arrays import is_traced
 from jaxes.objectives.tracing import Traced, is_compiled, trace
 from jaxes.operators.gaussian import usual_popsize
+from jaxes.planning import openings
 from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SolveRequest, SweepRequest
 from jaxes.planning.starts import read_tasks
 from jaxes.planning.task import Task, job_of, read_task
@@ -115,6 +116,7 @@ def _auto_choice(request: Request, task: Task, mode: Mode) -> AutoChoice:
     elif isinstance(request, MinimizeRequest):
         workers = request.workers or 1
     ample = mode in (Mode.BATCHES, Mode.RUN) and (budget or 0) > _AMPLE * dim
+    restarts = budget is not None or bool(task.tolerances and task.tolerances.outlasts_convergence)
     if dim > _MOST_FOR_FULL:
         name = "sep-cmaes" if choices or task.region.has_integers else "vkd-cmaes"
     elif task.noise:
@@ -122,9 +124,15 @@ def _auto_choice(request: Request, task: Task, mode: Mode) -> AutoChoice:
     elif choices or task.objective.count or generations or ample:
         name = "cmaes"
     else:
-        return AutoChoice(Auto.name, None, budget is not None)
+        name = Auto.name
     popsize = min(workers, (budget or sys.maxsize) // _LEAST_GENERATIONS)
-    return AutoChoice(name, popsize if popsize > usual_popsize(dim + choices) else None, budget is not None)
+    grows = name != Auto.name and popsize > usual_popsize(dim + choices)
+    choice = AutoChoice(name, popsize if grows else None, restarts)
+    if generations or ample or not _may_step_in_numpy(request, task):
+        return choice
+    # Without a budget, whoever hands out the points one by one has no cheap objective.
+    by_hand = isinstance(request, OptimizerRequest) or workers > 1
+    return openings.chosen(choice, task, by_hand)
 
 
 def _chosen(request: Request, task: Task, mode: Mode, stored: Defaults | None) -> tuple[Strategy, Defaults]:
@@ -152,11 +160,11 @@ def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
     return region.dtype
 
 
-def _may_step_in_numpy(request: Request) -> bool:
+def _may_step_in_numpy(request: Request, task: Task) -> bool:
     """That starts sooner than the compiler."""
     if isinstance(request, MinimizeRequest):
-        return request.watched or not request.jit
-    return isinstance(request, OptimizerRequest)
+        return task.region.dtype == np.float64 and (request.watched or not request.jit)
+    return task.region.dtype == np.float64 and isinstance(request, OptimizerRequest)
 
 
 def plan(request: Request, stored: Defaults | None = None) -> Plan:
@@ -170,17 +178,19 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     variants = [point.strategy for point in read_grid_points(sweep.grid, strategy)] if sweep else [strategy]
     cheap = mode in (Mode.BLOCKS, Mode.PURE) and not singly
     algorithms = [wrapped(variant, task, defaults, x0_varies, singly, cheap) for variant in variants]
+    if defaults.choice and isinstance(strategy, Auto) and _may_step_in_numpy(request, task):
+        algorithms = [openings.opened(algorithms[0], task, defaults)]
     if sweep:
         for algorithm in algorithms:
             partitioned(algorithm, sweep.placement.partition)  # It may refuse.
     largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
-    in_numpy = isinstance(largest, RunsInNumPy) and region.dtype == np.float64 and _may_step_in_numpy(request)
+    in_numpy = isinstance(largest, RunsInNumPy) and _may_step_in_numpy(request, task)
     if not in_numpy:
         device = device or compiling.stepping_device(True)
         memory.require_room(strategy.name, largest, region, device)
 
     job, traced = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None
-    algorithms = [budgeted(algorithm, job.max_evals, region.dim) for algorithm in algorithms]
+    algorithms = [budgeted(algorithm, task, job.max_evals) for algorithm in algorithms]
     if mode is not Mode.NOTHING:
         instead = f"write it with jax.numpy, or {_INSTEAD.get(mode, _INSTEAD[Mode.RUN])}."
         with job.precision(), backend.targeting(device):

@@ -25,6 +25,7 @@ class Request:
     maximize: Any
     dtype: Any
     noise: Any
+    stopping: Any = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxes.core.capabilities import Ragged
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm
+from jaxes.core.tolerances import Tolerances
 from jaxes.numerics.arrays import is_traced, mixed
 from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.planning.evaluated import Evaluated, read_warm_start
@@ -44,6 +45,7 @@ class Task(NamedTuple):
     noise: bool
     warm_start: Evaluated | None
     start_is_known: bool  # Whether it is among those points.
+    tolerances: Tolerances | None
 
     @property
     def known_aux(self) -> Any:
@@ -118,6 +120,10 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
     if (target := request.target) is not None and not (is_traced(target) and np.ndim(target) == 0):
         target = checks.number("target", target)
     maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
+    if (tolerances := Tolerances.read(request.stopping)) and tolerances.ends_sooner and noise:
+        raise ValueError(
+            "stopping cannot take noise=True, which ends a run with a measurement; give max_evals or a target."
+        )
     if known is not None and objective.has_aux and isinstance(request, SolveRequest):
         raise ValueError("solve cannot take both warm_start and has_aux, since x might have no aux; give x0.")
     start_range = (
@@ -142,7 +148,18 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
         start_is_known = known.has(best if x0 is None else np.where(np.isnan(x0), best, x0))
     region = region.beside_start() if start_is_known else region
     return Task(
-        objective, region, layout, x0, guessed, max_evals, target, maximize, noise, known, start_is_known
+        objective,
+        region,
+        layout,
+        x0,
+        guessed,
+        max_evals,
+        target,
+        maximize,
+        noise,
+        known,
+        start_is_known,
+        tolerances,
     )
 
 
@@ -170,4 +187,5 @@ def job_of(task: Task, algorithms: Sequence[Algorithm], fitness_dtype: np.dtype)
         target=round_down(mixed.minimum(goal, float(np.finfo(fitness_dtype).max)), fitness_dtype),
         blank=Outcome(zero, np.full(task.objective.count, zero) if task.objective.count else None),
         marks=history.marks(max_evals, batch_size).astype(counter),
+        tolerances=task.tolerances and task.tolerances.in_dtype(fitness_dtype),
     )

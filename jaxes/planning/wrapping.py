@@ -11,11 +11,14 @@ from jaxes.core.capabilities import HasCenter, ManagesRuns, Modelled, Sparing, W
 from jaxes.core.options import changed_options, options_of, with_arrays, with_options
 from jaxes.core.strategy import Algorithm, Strategy, algorithm_of
 from jaxes.operators.gaussian import usual_popsize
+from jaxes.planning.openings import option_starts, process_search
 from jaxes.planning.task import Task
 from jaxes.storage.defaults import Defaults
 from jaxes.strategies import registry
+from jaxes.strategies.auto.opening import Opening
 from jaxes.strategies.auto.portfolio import Portfolio
 from jaxes.strategies.auto.strategy import Auto
+from jaxes.strategies.bayesian.search import NoisyProcessSearch, ProcessSearch
 from jaxes.strategies.classic.assisted import MASS, ModelAssisted
 from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, PairedCMAES
 from jaxes.strategies.cma.ipop import IPOP
@@ -87,6 +90,8 @@ def wrapped(
     x0 = task.x0 if guessed and not (x0_varies or task.start_is_known) else None
     if isinstance(algorithm, Portfolio):
         return dataclasses.replace(algorithm, batches=not singly, x0=x0)
+    if isinstance(algorithm, ProcessSearch):
+        return process_search(task, algorithm.samples, None)
     if guessed and usual and not (choices or count):
         return FromX0(repeats=isinstance(strategy, IPOP), x0=x0, popsize=popsize)
 
@@ -100,7 +105,7 @@ def wrapped(
             algorithm = algorithm_of(
                 with_options(strategy, {"popsize": usual_popsize(region.dim + len(choices))})
             )
-        starts = np.full(len(choices), np.nan) if task.x0 is None else task.x0[np.array(list(choices))]
+        starts = option_starts(task)
         algorithm = WithChoices(
             base=algorithm, places=tuple(choices), counts=tuple(choices.values()), starts=starts
         )
@@ -125,12 +130,24 @@ def wrapped(
     return X0First(base=algorithm, x0=x0) if x0 is not None and (usual or choice) else algorithm
 
 
-def budgeted(algorithm: Algorithm, max_evals: np.ndarray, dim: int) -> Algorithm:
+def _with_budget(algorithm: Algorithm, task: Task, max_evals: np.ndarray) -> Any:
+    if isinstance(algorithm, Opening):
+        parts = {
+            name: _with_budget(getattr(algorithm, name), task, max_evals) for name in ("base", "process")
+        }
+        return dataclasses.replace(algorithm, budget=max_evals, **parts)
+    if isinstance(algorithm, NoiseAveraging) or (
+        isinstance(algorithm, NoisyProcessSearch) and task.objective.has_aux
+    ):
+        return dataclasses.replace(algorithm, budget=max_evals)
+    return algorithm
+
+
+def budgeted(algorithm: Algorithm, task: Task, max_evals: np.ndarray) -> Algorithm:
     """With its options as arrays, and with the budget if it must plan for that."""
-    if isinstance(algorithm, NoiseAveraging):
-        if max_evals < (least := (2 + bool(algorithm.constraints.size)) * algorithm.batch_size(dim)):
-            raise ValueError(
-                f"noise=True needs evaluations to search and to measure; raise max_evals to {least} or more."
-            )
-        algorithm = dataclasses.replace(algorithm, budget=max_evals)
-    return with_arrays(algorithm)
+    least = (2 + bool(task.objective.count)) * algorithm.batch_size(task.region.dim)
+    if isinstance(algorithm, NoiseAveraging) and max_evals < least:
+        raise ValueError(
+            f"noise=True needs evaluations to search and to measure; raise max_evals to {least} or more."
+        )
+    return with_arrays(_with_budget(algorithm, task, max_evals))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxes.core.outcome import Outcome
+from jaxes.core.tolerances import Tolerances
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
 
@@ -20,6 +21,7 @@ class Job(NamedTuple):
     target: Any  # Signed; -inf for none.
     marks: Any  # The evaluation counts of the history's rows.
     blank: Outcome  # Zeros in the shapes of one evaluation.
+    tolerances: Tolerances | None = None
 
     def precision(self) -> Any:
         """A context in which JAX computes as this job needs."""

@@ -13,6 +13,7 @@ from jaxes.core import capabilities, stopping
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, feasible_values, started, told
+from jaxes.core.tolerances import Progress
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
@@ -27,7 +28,7 @@ from jaxes.support.stored_names import stored_as
 _INIT, _ASK, _EVALUATE, _TELL = range(4)
 
 
-@stored_as("words step search watch tally")
+@stored_as("words step search watch tally progress")
 class Run(NamedTuple):
     """The algorithm's state may move on after `summary.stop`: selecting over all of it would be slow."""
 
@@ -36,6 +37,7 @@ class Run(NamedTuple):
     search: Any
     monitor: stopping.ConvergenceMonitor
     summary: RunSummary
+    progress: Progress | None = None  # Where the user has set a patience.
 
 
 def review_period(job: Job, algorithm: Algorithm) -> int:
@@ -76,7 +78,8 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     stop = stopping.first_of((answer.best <= job.target, Stop.TARGET))
     past = history.start(_history_row(algorithm, search, answer.best), len(job.marks))
     summary = RunSummary(answer, _mean(job, algorithm, search), zero, zero, zero, stop, past)
-    return Run(key_data, xp.uint32(0), search, stopping.start_monitor(job.sign.dtype), summary)
+    progress = job.tolerances and job.tolerances.first_progress(answer.best, zero)
+    return Run(key_data, xp.uint32(0), search, stopping.start_monitor(job.sign.dtype), summary, progress)
 
 
 def shapes(job: Job, algorithm: Algorithm) -> Run:
@@ -94,6 +97,20 @@ def ask(job: Job, algorithm: Algorithm, run: Run) -> tuple[Candidates, Array, Ru
     count = xp.where(run.summary.stop == Stop.RUNNING, left, 0)
     # The objective and the summary get the very same bits.
     return candidates._replace(x=materialized(candidates.x)), count, run._replace(search=search)
+
+
+def _verdict(
+    job: Job, algorithm: Algorithm, search: Any, progress: Progress | None, summary: RunSummary
+) -> tuple[Array | None, Progress | None]:
+    """That of the algorithm or of the user's patience, if either gives any."""
+    verdict = capabilities.verdict(algorithm, search)
+    if job.tolerances is None:
+        return verdict, None
+    verdict = xp.int32(Stop.RUNNING) if verdict is None else job.tolerances.heeded(verdict)
+    if progress is None:
+        return verdict, None
+    progress, tired = job.tolerances.after(progress, summary.answer.best, summary.nfev)
+    return xp.where(verdict == Stop.RUNNING, tired, verdict), progress
 
 
 @jax.jit
@@ -127,7 +144,8 @@ def tell(
     if not keeper.trusts_values:
         revised = keeper.revised(summary.answer, algorithm, search)
         summary = summary._replace(answer=lazy.either(running, revised, summary.answer))
-    if (verdict := capabilities.verdict(algorithm, search)) is not None:
+    verdict, progress = _verdict(job, algorithm, search, run.progress, summary)
+    if verdict is not None:
         reached = running & (verdict == Stop.TARGET)
         summary = summary._replace(
             stop=xp.where(reached | (running & (summary.stop == Stop.RUNNING)), verdict, summary.stop),
@@ -144,7 +162,8 @@ def tell(
     if summary.history is not None:
         kept = history.record(summary.history, job.marks, kept, isinstance(algorithm, capabilities.Ragged))
     summary = summary._replace(mean=mean, history=kept)
-    return Run(run.key_data, run.step + 1, search, stopping.observe(run.monitor, least, batch.worst), summary)
+    monitor = stopping.observe(run.monitor, least, batch.worst)
+    return Run(run.key_data, run.step + 1, search, monitor, summary, progress)
 
 
 @jax.jit
@@ -166,6 +185,7 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
         job.target,
         length,
         patience,
+        job.tolerances,
     )
     if job.blank.constraints is not None:  # The first feasible point may take long.
         reason = xp.where(
@@ -174,6 +194,17 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
     fatal = stopping.among(reason, (Stop.DIVERGED, Stop.ALL_FAILED))
     spared = capabilities.persists(algorithm, run.search) & ~fatal
     stop = xp.where((summary.stop == Stop.RUNNING) & ~spared, reason, summary.stop)
+    if job.tolerances is not None:
+        ended = lazy.either(
+            monitor.window.start > run.monitor.window.start,
+            run.monitor,
+            stopping.start_monitor(job.sign.dtype),
+        )
+        own = stopping.by_tolerances(
+            job.tolerances, algorithm, run.search, job.region, ended.window, summary.answer.best
+        )
+        stop = xp.where(summary.stop == Stop.RUNNING, job.tolerances.heeded(stop), stop)
+        stop = xp.where(stop == Stop.RUNNING, own, stop)
     if algorithm.partition.parts > 1:  # Machines may round differently, and must stop together.
         stop = algorithm.partition.stacked(stop)[0]
     return run._replace(monitor=monitor, summary=summary._replace(stop=stop))

@@ -26,6 +26,16 @@ class KnownPoints(NamedTuple):
     shortfall: Any = None  # If none is feasible: the violation and the value of the only one that is kept.
 
 
+class Found(NamedTuple):
+    """What an earlier search of the same run hands over. The start is its best point."""
+
+    x: Any  # That point, in the user's units.
+    value: Any
+    step: Any  # The first step size.
+    settled: Any  # Whether it is an optimum.
+    spent: Any  # Evaluations.
+
+
 class Region(NamedTuple):
     """All that a strategy knows about the space, in search coordinates."""
 
@@ -40,6 +50,8 @@ class Region(NamedTuple):
     known: KnownPoints | None = None
     log: Any = None  # For each coordinate, if any is on a log scale; and
     integer: Any = None  # likewise, if any is rounded.
+    found: Found | None = None
+    precision: Any = None  # The relative error of the values, where that is known to exceed rounding.
 
     @property
     def has_integers(self) -> bool:
@@ -59,6 +71,12 @@ class Region(NamedTuple):
     def max_step(self) -> Array | None:
         """Per variable, the standard deviation past which the box is sampled blindly."""
         return None if self.box is None else self.box.upper / 2 - self.box.lower / 2
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """Those of the box, which may be infinite."""
+        far = xp.full(self.dim, xp.inf, self.dtype)
+        return (-far, far) if self.box is None else (self.box.lower, self.box.upper)
 
     @property
     def dim(self) -> int:
@@ -94,6 +112,10 @@ class Region(NamedTuple):
     def fold(self, points: Array) -> Array:
         """Rows brought into the box, still in search coordinates."""
         return points if self.box is None else self.box.fold(points)
+
+    def unfold(self, folded: Array) -> Array:
+        """The inverse of `fold`."""
+        return folded if self.box is None else bounds.Box(*(part[None] for part in self.box)).unfold(folded)
 
     def per_variable(self, values: Array) -> Array:
         """Spread a last axis of search coordinates over all variables, fixed ones included."""

@@ -33,7 +33,7 @@ from jaxes.stepwise.batch import ABANDONED, BACK, OUT, REPEATED, TOLD, UNUSED, W
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import known_values
 from jaxes.stepwise.shelf import WARM_START, Shelf
-from jaxes.stepwise.steppers import CompiledStepper, HostStepper
+from jaxes.stepwise.steppers import stepper_for
 from jaxes.storage import states
 
 # An asynchronous search waits once this many batches only repeat points that are out.
@@ -62,7 +62,7 @@ class TrialLedger:
         self._device = device
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
-        self._stepper = (CompiledStepper if device else HostStepper)(endless, plan, seed_words(seed))
+        self._stepper = stepper_for(endless, plan, seed_words(seed))
         self._key_data = self._stepper.run("key_data")
         self.generation_size, self._generations = algorithm.generation_size(job.region.dim), 0
         self._numbered = 0  # Trials so far.
@@ -72,6 +72,7 @@ class TrialLedger:
         self._asked = self._spent = self._out = 0  # Batches; evaluations that are out or back; those out.
         self._stop, self._halt = Stop(int(self._told.stop)), Stop.RUNNING
         self._blocked: list[Batch] = []  # They lack only the values of other batches' trials.
+        self._stalled = False  # Whether the algorithm has nothing to offer until it is told.
         self.takes = 0  # The calls of `take` that have changed anything.
 
     @property
@@ -110,7 +111,7 @@ class TrialLedger:
         if self._known is not None and (self._known.left <= 0 or self._tries_the_rest):
             return self._known.left > 0
         if self._asynchronous:
-            return len(self._blocked) < _MOST_BLOCKED
+            return len(self._blocked) < _MOST_BLOCKED and not self._stalled
         return all(batch.is_told for batch in self._open.values())
 
     @property
@@ -156,6 +157,9 @@ class TrialLedger:
 
     def _open_batch(self) -> None:
         (candidates, count), status = self._stepper.ask(self._asked), np.full(self._size, UNUSED, np.int8)
+        if not (count := count or int(self._tries_the_rest)):
+            self._stalled = True
+            return
         status[:count], known, names = WAITING, self._known, []
         if known is not None:
             x: Any = np.asarray(candidates.x)
@@ -201,7 +205,7 @@ class TrialLedger:
                 batch.values[row] = self._known.get(batch.names[row])
         if not (self._ragged or batch.repeats or counted.any()):
             return False
-        flags = np.array([counted, repeated])
+        flags, self._stalled = np.array([counted, repeated]), False
         self._stop = self._stepper.tell(batch.candidates, batch.values, flags, self._numbers(batch))
         if self.shelf is not None:
             answer = self._told.answer
@@ -213,7 +217,7 @@ class TrialLedger:
 
     def go_on_without_late(self) -> None:
         """If a generation waits for one trial alone, that ranks last in it. Its value will still count."""
-        batch = next((batch for batch in self._open.values() if not batch.is_told), None)
+        batch = next((batch for batch in reversed(self._open.values()) if not batch.is_told), None)
         if (
             batch
             and not (self.closed or self._waiting or self._ended)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.core.reasons import Stop
 from jaxes.planning.evaluated import Evaluated
 from jaxes.planning.planner import Plan
 from jaxes.run.job import Job
@@ -15,6 +16,7 @@ from jaxes.run.job import Job
 # The search ends after this many batches in a row without a new point. With real variables, it ends once such
 # batches have outnumbered the others by the second, for the usual criteria to come first.
 _PATIENCE, _PATIENCE_WITH_REALS = 500, 2000
+_PATIENCE_WITHOUT_END = 20  # A run that may not end so evaluates such a batch after all.
 # With real variables, the older half is forgotten at this many, so that memory does not grow with the budget.
 _MOST = 2**15
 _DIGEST_BYTES = 32
@@ -42,6 +44,7 @@ class KnownValues:
         self._own: dict[bytes, Any] = {}
         self._given: dict[bytes, Any] = {}
         self.pending: set[bytes] = set()  # Those that have a trial, and no value yet.
+        self._goes_on = job.tolerances is not None and Stop.STAGNATION in job.tolerances.ignored
         self._idle, self._is_finite = 0, self._points < math.inf
         if warm_start is not None:
             count = 0 if job.blank.constraints is None else len(job.blank.constraints)
@@ -65,6 +68,9 @@ class KnownValues:
     def claimed(self, keys: list[bytes]) -> list[int]:
         """The places of those that need no evaluation. The others are pending from now on."""
         repeats = []
+        if self._goes_on and self._idle >= _PATIENCE_WITHOUT_END:
+            self._idle -= any(key not in self._own for key in keys)
+            return []
         for place, key in enumerate(keys):
             if key in self._own or key in self.pending or key in self._given:
                 repeats.append(place)

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxes.core.capabilities import Relays, RunsInNumPy
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Candidates
+from jaxes.core.strategy import Algorithm, Candidates
 from jaxes.numerics import backend
 from jaxes.numerics.arrays import on_host, uncompiled
 from jaxes.planning.planner import Plan
@@ -22,6 +23,8 @@ from jaxes.support.pytree import is_built_in
 
 # Up to this size of a run, optimised code would be no faster: the calls from Python take the time.
 _SMALL_BYTES = 2**16
+# With a budget this large, compiling a `Relays` algorithm repays itself; if the run lasts for so many evaluations.
+_WORTH_COMPILING, _BEFORE_COMPILING = 4000, 600
 
 
 def _begin(fixed: Packed, seed: Array) -> Packed:
@@ -52,18 +55,27 @@ def _review(fixed: Packed, state: Packed) -> tuple[Packed, Array]:
 class CompiledStepper:
     """Each part of a step is compiled when it is first needed. The user's numbers are only its arguments."""
 
-    def __init__(self, job: Job, plan: Plan, seed: np.ndarray) -> None:
-        (algorithm,), device = plan.algorithms, plan.device
+    metrics: list[str]
+    _state: Packed
+
+    def __init__(self, job: Job, algorithm: Algorithm, device: Any, small: bool) -> None:
+        """It has no run until it is `begun` or restored."""
         self._x64, self._device, self._algorithm = job.sign.dtype == np.float64, device, algorithm
-        self._period, self._steps = step.review_period(job, algorithm), 0
+        self._period, self._steps, self._small = step.review_period(job, algorithm), 0, small
         self._compiled: dict[Any, Any] = {}
         with jax.enable_x64(self._x64), backend.targeting(device):
+            self._fixed = jax.device_put(packed((job, algorithm)), device)
+
+    @classmethod
+    def begun(cls, job: Job, plan: Plan, seed: np.ndarray) -> "CompiledStepper":
+        (algorithm,), device = plan.algorithms, plan.device
+        with job.precision(), backend.targeting(device):
             size = memory.footprint(job, plan.traced, algorithm)
             memory.require_one_run(size.peak, plan.strategy.name, job.layout.size, device)
-            self.metrics = metric_names(job, algorithm)
-            self._small = size.state + size.scratch <= _SMALL_BYTES
-            self._fixed = jax.device_put(packed((job, algorithm)), device)
-        self._state: Packed = self._call(_begin, seed)
+            stepper = cls(job, algorithm, device, size.state + size.scratch <= _SMALL_BYTES)
+            stepper.metrics = metric_names(job, algorithm)
+        stepper._state = stepper._call(_begin, seed)
+        return stepper
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(self._x64):
@@ -155,3 +167,68 @@ class HostStepper:
     def restore(self, run: Run, batches: list[Candidates]) -> list[Candidates]:
         self._run = run
         return batches
+
+
+class RelayStepper(HostStepper):
+    """For a `Relays` algorithm. What it gives to be stored is the same before and after the change."""
+
+    def __init__(self, job: Job, plan: Plan, seed: np.ndarray) -> None:
+        super().__init__(job, plan, seed)
+        self._compiled: CompiledStepper | None = None
+        self._like = super().shapes()
+
+    def _relayed(self) -> CompiledStepper | None:
+        if self._compiled or self._run.summary.nfev < _BEFORE_COMPILING:
+            return self._compiled
+        (job, opening), run = self._fixed, super().run()
+        if (algorithm := opening.successor(run.search)) is not None:  # type: ignore[attr-defined]
+            with job.precision():
+                like = step.shapes(job, algorithm.inner())
+            inner, row = _typed_like(
+                (run.search.inner, run.summary.history.row), (like.search, like.summary.history.row)
+            )
+            history, stop = run.summary.history._replace(row=row), run.summary.stop.astype(np.int32)
+            run = run._replace(
+                search=run.search._replace(inner=inner),
+                summary=run.summary._replace(history=history, stop=stop),
+            )
+            self._compiled = CompiledStepper(job, algorithm, compiling.stepping_device(True), small=True)
+            self._compiled.restore(run, [])
+            self._memo = self._compiled.shapes().memo
+        return self._compiled
+
+    def ask(self, index: int) -> tuple[Candidates, int]:
+        return (self._relayed() or super()).ask(index)
+
+    def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
+        if (compiled := self._relayed()) and not isinstance(candidates.memo, Packed):
+            candidates = candidates._replace(memo=packed(_typed_like(candidates.memo, self._memo)))
+        return (compiled or super()).tell(candidates, values, flags, trials)
+
+    def run(self, field: str | None = None) -> Any:
+        return _in_fixed_types(self._compiled.run(field)) if self._compiled else super().run(field)
+
+    def plain(self, candidates: Candidates) -> Candidates:
+        memo = candidates.memo
+        return super().plain(Candidates(candidates.x, memo.on_host() if isinstance(memo, Packed) else memo))
+
+    def shapes(self) -> Candidates:
+        return self._like
+
+    def restore(self, run: Run, batches: list[Candidates]) -> list[Candidates]:
+        self._compiled = None
+        return super().restore(run, batches)
+
+
+def _typed_like(tree: Any, like: Any) -> Any:
+    return jax.tree.map(lambda leaf, other: np.asarray(leaf, other.dtype), tree, like)
+
+
+def stepper_for(job: Job, plan: Plan, seed: np.ndarray) -> CompiledStepper | HostStepper:
+    if plan.device:
+        return CompiledStepper.begun(job, plan, seed)
+    (algorithm,) = plan.algorithms
+    relays = isinstance(algorithm, Relays) and not isinstance(algorithm.inner(), RunsInNumPy)
+    return (RelayStepper if relays and plan.job.max_evals >= _WORTH_COMPILING else HostStepper)(
+        job, plan, seed
+    )

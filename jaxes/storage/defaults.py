@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-_CHOICE = ("strategy", "popsize", "restarts")  # As files name its fields.
+_CHOICE = ("strategy", "popsize", "restarts", "opening", "expensive")  # As files name its fields.
 
 
 class AutoChoice(NamedTuple):
@@ -11,6 +11,8 @@ class AutoChoice(NamedTuple):
     strategy: str
     popsize: int | None
     restarts: bool
+    opening: str | None = None  # The first stage of an `Opening`, if there is one; and
+    expensive: bool = False  # whether that has a Gaussian process.
 
 
 class Defaults(NamedTuple):
@@ -29,7 +31,9 @@ class Defaults(NamedTuple):
     @classmethod
     def of_stored(cls, content: dict[str, Any]) -> "Defaults":
         own = content.get("defaults", {"format_1": True, "from_x0": False})
-        choice = own.get("plan") and AutoChoice(*(own["plan"][name] for name in _CHOICE))
+        choice = own.get("plan") and AutoChoice(
+            *(own["plan"][name] for name in _CHOICE if name in own["plan"])
+        )
         return cls(
             own["format_1"], own["from_x0"], own.get("descents", False), choice, own.get("format_2", True)
         )

@@ -19,6 +19,7 @@ _STRATEGIES = {
     "bipop-cmaes": "cma.ipop.BIPOP",
     "restarts": "wrappers.restarts.Restarts",
     "lq-cmaes": "cma.lq_cmaes.LQCMAES",
+    "gp": "bayesian.search.GaussianProcess",
     "lra-cmaes": "cma.lra_cmaes.LRACMAES",
     "dd-cmaes": "cma.dd_cmaes.DDCMAES",
     "vkd-cmaes": "cma.vkd_cmaes.VkDCMAES",

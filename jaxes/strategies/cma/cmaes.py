@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +9,7 @@ from jaxes.core.capabilities import Correlated, HasCenter, Positional
 from jaxes.core.stopping import usual_patience
 from jaxes.core.strategy import ByFitness, Spread
 from jaxes.numerics import random
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import pivots
 from jaxes.operators import gaussian
@@ -78,7 +78,7 @@ class Samples(NamedTuple):
 
 def opposed(half: Array, size: int) -> Array:
     """`size` rows: these, and then their opposites."""
-    return jnp.concatenate([half, -half[: size - len(half)]])
+    return xp.concatenate([half, -half[: size - len(half)]])
 
 
 class FullCovariance(CMAFamily):
@@ -122,7 +122,7 @@ class PairedCMAES(CMAES, Positional):
 
     def update(self, key: Array, state: Gaussian, region: Region, memo: Samples, fitness: Array) -> Gaussian:
         c, half = self._constants(region.dim), -(-len(fitness) // 2)
-        weights = jnp.pad(c.by_rank(fitness), (0, len(fitness) % 2)).reshape(2, half)
+        weights = xp.pad(c.by_rank(fitness), (0, len(fitness) % 2)).reshape(2, half)
         rows = memo.z[:half], memo.y[:half], weights
         return gaussian.adapted(c, state, lambda term: term(*rows), self.adaptation, region)
 

@@ -4,19 +4,21 @@ Shapes cannot change in a compiled loop. So every `ask` delivers a piece as larg
 population, a generation is a power of two of pieces, and its update loops over just those.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxes.core.options import store_options
 from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import xp
+from jaxes.numerics.ranking import ranks
 from jaxes.numerics.rows import with_row
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
-from jaxes.strategies.cma.cmaes import CMAFamily, opposed
+from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, opposed
 from jaxes.strategies.wrappers.restarts import Restarting, RestartState
 from jaxes.support import checks
 from jaxes.support.pytree import static, whole
@@ -42,15 +44,23 @@ class PiecesState(NamedTuple):
     schedule: RestartSizes
 
 
+@functools.lru_cache(maxsize=16)
+def _tables(dim: int, popsize: int, parents: int | None, active: bool, doublings: int) -> tuple[Any, Any]:
+    """The weights of all sizes of population in one row, and a row of the other constants for each."""
+    base = CMAES(popsize=popsize, parents=parents, active=active)
+    levels = [base._constants(dim, 1 << level) for level in range(doublings + 1)]
+    return np.concatenate([level.weights for level in levels]), np.array([level[1:] for level in levels])
+
+
 class _InPieces(CMAFamily):
     doublings: int = static(default=0)
     mirrored: bool | str = static(default=False)
 
     def start(self, key: Array, region: Region) -> PiecesState:
-        shape, zero = (1 << self.doublings, self._popsize(region.dim)), jnp.int32(0)
-        z, fitness = jnp.zeros((*shape, region.dim), np.float32), jnp.zeros(shape, region.dtype)
-        none = jnp.zeros((), int)
-        schedule = RestartSizes(zero, zero, jnp.ones((), bool), none, none)
+        shape, zero = (1 << self.doublings, self._popsize(region.dim)), xp.int32(0)
+        z, fitness = xp.zeros((*shape, region.dim), np.float32), xp.zeros(shape, region.dtype)
+        none = xp.zeros((), int)
+        schedule = RestartSizes(zero, zero, xp.ones((), bool), none, none)
         return PiecesState(gaussian.start(key, region), z, fitness, zero, zero, schedule)
 
     def propose(self, key: Array, state: PiecesState, region: Region) -> tuple[Array, Array, PiecesState]:
@@ -61,8 +71,8 @@ class _InPieces(CMAFamily):
             z = random.normal(key, (size, dim), np.float32)
         if self.mirrored is True:
             half = z[: len(z) // 2]
-            pairs = jnp.concatenate([half, -half, z[2 * len(half) :]])
-            z = jnp.where(state.schedule.doublings > 0, pairs, z)
+            pairs = xp.concatenate([half, -half, z[2 * len(half) :]])
+            z = xp.where(state.schedule.doublings > 0, pairs, z)
         return state.gaussian.points(state.gaussian.steps(z.astype(region.dtype))), z, state
 
     def update(
@@ -77,15 +87,18 @@ class _InPieces(CMAFamily):
             z=with_row(state.z, slot, memo),
             fitness=with_row(state.fitness, slot, fitness),
             told=told,
-            held=jnp.where(ends, 0, state.held + 1),
+            held=xp.where(ends, 0, state.held + 1),
         )
-        adapted = self._adapted(state, jnp.where(due, pieces, 0), region)
-        return state._replace(gaussian=lazy.either(due, adapted, state.gaussian))
+        adapted = lazy.branch(
+            due, lambda: self._adapted(state, xp.where(due, pieces, 0), region), lambda: state.gaussian
+        )
+        return state._replace(gaussian=adapted)
 
     def _adapted(self, state: PiecesState, pieces: Array, region: Region) -> Gaussian:
-        levels = [self._constants(region.dim, 1 << level) for level in range(self.doublings + 1)]
-        table = jnp.asarray(np.concatenate([level.weights for level in levels]), region.dtype)
-        row = jnp.asarray([level[1:] for level in levels], region.dtype)[state.schedule.doublings]
+        table, rows = _tables(
+            region.dim, self._popsize(region.dim), self.parents, self.active, self.doublings
+        )
+        table, row = xp.asarray(table, region.dtype), xp.asarray(rows, region.dtype)[state.schedule.doublings]
         size = self._popsize(region.dim)
         order = np.arange(size, dtype=np.int32)
 
@@ -93,16 +106,19 @@ class _InPieces(CMAFamily):
             def ahead(other: Array) -> Array:
                 theirs, ours = state.fitness[other][:, None], state.fitness[own][None]
                 earlier = (other * size + order)[:, None] < (own * size + order)[None]
-                return jnp.sum(jnp.where(earlier, theirs <= ours, theirs < ours), axis=0, dtype=jnp.int32)
+                return xp.sum(xp.where(earlier, theirs <= ours, theirs < ours), axis=0, dtype=xp.int32)
 
             return table[(pieces - 1) * size + lazy.total(ahead, pieces)]
 
-        weights = lax.fori_loop(
-            jnp.int32(0),
-            lazy.greatest(pieces),
-            lambda piece, weights: lax.dynamic_update_index_in_dim(weights, weigh(piece), piece, 0),
-            jnp.zeros_like(state.fitness),
-        )
+        if xp.is_numpy:
+            weights = table[(pieces - 1) * size + ranks(state.fitness[:pieces].ravel())].reshape(pieces, size)
+        else:
+            weights = lax.fori_loop(
+                xp.int32(0),
+                lazy.greatest(pieces),
+                lambda piece, weights: lax.dynamic_update_index_in_dim(weights, weigh(piece), piece, 0),
+                xp.zeros_like(state.fitness),
+            )
 
         def total(term: Any) -> Any:
             def of_piece(piece: Array) -> Any:
@@ -162,20 +178,20 @@ class IPOP(Restarting):
         return 1 << state.inner.schedule.doublings
 
     def _larger(self, schedule: RestartSizes) -> RestartSizes:
-        largest = jnp.minimum(schedule.largest + self.growth.bit_length() - 1, self.doublings)
-        return schedule._replace(doublings=largest, largest=largest, small=jnp.zeros((), bool))
+        largest = xp.minimum(schedule.largest + self.growth.bit_length() - 1, self.doublings)
+        return schedule._replace(doublings=largest, largest=largest, small=xp.zeros((), bool))
 
     def _next(
         self, key: Array, schedule: RestartSizes, spent: Array, region: Region
     ) -> tuple[RestartSizes, Array]:
         """The next run's schedule and step size."""
-        return self._larger(schedule), jnp.ones((), region.dtype)
+        return self._larger(schedule), xp.ones((), region.dtype)
 
     def _restarted(self, key: Array, state: RestartState, region: Region, due: Array) -> PiecesState:
         def anew(old: tuple[Gaussian, Array, RestartSizes]) -> tuple[Gaussian, Array, RestartSizes]:
             schedule, sigma = self._next(random.fold(key, 0), old[2], state.attempt.nfev, region)
             fresh = gaussian.start(key, self._elsewhere(state, region))
-            return fresh._replace(sigma=sigma), jnp.int32(0), schedule
+            return fresh._replace(sigma=sigma), xp.int32(0), schedule
 
         inner = state.inner
         fresh, held, schedule = lazy.when(due, anew, (inner.gaussian, inner.held, inner.schedule))
@@ -193,17 +209,17 @@ class BIPOP(IPOP):
     def _allowance(self, state: RestartState) -> Array:
         schedule = state.inner.schedule
         limited = schedule.small & (state.restarts > 0)
-        return jnp.where(limited, schedule.allowance, jnp.iinfo(schedule.allowance.dtype).max)
+        return xp.where(limited, schedule.allowance, xp.iinfo(schedule.allowance.dtype).max)
 
     def _next(
         self, key: Array, schedule: RestartSizes, spent: Array, region: Region
     ) -> tuple[RestartSizes, Array]:
         schedule = schedule._replace(
-            owed=schedule.owed + jnp.where(schedule.small, -spent, spent),
-            allowance=jnp.where(schedule.small, schedule.allowance, spent // 2),
+            owed=schedule.owed + xp.where(schedule.small, -spent, spent),
+            allowance=xp.where(schedule.small, schedule.allowance, spent // 2),
         )
         size, step = random.uniform(key, (2,), region.dtype)
-        doublings = jnp.round(jnp.square(size) * schedule.largest).astype(jnp.int32)
-        small = schedule._replace(doublings=doublings, small=jnp.ones((), bool)), 0.01**step
-        large = self._larger(schedule), jnp.ones_like(step)
+        doublings = xp.round(xp.square(size) * schedule.largest).astype(xp.int32)
+        small = schedule._replace(doublings=doublings, small=xp.ones((), bool)), 0.01**step
+        large = self._larger(schedule), xp.ones_like(step)
         return lazy.either(schedule.owed > 0, small, large)

@@ -6,9 +6,9 @@ signal-to-noise ratio of the updates stays in proportion to it. Updates are meas
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import outer_sum, row_squares, weighted_sum
 from jaxes.operators import gaussian
 from jaxes.operators.gaussian import Gaussian
@@ -31,11 +31,11 @@ class Rate(NamedTuple):
 
     def after(self, update: Array, forgetting: float) -> "Rate":
         mean = self.mean + forgetting * (update - self.mean)
-        square, signal = self.square + forgetting * (jnp.sum(update**2) - self.square), jnp.sum(mean**2)
-        ratio = (signal - forgetting / (2 - forgetting) * square) / jnp.maximum(square - signal, 1e-30)
-        surplus = jnp.clip(ratio / (_SIGNAL_PER_RATE * self.rate) - 1, -1, 1)
-        rate = self.rate * jnp.exp(jnp.minimum(_DAMPING * self.rate, forgetting) * surplus)
-        return Rate(jnp.minimum(rate, 1), mean, square)
+        square, signal = self.square + forgetting * (xp.sum(update**2) - self.square), xp.sum(mean**2)
+        ratio = (signal - forgetting / (2 - forgetting) * square) / xp.maximum(square - signal, 1e-30)
+        surplus = xp.clip(ratio / (_SIGNAL_PER_RATE * self.rate) - 1, -1, 1)
+        rate = self.rate * xp.exp(xp.minimum(_DAMPING * self.rate, forgetting) * surplus)
+        return Rate(xp.minimum(rate, 1), mean, square)
 
 
 @stored_as("gaussian mean_rate covariance_rate")
@@ -53,18 +53,18 @@ class LRACMAES(FullCovariance):
     def start(self, key: Array, region: Region) -> LRAState:
         own = gaussian.start(key, region)
         return LRAState(
-            own, *(Rate(own.sigma, jnp.zeros_like(like), 0 * own.sigma) for like in (own.mean, own.factor))
+            own, *(Rate(own.sigma, xp.zeros_like(like), 0 * own.sigma) for like in (own.mean, own.factor))
         )
 
     def update(self, key: Array, state: Any, region: Region, memo: Samples, fitness: Array) -> Any:
         c, old = self._constants(region.dim), state.gaussian
         weights = c.by_rank(fitness)
-        z_mean, y_mean = (weighted_sum(jnp.maximum(weights, 0), rows) for rows in memo)
+        z_mean, y_mean = (weighted_sum(xp.maximum(weights, 0), rows) for rows in memo)
         usual, decay = gaussian.moved(c, old, z_mean, y_mean, self.adaptation)
         tempered = c.rank_mu_rate * gaussian.tempered(weights, row_squares(memo.z), region.dim)
-        identity, growth = jnp.eye(region.dim, dtype=region.dtype), jnp.square(usual.sigma / old.sigma)
+        identity, growth = xp.eye(region.dim, dtype=region.dtype), xp.square(usual.sigma / old.sigma)
         covariance = decay * identity + outer_sum(tempered[:, None] * memo.z, memo.z)
-        covariance += c.rank_one_rate * jnp.outer(usual.white_path, usual.white_path)
+        covariance += c.rank_one_rate * xp.outer(usual.white_path, usual.white_path)
         mean_rate = state.mean_rate.after(z_mean, _MEAN_FORGETTING)
         rate = state.covariance_rate.after(growth * covariance - identity, _COVARIANCE_FORGETTING)
 
@@ -75,7 +75,7 @@ class LRACMAES(FullCovariance):
         new = gaussian.reshaped(slowed, old, lambda term: term(*memo, weights), self.adaptation, region)
         new = new._replace(
             mean=old.mean + mean_rate.rate * (new.mean - old.mean),
-            sigma=keep_finite(old.sigma * jnp.sqrt(grown) * state.mean_rate.rate / mean_rate.rate),
+            sigma=keep_finite(old.sigma * xp.sqrt(grown) * state.mean_rate.rate / mean_rate.rate),
         )
         return LRAState(gaussian.within_limits(new, region), mean_rate, rate)
 

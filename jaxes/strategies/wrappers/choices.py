@@ -6,7 +6,6 @@ successive steps agree (ASNG; Akimoto et al., 2019), and every option keeps a le
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxes.core import capabilities
 from jaxes.core.capabilities import Decodes, Positional
 from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.ranking import ranks
 from jaxes.numerics.rows import take
 from jaxes.space.region import Region
@@ -47,6 +47,15 @@ class ChoicesMemo(NamedTuple):
     drawn: Array
 
 
+def with_choices(x: Array, places: tuple[int, ...], options: Array) -> Array:
+    """Rows in the user's units, with the numbers of these `options` at the `places` of the choices."""
+    if not places:
+        return x
+    columns = np.full(x.shape[1], -1)
+    columns[list(places)] = np.arange(len(places))
+    return xp.where((columns >= 0)[None], options[:, np.maximum(columns, 0)].astype(x.dtype), x)
+
+
 class WithChoices(AroundBase, Decodes, Positional):
     places: tuple[int, ...] = static()  # Among all variables.
     counts: tuple[int, ...] = static()  # Of options.
@@ -57,35 +66,34 @@ class WithChoices(AroundBase, Decodes, Positional):
         return np.arange(max(self.counts))[:, None] < np.array(self.counts)[None]
 
     def _uninformed(self, dtype: Any) -> Categorical:
-        even, zero = jnp.asarray(self._exists / np.array(self.counts)[None], dtype), jnp.zeros((), dtype)
+        even, zero = xp.asarray(self._exists / np.array(self.counts)[None], dtype), xp.zeros((), dtype)
         return Categorical(even, 0 * even, zero, zero + 1)
 
     def start(self, key: Array, region: Region) -> ChoicesState:
         first = self._uninformed(region.dtype)
-        guessed = np.arange(max(self.counts))[:, None] == self.starts[None]
-        leaning = jnp.where(
-            jnp.isnan(self.starts)[None], first.probabilities, (first.probabilities + guessed) / 2
-        )
-        drawn = jnp.zeros((self.batch_size(region.dim), len(self.counts)), jnp.int32)
+        starts = self.starts if region.found is None else region.found.x[list(self.places)]
+        guessed = np.arange(max(self.counts))[:, None] == starts[None]
+        leaning = xp.where(xp.isnan(starts)[None], first.probabilities, (first.probabilities + guessed) / 2)
+        drawn = xp.zeros((self.batch_size(region.dim), len(self.counts)), xp.int32)
         return ChoicesState(self.base.start(key, region), first._replace(probabilities=leaning), drawn)
 
     def propose(self, key: Array, state: ChoicesState, region: Region) -> tuple[Array, Any, ChoicesState]:
         points, memo, inner = self.base.propose(key, state.inner, region)
         chance = random.uniform(random.fold(key, _DRAWS), state.drawn.shape, np.float32)
-        below = jnp.cumsum(state.categorical.probabilities, axis=0)[:-1]
-        drawn = jnp.minimum(
-            jnp.sum(chance[None] >= below[:, None], axis=0, dtype=jnp.int32),
+        below = xp.cumsum(state.categorical.probabilities, axis=0)[:-1]
+        drawn = xp.minimum(
+            xp.sum(chance[None] >= below[:, None], axis=0, dtype=xp.int32),
             np.array([self.counts], np.int32) - 1,
         )
         return points, ChoicesMemo(memo, drawn), ChoicesState(inner, state.categorical, drawn)
 
     def decode(self, state: ChoicesState, region: Region, points: Array) -> Array:
         x = capabilities.decode(self.base, state.inner, region, points)
-        return x.at[:, np.array(self.places)].set(state.drawn.astype(x.dtype))
+        return with_choices(x, self.places, state.drawn)
 
     def decode_center(self, state: ChoicesState, region: Region, center: Array) -> Array:
         x = capabilities.decode_center(self.base, state.inner, region, center)
-        return x.at[np.array(self.places)].set(state.categorical.probabilities.argmax(axis=0).astype(x.dtype))
+        return with_choices(x[None], self.places, state.categorical.probabilities.argmax(axis=0)[None])[0]
 
     def learn(
         self, key: Array, state: ChoicesState, region: Region, memo: Any, feedback: Feedback
@@ -103,19 +111,19 @@ class WithChoices(AroundBase, Decodes, Positional):
 
     def _learned(self, old: Categorical, drawn: Array, fitness: Array) -> Categorical:
         weights = np.maximum(np.log((len(fitness) + 1) / 2) - np.log(np.arange(1, len(fitness) + 1)), 0)
-        weights = take(jnp.asarray(weights / weights.sum(), fitness.dtype), ranks(fitness))
+        weights = take(xp.asarray(weights / weights.sum(), fitness.dtype), ranks(fitness))
         chosen = drawn[:, None] == np.arange(max(self.counts))[None, :, None]
-        gradient = jnp.sum(weights[:, None, None] * chosen, axis=0) - old.probabilities
+        gradient = xp.sum(weights[:, None, None] * chosen, axis=0) - old.probabilities
         # In these coordinates, the Fisher metric is the Euclidean one.
-        direction = gradient / jnp.sqrt(jnp.where(self._exists, old.probabilities, 1))
-        length = jnp.maximum(jnp.linalg.norm(direction), 1e-12)
-        rate = jnp.minimum(old.step / (sum(self.counts) - len(self.counts)) ** 0.5, 1)
-        path = (1 - rate) * old.path + jnp.sqrt(rate * (2 - rate)) * direction / length
+        direction = gradient / xp.sqrt(xp.where(self._exists, old.probabilities, 1))
+        length = xp.maximum(xp.linalg.norm(direction), 1e-12)
+        rate = xp.minimum(old.step / (sum(self.counts) - len(self.counts)) ** 0.5, 1)
+        path = (1 - rate) * old.path + xp.sqrt(rate * (2 - rate)) * direction / length
         variance = (1 - rate) ** 2 * old.path_variance + rate * (2 - rate)
-        step = old.step * jnp.exp(rate * (jnp.sum(path**2) / _SIGNAL_TO_NOISE - variance))
+        step = old.step * xp.exp(rate * (xp.sum(path**2) / _SIGNAL_TO_NOISE - variance))
 
         least = self._exists * (1 - _UNCHANGED ** (1 / len(self.counts))) / (np.array(self.counts)[None] - 1)
         least = least.astype(fitness.dtype)
-        surplus = jnp.maximum(old.probabilities + old.step / length * gradient - least, 0)
+        surplus = xp.maximum(old.probabilities + old.step / length * gradient - least, 0)
         probabilities = least + surplus * ((1 - least.sum(axis=0)) / surplus.sum(axis=0))[None]
-        return Categorical(probabilities, path, variance, jnp.minimum(step, 1))
+        return Categorical(probabilities, path, variance, xp.minimum(step, 1))

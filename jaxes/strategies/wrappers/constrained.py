@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
 from jaxes.strategies.wrappers.choices import WithChoices
@@ -40,16 +40,16 @@ class ConstrainedState(NamedTuple):
 def _is_measured(constraints: Array) -> Array:
     """Whether each row is infeasible by a known amount. That leads the search even without a value."""
     worst = constraints.max(axis=1)
-    return (worst > 0) & (worst < jnp.inf)
+    return (worst > 0) & (worst < xp.inf)
 
 
 def _with_undefined(ranked: Array, constraints: Array) -> Array:
     """Infeasible rows without a value rank by their violation, behind those that have one."""
-    valued, lacking = ranked < jnp.inf, _is_measured(constraints) & (ranked == jnp.inf)
-    violation = jnp.where(lacking, jnp.maximum(constraints, 0).sum(axis=1), 0)
-    worst = jnp.where(valued.any(), jnp.where(valued, ranked, -jnp.inf).max(), 0)
-    unit = nonzero(jnp.maximum(jnp.where(valued, worst - ranked, 0).max(), 1e-3 * jnp.abs(worst)))
-    return jnp.where(lacking, worst + unit * (1 + violation / nonzero(violation.max())), ranked)
+    valued, lacking = ranked < xp.inf, _is_measured(constraints) & (ranked == xp.inf)
+    violation = xp.where(lacking, xp.maximum(constraints, 0).sum(axis=1), 0)
+    worst = xp.where(valued.any(), xp.where(valued, ranked, -xp.inf).max(), 0)
+    unit = nonzero(xp.maximum(xp.where(valued, worst - ranked, 0).max(), 1e-3 * xp.abs(worst)))
+    return xp.where(lacking, worst + unit * (1 + violation / nonzero(violation.max())), ranked)
 
 
 class FeasibleFirst(AroundBase):
@@ -66,10 +66,10 @@ class FeasibleFirst(AroundBase):
     def learn(
         self, key: Array, state: ConstrainedState, region: Region, memo: Any, feedback: Feedback
     ) -> Any:
-        (fitness, outcome, target), largest = feedback, jnp.finfo(region.dtype).max
-        violation = jnp.maximum(outcome.constraints, 0).sum(axis=1)
-        behind = largest**0.8 * jnp.clip(violation, largest**-0.2, largest**0.2) ** 0.5
-        ranked = jnp.where(_is_measured(outcome.constraints), behind, fitness)
+        (fitness, outcome, target), largest = feedback, xp.finfo(region.dtype).max
+        violation = xp.maximum(outcome.constraints, 0).sum(axis=1)
+        behind = largest**0.8 * xp.clip(violation, largest**-0.2, largest**0.2) ** 0.5
+        ranked = xp.where(_is_measured(outcome.constraints), behind, fitness)
         unconstrained = Feedback(ranked, Outcome(ranked), target)
         return state._replace(inner=self.base.learn(key, state.inner, region, memo, unconstrained))
 
@@ -84,53 +84,53 @@ class AugmentedLagrangian(FeasibleFirst):
     """
 
     def start(self, key: Array, region: Region) -> ConstrainedState:
-        zeros = jnp.zeros(self.count, region.dtype)
+        zeros = xp.zeros(self.count, region.dtype)
         return ConstrainedState(self.base.start(key, region), Lagrangian(zeros, zeros, zeros))
 
     def learn(
         self, key: Array, state: ConstrainedState, region: Region, memo: Any, feedback: Feedback
     ) -> Any:
         outcome, usable, (multipliers, penalties, sizes) = feedback.outcome, feedback.usable, state.lagrangian
-        shares = usable / nonzero(jnp.sum(usable, dtype=region.dtype))
+        shares = usable / nonzero(xp.sum(usable, dtype=region.dtype))
 
         def moments(values: Array) -> tuple[Array, Array]:
             """Each column's mean and mean deviation; medians where discrete variables make outliers."""
             if region.has_integers or isinstance(self.base, WithChoices):
-                values = jnp.where(usable[:, None], values, jnp.nan)
-                median = jnp.nanmedian(values, axis=0)
-                return jnp.nan_to_num(median), jnp.nan_to_num(
-                    jnp.nanmedian(jnp.abs(values - median[None]), axis=0)
+                values = xp.where(usable[:, None], values, xp.nan)
+                median = xp.nanmedian(values, axis=0)
+                return xp.nan_to_num(median), xp.nan_to_num(
+                    xp.nanmedian(xp.abs(values - median[None]), axis=0)
                 )
-            values = jnp.where(usable[:, None], values, 0)
-            mean = jnp.sum(shares[:, None] * values, axis=0)
-            return mean, jnp.sum(shares[:, None] * jnp.abs(values - mean[None]), axis=0)
+            values = xp.where(usable[:, None], values, 0)
+            mean = xp.sum(shares[:, None] * values, axis=0)
+            return mean, xp.sum(shares[:, None] * xp.abs(values - mean[None]), axis=0)
 
-        typical = jnp.exp(moments(jnp.log(nonzero(jnp.abs(outcome.constraints))))[0])
-        sizes = jnp.where(penalties > 0, sizes, typical)
-        constraints = jnp.sign(outcome.constraints) * jnp.log1p(jnp.abs(outcome.constraints) / sizes[None])
+        typical = xp.exp(moments(xp.log(nonzero(xp.abs(outcome.constraints))))[0])
+        sizes = xp.where(penalties > 0, sizes, typical)
+        constraints = xp.sign(outcome.constraints) * xp.log1p(xp.abs(outcome.constraints) / sizes[None])
         level, width = moments(constraints)
         level, shifted = level + _INSIDE * width, constraints + _INSIDE * width[None]
         # A constraint that all candidates violate alike has only its level to go by.
-        unit = nonzero(jnp.where(width > 0, width, jnp.abs(level)))
-        first = nonzero(moments(outcome.value[:, None])[1]) / (unit * jnp.maximum(unit, jnp.abs(level)))
-        penalties = jnp.where(penalties > 0, penalties, first * usable.any())
+        unit = nonzero(xp.where(width > 0, width, xp.abs(level)))
+        first = nonzero(moments(outcome.value[:, None])[1]) / (unit * xp.maximum(unit, xp.abs(level)))
+        penalties = xp.where(penalties > 0, penalties, first * usable.any())
 
-        reach = jnp.maximum(shifted, -(multipliers / nonzero(penalties))[None])
-        ranked = outcome.value + jnp.sum(reach * (multipliers[None] + penalties[None] / 2 * reach), axis=1)
-        ranked = jnp.where(usable & jnp.isfinite(ranked), ranked, jnp.inf)
+        reach = xp.maximum(shifted, -(multipliers / nonzero(penalties))[None])
+        ranked = outcome.value + xp.sum(reach * (multipliers[None] + penalties[None] / 2 * reach), axis=1)
+        ranked = xp.where(usable & xp.isfinite(ranked), ranked, xp.inf)
         inner = self.base.learn(
             key, state.inner, region, memo, feedback._replace(fitness=_with_undefined(ranked, constraints))
         )
 
         # A penalty grows while it hardly shows in the ranking, or the search rests off its constraint.
         contrast, active = moments(ranked[:, None])[1], multipliers + penalties * level > 0
-        weak = (penalties * jnp.maximum(unit, jnp.abs(level)) ** 2 < 1.3 * contrast / region.dim) | (
-            jnp.abs(level) > 2 * unit
+        weak = (penalties * xp.maximum(unit, xp.abs(level)) ** 2 < 1.3 * contrast / region.dim) | (
+            xp.abs(level) > 2 * unit
         )
-        change = jnp.where(active, jnp.where(weak, _GROWTH, -_DECAY), 0) / region.dim**0.5
+        change = xp.where(active, xp.where(weak, _GROWTH, -_DECAY), 0) / region.dim**0.5
         learned = Lagrangian(
-            jnp.maximum(multipliers + _MULTIPLIER_RATE * penalties * level, 0),
-            jnp.minimum(penalties * jnp.exp(change.astype(region.dtype)), jnp.finfo(region.dtype).max ** 0.5),
+            xp.maximum(multipliers + _MULTIPLIER_RATE * penalties * level, 0),
+            xp.minimum(penalties * xp.exp(change.astype(region.dtype)), xp.finfo(region.dtype).max ** 0.5),
             sizes,
         )
         restarted = capabilities.restarts(self.base, inner) != capabilities.restarts(self.base, state.inner)

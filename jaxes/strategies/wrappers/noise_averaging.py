@@ -6,7 +6,6 @@ recent values suggest that the target has been reached. No single value ends a r
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import capabilities, stopping
@@ -14,6 +13,7 @@ from jaxes.core.capabilities import Decodes, ManagesRuns, Positional, Recommenda
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy
+from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
@@ -32,19 +32,19 @@ class Measurement(NamedTuple):
     constraints: Array  # Their means.
 
     def after(self, values: Array, constraints: Array, usable: Array) -> "Measurement":
-        count = self.size + jnp.sum(usable, dtype=values.dtype)
-        deviations = jnp.where(usable, values - self.mean, 0)
+        count = self.size + xp.sum(usable, dtype=values.dtype)
+        deviations = xp.where(usable, values - self.mean, 0)
         mean = self.mean + deviations.sum() / nonzero(count)
         # As a sum of squares it cannot cancel, however far the values lie from zero.
-        moved = jnp.where(self.size > 0, self.size * (mean - self.mean) ** 2, 0)
-        squares = self.squares + moved + jnp.sum(jnp.where(usable, values - mean, 0) ** 2)
-        change = jnp.sum(jnp.where(usable[:, None], constraints - self.constraints[None], 0), axis=0)
+        moved = xp.where(self.size > 0, self.size * (mean - self.mean) ** 2, 0)
+        squares = self.squares + moved + xp.sum(xp.where(usable, values - mean, 0) ** 2)
+        change = xp.sum(xp.where(usable[:, None], constraints - self.constraints[None], 0), axis=0)
         return Measurement(count, mean, squares, self.constraints + change / nonzero(count))
 
     @property
     def error(self) -> Array:
         """The standard error, widened as Student's distribution asks where the values are few."""
-        return jnp.sqrt(self.squares / (self.size * (self.size - 1))) * (1 + 1.5 / (self.size - 1))
+        return xp.sqrt(self.squares / (self.size * (self.size - 1))) * (1 + 1.5 / (self.size - 1))
 
 
 @stored_as("inner x measurement left spent recent next_try ended feasible placing verdict")
@@ -76,14 +76,17 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         return capabilities.decode_center(self.base, inner, region, self.base.spread(inner).center)
 
     def _unmeasured(self, region: Region) -> Measurement:
-        zero = jnp.zeros((), region.dtype)
+        zero = xp.zeros((), region.dtype)
         return Measurement(zero, zero, zero, self.constraints)
 
     def start(self, key: Array, region: Region) -> AveragedState:
-        inner, zero, count = self.base.start(key, region), jnp.int32(0), jnp.zeros_like(self.budget)
-        x, unknown = self._center(inner, region), jnp.full((), jnp.nan, region.dtype)
-        unmeasured, no = self._unmeasured(region), jnp.zeros((), bool)
-        return AveragedState(inner, x, unmeasured, count, count, unknown, count, zero, x, no, zero)
+        inner, zero, count = self.base.start(key, region), xp.int32(0), xp.zeros_like(self.budget)
+        x, unknown = self._center(inner, region), xp.full((), xp.nan, region.dtype)
+        unmeasured, no = self._unmeasured(region), xp.zeros((), bool)
+        spent = (
+            count if region.found is None else count - (-region.found.spent // self.batch_size(region.dim))
+        )
+        return AveragedState(inner, x, unmeasured, count, spent, unknown, count, zero, x, no, zero)
 
     def propose(self, key: Array, state: AveragedState, region: Region) -> tuple[Array, Any, AveragedState]:
         points, memo, state = super().propose(key, state, region)
@@ -94,22 +97,20 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         measured = state.x[None]
         if self.constraints.size:
             rows = len(points)
-            shares = jnp.where(
-                jnp.arange(rows) == 0, 0, 0.01 ** jnp.linspace(1, 0, rows, dtype=region.dtype)
-            )[:, None]
-            between = jnp.clip(
+            shares = xp.where(xp.arange(rows) == 0, 0, 0.01 ** xp.linspace(1, 0, rows, dtype=region.dtype))[
+                :, None
+            ]
+            between = xp.clip(
                 measured + shares * (state.feasible - state.x)[None], *(side[None] for side in region.limits)
             )
-            whole = (state.x == jnp.round(state.x)) & (
-                state.feasible == jnp.round(state.feasible)
+            whole = (state.x == xp.round(state.x)) & (
+                state.feasible == xp.round(state.feasible)
             )  # It may be discrete.
-            between = jnp.where(
-                whole[None] | (shares == 1), jnp.where(shares < 1, measured, state.feasible[None]), between
+            between = xp.where(
+                whole[None] | (shares == 1), xp.where(shares < 1, measured, state.feasible[None]), between
             )
-            measured = jnp.where(state.placing, between, measured)
-        return jnp.where(
-            state.left > 0, measured, capabilities.decode(self.base, state.inner, region, points)
-        )
+            measured = xp.where(state.placing, between, measured)
+        return xp.where(state.left > 0, measured, capabilities.decode(self.base, state.inner, region, points))
 
     def learn(self, key: Array, state: AveragedState, region: Region, memo: Any, feedback: Feedback) -> Any:
         state = state._replace(spent=state.spent + 1)
@@ -120,37 +121,37 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         self, key: Array, state: AveragedState, region: Region, memo: Any, feedback: Feedback
     ) -> Any:
         fitness, target = feedback.fitness, feedback.target
-        size, usable = len(fitness), fitness < jnp.inf
+        size, usable = len(fitness), fitness < xp.inf
         inner = self.base.learn(key, state.inner, region, memo.inner, feedback)
-        level = jnp.sum(jnp.where(usable, fitness, 0)) / jnp.sum(usable, dtype=fitness.dtype)
-        recent = jnp.where(
-            jnp.isnan(state.recent), level, state.recent + 0.2 * jnp.nan_to_num(level - state.recent)
+        level = xp.sum(xp.where(usable, fitness, 0)) / xp.sum(usable, dtype=fitness.dtype)
+        recent = xp.where(
+            xp.isnan(state.recent), level, state.recent + 0.2 * xp.nan_to_num(level - state.recent)
         )
         ended = stopping.judge_spread(self.base.spread(inner), region, target)
 
         constrained, batches = bool(self.constraints.size), self.budget // size
-        usual = -(-jnp.clip(self.budget // 20, _FEWEST, _MOST) // size)
-        last = batches - state.spent <= jnp.maximum(jnp.minimum(usual, batches // 2), 1) + constrained
+        usual = -(-xp.clip(self.budget // 20, _FEWEST, _MOST) // size)
+        last = batches - state.spent <= xp.maximum(xp.minimum(usual, batches // 2), 1) + constrained
         # The centre is better than the candidates around it, so the target is also tested now and then.
         test = (
-            jnp.isfinite(target)
+            xp.isfinite(target)
             & (state.spent >= state.next_try)
             & ((recent <= target) | (state.spent >= 2 * state.next_try + 10 * usual))
         )
-        short = -(-jnp.clip(state.spent * size // 20, _FEWEST, _MOST) // size) + constrained
-        left = jnp.where(
-            last, jnp.maximum(batches - state.spent, 1), jnp.where(test | (ended != Stop.RUNNING), short, 0)
+        short = -(-xp.clip(state.spent * size // 20, _FEWEST, _MOST) // size) + constrained
+        left = xp.where(
+            last, xp.maximum(batches - state.spent, 1), xp.where(test | (ended != Stop.RUNNING), short, 0)
         )
         feasible = state.feasible
         if constrained:
-            feasible = jnp.where(usable.any(), memo.x[fitness.argmin()], feasible)
+            feasible = xp.where(usable.any(), memo.x[fitness.argmin()], feasible)
         return state._replace(
             inner=inner,
             x=self._center(inner, region),
             measurement=self._unmeasured(region),
             left=left,
             recent=recent,
-            next_try=jnp.where(test, state.spent + 4 * short, state.next_try),
+            next_try=xp.where(test, state.spent + 4 * short, state.next_try),
             ended=ended,
             feasible=feasible,
             placing=(left > 1) & constrained,
@@ -159,38 +160,36 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
     def _measured(self, state: AveragedState, region: Region, memo: Any, feedback: Feedback) -> AveragedState:
         (fitness, outcome, target), left, x = feedback, state.left - 1, state.x
         if outcome.constraints is None:
-            measurement = state.measurement.after(fitness, fitness[:, None][:, :0], fitness < jnp.inf)
+            measurement = state.measurement.after(fitness, fitness[:, None][:, :0], fitness < xp.inf)
         else:
             measurement = state.measurement.after(
                 outcome.value, outcome.constraints, feedback.usable & ~state.placing
             )
-            x = jnp.where(state.placing, memo.x[jnp.argmax(fitness < jnp.inf)], x)
-        reached = (measurement.mean + _CERTAINTY * measurement.error <= target) & jnp.all(
+            x = xp.where(state.placing, memo.x[xp.argmax(fitness < xp.inf)], x)
+        reached = (measurement.mean + _CERTAINTY * measurement.error <= target) & xp.all(
             measurement.constraints <= 0
         )
-        verdict = jnp.where(left == 0, jnp.where(reached, jnp.int32(Stop.TARGET), state.ended), Stop.RUNNING)
+        verdict = xp.where(left == 0, xp.where(reached, xp.int32(Stop.TARGET), state.ended), Stop.RUNNING)
         # With no whole batch left to search with, what remains of the budget goes on measuring.
-        left = jnp.where((left == 0) & (state.spent + 2 >= self.budget // len(fitness)), 1, left)
+        left = xp.where((left == 0) & (state.spent + 2 >= self.budget // len(fitness)), 1, left)
         return state._replace(
             x=x,
             measurement=measurement,
             left=left,
-            placing=jnp.zeros((), bool),
-            verdict=verdict.astype(jnp.int32),
+            placing=xp.zeros((), bool),
+            verdict=verdict.astype(xp.int32),
         )
 
     def recommendation(self, state: AveragedState) -> Recommendation:
         """Until it has been measured, the value is that of the latest candidates, and has no error."""
         measurement = state.measurement
-        value = jnp.where(measurement.size > 0, measurement.mean, state.recent)
-        violation = jnp.where(
+        value = xp.where(measurement.size > 0, measurement.mean, state.recent)
+        violation = xp.where(
             measurement.size > 0,
-            jnp.max(measurement.constraints, initial=0),
-            jnp.nan if self.constraints.size else 0,
+            xp.max(measurement.constraints, initial=0),
+            xp.nan if self.constraints.size else 0,
         )
-        return Recommendation(
-            state.x, jnp.where(jnp.isnan(value), jnp.inf, value), measurement.error, violation
-        )
+        return Recommendation(state.x, xp.where(xp.isnan(value), xp.inf, value), measurement.error, violation)
 
     def persists(self, state: AveragedState) -> bool:
         return True

@@ -5,14 +5,15 @@ Where all is smooth, a descent needs a small part of CMA-ES's evaluations. Where
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, ManagesRuns, Positional
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy, random
+from jaxes.numerics.arrays import xp
+from jaxes.numerics.rows import with_row
 from jaxes.phases import sqp
 from jaxes.space.region import Region
 from jaxes.support.pytree import static
@@ -46,7 +47,7 @@ class WithSQPMemo(NamedTuple):
 
 
 def _is_at(point: Array, best: Array) -> Array:
-    return jnp.abs(point - best).max() < 1e-4 * (1 + jnp.abs(best).max())
+    return xp.abs(point - best).max() < 1e-4 * (1 + xp.abs(best).max())
 
 
 class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
@@ -58,23 +59,25 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
         return -(-(dim + 2) // self.batch_size(dim))
 
     def start(self, key: Array, region: Region) -> WithSQPState:
-        inner, zero = self.base.start(key, region), jnp.int32(0)
+        inner, zero = self.base.start(key, region), xp.int32(0)
         point = region.fold(self.base.spread(inner).center[None])[0]
-        values = jnp.zeros(
+        values = xp.zeros(
             (self._batches(region.dim), self.batch_size(region.dim), self.count + 1), region.dtype
         )
-        unknown, no = jnp.full((), jnp.inf, region.dtype), jnp.zeros((), bool)
-        return WithSQPState(
+        unknown, no = xp.full((), xp.inf, region.dtype), xp.zeros((), bool)
+        state = WithSQPState(
             inner, sqp.SQP.at(point, self.count), values, zero, zero, zero, point, unknown, no, no
         )
+        if region.found is None or not region.found.settled:
+            return state
+        turn = xp.int32(_LEAST_TURN if self.repeats else -1)
+        return state._replace(turn=turn, value=region.found.value, settled=~no)
 
     def propose(self, key: Array, state: WithSQPState, region: Region) -> tuple[Array, Any, WithSQPState]:
         points, memo, inner = self.base.propose(key, state.inner, region)
         batches = len(state.values)
         own = sqp.points(state.descent, region, batches * len(points)).reshape(batches, *points.shape)
-        points = jnp.where(
-            state.turn == 0, own[state.told % batches], sqp.tidied(region.fold(points), region)
-        )
+        points = xp.where(state.turn == 0, own[state.told % batches], sqp.tidied(region.fold(points), region))
         return points, WithSQPMemo(memo, points), state._replace(inner=inner)
 
     def decode(self, state: WithSQPState, region: Region, points: Array) -> Array:
@@ -84,16 +87,16 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
         self, key: Array, state: WithSQPState, region: Region, memo: Any, feedback: Feedback
     ) -> WithSQPState:
         fitness = feedback.fitness
-        clearly = fitness.min() < state.value - 1e-9 * jnp.abs(fitness.min())
+        clearly = fitness.min() < state.value - 1e-9 * xp.abs(fitness.min())
         # Near a value of zero, any gain is large by comparison.
         elsewhere = ~_is_at(memo.points[fitness.argmin()], state.best)
         state = state._replace(
-            best=jnp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
-            value=jnp.minimum(fitness.min(), state.value),
+            best=xp.where(fitness.min() < state.value, memo.points[fitness.argmin()], state.best),
+            value=xp.minimum(fitness.min(), state.value),
             gained=state.gained | clearly,
             settled=state.settled & ~(clearly & elsewhere),
         )
-        return lax.cond(
+        return lazy.cond(
             state.turn == 0,
             lambda: self._descended(key, state, region, feedback),
             lambda: self._searched(key, state, region, memo, feedback),
@@ -101,42 +104,46 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
 
     def _descended(self, key: Array, state: WithSQPState, region: Region, feedback: Feedback) -> WithSQPState:
         outcome, batches, told = feedback.outcome, len(state.values), state.told + 1
-        rows = jnp.concatenate([outcome.value[:, None], outcome.constraints], axis=1)
-        values = state.values.at[state.told % batches].set(jnp.where(feedback.usable[:, None], rows, jnp.nan))
+        rows = xp.concatenate([outcome.value[:, None], outcome.constraints], axis=1)
+        values = with_row(
+            state.values, state.told % batches, xp.where(feedback.usable[:, None], rows, xp.nan)
+        )
         descent = lazy.when(
-            told % batches == 0, lambda old: sqp.after(old, region, lax.collapse(values, 0, 2)), state.descent
+            told % batches == 0,
+            lambda old: sqp.after(old, region, values.reshape(-1, self.count + 1)),
+            state.descent,
         )
         ended = descent.ended | (told >= batches * (_ROUNDS + _ROUNDS_PER_VARIABLE * region.dim))
         state = state._replace(descent=descent, values=values, told=told)
         at_best = _is_at(descent.point, state.best)
         state = state._replace(
-            settled=state.settled | (ended & descent.stationary & at_best & (state.value < jnp.inf))
+            settled=state.settled | (ended & descent.stationary & at_best & (state.value < xp.inf))
         )
         if self.repeats:  # A descent that has gained nothing earns CMA-ES a longer turn.
-            turn = jnp.maximum(jnp.where(state.gained, 0, told), _LEAST_TURN)
-            return state._replace(turn=jnp.where(ended, turn, 0))
-        there = jnp.where(state.value < jnp.inf, state.best, descent.point)
+            turn = xp.maximum(xp.where(state.gained, 0, told), _LEAST_TURN)
+            return state._replace(turn=xp.where(ended, turn, 0))
+        there = xp.where(state.value < xp.inf, state.best, descent.point)
         inner = lazy.when(
             ended, lambda _: self.base.start(key, region._replace(low=there, high=there)), state.inner
         )
-        return state._replace(inner=inner, turn=jnp.where(ended, jnp.int32(-1), 0))
+        return state._replace(inner=inner, turn=xp.where(ended, xp.int32(-1), 0))
 
     def _searched(
         self, key: Array, state: WithSQPState, region: Region, memo: Any, feedback: Feedback
     ) -> WithSQPState:
         state = state._replace(inner=self.base.learn(key, state.inner, region, memo.inner, feedback))
         if not self.repeats:
-            return state._replace(turn=jnp.maximum(state.turn - 1, -_LEAST_TURN))
+            return state._replace(turn=xp.maximum(state.turn - 1, -_LEAST_TURN))
         # Descents start in turn from the best point, from CMA-ES's mean and from somewhere new.
         center = self.base.spread(state.inner).center
         elsewhere = region.widened(center).sample(random.fold(key, _START))
-        starts = jnp.concatenate([state.best[None], region.fold(jnp.stack([center, elsewhere]))])
+        starts = xp.concatenate([state.best[None], region.fold(xp.stack([center, elsewhere]))])
         fresh = sqp.SQP.at(
-            starts[jnp.where(state.gained & (state.descents % 2 == 0), 0, 1 + state.descents // 2 % 2)],
+            starts[xp.where(state.gained & (state.descents % 2 == 0), 0, 1 + state.descents // 2 % 2)],
             self.count,
         )
         begun = state._replace(
-            descent=fresh, told=jnp.int32(0), descents=state.descents + 1, gained=jnp.zeros((), bool)
+            descent=fresh, told=xp.int32(0), descents=state.descents + 1, gained=xp.zeros((), bool)
         )
         return lazy.either(state.turn == 1, begun, state)._replace(turn=state.turn - 1)
 
@@ -148,7 +155,7 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
 
     def decode_center(self, state: WithSQPState, region: Region, center: Array) -> Array:
         return self.decode(
-            state, region, jnp.where(state.settled, state.best[None], region.fold(center[None]))
+            state, region, xp.where(state.settled, state.best[None], region.fold(center[None]))
         )[0]
 
     def persists(self, state: WithSQPState) -> Any:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core import capabilities
@@ -32,11 +31,11 @@ class X0First(AroundBase, Decodes, Positional):
     x0: Any  # In the user's units.
 
     def start(self, key: Array, region: Region) -> X0FirstState:
-        return X0FirstState(self.base.start(key, region), jnp.zeros((), bool))
+        return X0FirstState(self.base.start(key, region), xp.zeros((), bool))
 
     def decode(self, state: X0FirstState, region: Region, points: Array) -> Array:
         x = capabilities.decode(self.base, state.inner, region, points)
         return with_x0_first(x, self.x0, ~state.started, region)
 
     def learn(self, key: Array, state: X0FirstState, region: Region, memo: Any, feedback: Feedback) -> Any:
-        return X0FirstState(self.base.learn(key, state.inner, region, memo, feedback), jnp.ones((), bool))
+        return X0FirstState(self.base.learn(key, state.inner, region, memo, feedback), xp.ones((), bool))

@@ -1,0 +1,67 @@
+"""How values are warped for a Gaussian process, and what a point promises under one."""
+
+import math
+from typing import NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxes.numerics.arrays import xp
+from jaxes.numerics.linalg import nonzero
+from jaxes.surrogates.process import T
+
+# A warping is linear within so many units of the least value, and logarithmic beyond.
+_KNEES = np.array(T["w"], float)
+
+
+def _median(values: Array, valid: Array) -> Array:
+    """The lower one, and 0 of none."""
+    middle = xp.sort(xp.where(valid, values, xp.inf))[xp.maximum(xp.sum(valid) - 1, 0) // 2]
+    return xp.where(middle < xp.inf, middle, 0)
+
+
+class Warping(NamedTuple):
+    """Without it, one value of 1e9 would flatten all others."""
+
+    least: Array
+    unit: Array  # From there to the median of the greater values.
+
+    @classmethod
+    def of(cls, values: Array, valid: Array) -> "Warping":
+        least = xp.where(valid, values, values.max()).min()
+        return cls(least, nonzero(_median(values - least, valid & (values > least))))
+
+    def forms(self, values: Array, valid: Array) -> tuple[Array, Array]:
+        """A column for each knee, and the logarithm of its Jacobian."""
+        excess = xp.where(valid, (values - self.least) / self.unit, 0)
+        tail = T["tail"]
+        beyond = xp.clip(excess / tail - 1, 0, 1e30)
+        excess = xp.minimum(excess, tail) + tail * beyond / (1 + beyond)
+        knees = xp.asarray(_KNEES, values.dtype)[None]
+        logarithms = xp.log1p(excess[:, None] / knees)
+        return knees * logarithms, -xp.sum(logarithms, axis=0) + T["wp"] * xp.log(xp.minimum(knees[0], 3))
+
+    def undone(self, warped: Array, form: Array) -> tuple[Array, Array]:
+        """The value, and its slope, for any below the tail."""
+        knee = xp.asarray(_KNEES, warped.dtype)[form]
+        return self.least + self.unit * knee * xp.expm1(warped / knee), self.unit * xp.exp(warped / knee)
+
+
+def compressed(limits: Array, valid: Array) -> Array:
+    """A constraint's values, with their signs kept."""
+    return xp.where(valid, xp.arcsinh(limits / nonzero(2 * _median(xp.abs(limits), valid))), 0)
+
+
+def log_chance(score: Array) -> Array:
+    """That a standard normal number lies below `score`."""
+    return (scipy.special if xp.is_numpy else jax.scipy.special).log_ndtr(score)
+
+
+def log_improvement(mean: Array, deviation: Array, best: Array) -> Array:
+    """The logarithm of the expected one, which keeps a slope where that is tiny (Ament et al., 2023)."""
+    score = (best - mean) / deviation
+    near, log_density = xp.maximum(score, -4), -(score**2) / 2 - math.log(2 * math.pi) / 2
+    direct = xp.exp(-(near**2) / 2) / math.sqrt(2 * math.pi) + near * xp.exp(log_chance(near))
+    return xp.log(deviation) + xp.where(score > -4, xp.log(direct), log_density - xp.log(score**2 + 2.72))
