@@ -53,6 +53,8 @@ class Case:
     seed: int
     options: bool  # Whether the strategy mirrors its draws, or refits rarely.
     many: bool  # Whether a sweep has enough runs for tiles.
+    process: bool  # Whether "gp" takes the place of "snes" and "es".
+    stopping: str | None
 
     @classmethod
     def drawn(cls, number):
@@ -70,8 +72,11 @@ class Case:
             pick([None, "kill", "kill", "budget", "interruption"]),
             *(pick([False, False, True]) for _ in range(3)),
             pick(range(100)),
-            *(pick([False, True]) for _ in range(2)),
+            *(pick([False, True]) for _ in range(3)),
+            pick([None, None, None, "off", "patience"]),
         )
+        if case.process and case.strategy in ("snes", "es"):
+            case.strategy, case.many = "gp", False
         if case.driver == "solve" or (case.noise and case.stop == "budget"):  # That measures twice.
             case.stop = None
         if case.driver in COMPILED and case.stop:  # Their kills have tests of their own.
@@ -163,6 +168,8 @@ class Problem:
         arguments = {"x0": self.x0, "lower": self.lower, "upper": self.upper, "max_evals": BUDGET}
         arguments |= {"noise": case.noise, "maximize": case.maximize, "has_aux": case.has_aux}
         arguments |= {"target": self.sign * 4.5} if case.target else {}
+        if case.stopping:
+            arguments["stopping"] = case.stopping == "patience" and jaxes.Stopping(patience=45)
         if case.strategy:
             options = STRATEGY_OPTIONS.get(case.strategy, {}) if case.options else {}
             arguments["strategy"] = jaxes.strategies.get(case.strategy, **options)
@@ -269,6 +276,7 @@ def check_verdict(problem, result):
     stop = stop if isinstance(stop, str) else NAMES[int(stop)]
     assert result.nfev <= BUDGET
     assert stop not in ("running", "interrupted", "callback", "diverged")
+    assert case.stopping != "off" or stop in ("max_evals", "target", "exhausted", "all_failed")
     assert stop != "max_evals" or result.nfev == BUDGET
     assert stop != "all_failed" or result.failures == result.nfev
     assert not (result.success and result.violation)

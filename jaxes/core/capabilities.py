@@ -73,7 +73,7 @@ class Relays(Wraps):
 
 
 class Modelled:
-    """It fits a model to the values, which knows nothing of constraints, choices or noise."""
+    """It fits a model to the values, so no wrapper can add constraints, choices or noise to it."""
 
 
 class Sparing(abc.ABC):

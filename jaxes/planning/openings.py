@@ -12,8 +12,9 @@ from jaxes.strategies.auto.finishing import FinishingPortfolio
 from jaxes.strategies.auto.opened import Stage
 from jaxes.strategies.auto.opening import NoisyOpening, Opening
 from jaxes.strategies.auto.portfolio import Portfolio
-from jaxes.strategies.bayesian.search import NoisyProcessSearch, ProcessSearch
-from jaxes.strategies.bayesian.window import is_whole
+from jaxes.strategies.bayesian.frame import is_whole
+from jaxes.strategies.bayesian.noisy import NoisyProcessSearch
+from jaxes.strategies.bayesian.search import ProcessSearch
 from jaxes.strategies.wrappers.x0_first import X0First
 
 # Up to this budget, evaluations are taken to cost more than a Gaussian process, which takes some 20 ms for each.

@@ -18,7 +18,8 @@ from jaxes.strategies import registry
 from jaxes.strategies.auto.opening import Opening
 from jaxes.strategies.auto.portfolio import Portfolio
 from jaxes.strategies.auto.strategy import Auto
-from jaxes.strategies.bayesian.search import NoisyProcessSearch, ProcessSearch
+from jaxes.strategies.bayesian.noisy import NoisyProcessSearch
+from jaxes.strategies.bayesian.search import ProcessSearch
 from jaxes.strategies.classic.assisted import MASS, ModelAssisted
 from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, PairedCMAES
 from jaxes.strategies.cma.ipop import IPOP

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import nonzero
-from jaxes.surrogates.process import T
 
 # A warping is linear within so many units of the least value, and logarithmic beyond.
-_KNEES = np.array(T["w"], float)
+_KNEES = np.array([1e3, 1, 0.2, 0.03])
+_TAIL = 4  # Units, beyond which values are squeezed into as many again.
 
 
 def _median(values: Array, valid: Array) -> Array:
@@ -36,12 +36,11 @@ class Warping(NamedTuple):
     def forms(self, values: Array, valid: Array) -> tuple[Array, Array]:
         """A column for each knee, and the logarithm of its Jacobian."""
         excess = xp.where(valid, (values - self.least) / self.unit, 0)
-        tail = T["tail"]
-        beyond = xp.clip(excess / tail - 1, 0, 1e30)
-        excess = xp.minimum(excess, tail) + tail * beyond / (1 + beyond)
+        beyond = xp.clip(excess / _TAIL - 1, 0, 1e30)
+        excess = xp.minimum(excess, _TAIL) + _TAIL * beyond / (1 + beyond)
         knees = xp.asarray(_KNEES, values.dtype)[None]
         logarithms = xp.log1p(excess[:, None] / knees)
-        return knees * logarithms, -xp.sum(logarithms, axis=0) + T["wp"] * xp.log(xp.minimum(knees[0], 3))
+        return knees * logarithms, -xp.sum(logarithms, axis=0)
 
     def undone(self, warped: Array, form: Array) -> tuple[Array, Array]:
         """The value, and its slope, for any below the tail."""

@@ -5,9 +5,7 @@ which only equality counts. The mean and the variance are the likeliest. The oth
 on their posterior, with the average information (Gilmour et al., 1995) for its curvature.
 """
 
-import json
 import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,36 +15,10 @@ from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import inverse_factor, matmul, nonzero, solve_definite
 
-T = dict(
-    length=0.45,
-    lsd=1.0,
-    quiet=-10,
-    qsd=4,
-    loud=-3,
-    its=3,
-    bel=1e-2,
-    fn=-1,
-    fsd=0.7,
-    fl=0.5,
-    sharp=3,
-    lsdn=2,
-    imp=0,
-    back=0.3,
-    design=6,
-    dper=0.5,
-    tol=8,
-    rounds=4,
-    tail=3,
-    w=[1e3, 1, 0.2, 0.03],
-    wp=0,
-    xi=0,
-    mean=0,
-    first=0.25,
-    explore=1,
-    pess=0,
-    near=4,
-    alt=0,
-) | json.loads(os.environ.get("T", "{}"))
+_LENGTH = 0.45
+# Each fit takes so many steps, from this share of the way back to the prior, so that no early guess sticks.
+_STEPS, _FORGETTING = 3, 0.3
+_NOISE_OF_BELIEFS = 0.01  # More would let pending points gather in one place.
 
 
 class Prior(NamedTuple):
@@ -56,18 +28,9 @@ class Prior(NamedTuple):
     precision: Array
 
     @classmethod
-    def usual(cls, count: int, noisy: bool, dtype: Any) -> "Prior":
-        """Lengths grow with the number of variables (Hvarfner et al., 2024)."""
-        noise = (T["loud"], T["lsdn"]) if noisy else (T["quiet"], T["qsd"])
-        mean, deviation = np.transpose([(math.log(T["length"] * count**0.5), T["lsd"])] * count + [noise])
-        return cls(xp.asarray(mean, dtype), xp.asarray(deviation**-2, dtype))
-
-    @classmethod
-    def of_failures(cls, count: int, dtype: Any) -> "Prior":
-        """It is firm, since failures at random would else be taken for narrow walls."""
-        mean, deviation = np.transpose(
-            [(math.log(T["length"] * count**0.5), T["fl"])] * count + [(T["fn"], T["fsd"])]
-        )
+    def of(cls, count: int, noise: tuple[float, float], doubt: float, dtype: Any) -> "Prior":
+        """Lengths grow with the `count` of variables (Hvarfner et al., 2024). `doubt` is their deviation."""
+        mean, deviation = np.transpose([(math.log(_LENGTH * count**0.5), doubt)] * count + [noise])
         return cls(xp.asarray(mean, dtype), xp.asarray(deviation**-2, dtype))
 
 
@@ -96,7 +59,7 @@ def _noise(parameters: Array) -> Array:
 def _whitening(kernel: Array, noise: Array, valid: Array) -> Array:
     """Rows and columns that are not `valid` are zero."""
     both, identity = valid[:, None] & valid[None], xp.eye(len(valid), dtype=kernel.dtype)
-    return both * inverse_factor(xp.where(both, kernel + xp.diag(noise + 0 * valid), identity))
+    return both * inverse_factor(xp.where(both, kernel + noise * identity, identity))
 
 
 def _centered(whitening: Array, values: Array) -> tuple[Array, Array]:
@@ -141,7 +104,7 @@ def improved(
         limit = 0.6 / xp.sqrt(prior.precision)
         return own + xp.where(xp.isfinite(move), xp.clip(move, -limit, limit), 0), form
 
-    return lazy.repeated(T["its"], step, (parameters + T["back"] * (prior.mean - parameters), xp.int32(0)))
+    return lazy.repeated(_STEPS, step, (parameters + _FORGETTING * (prior.mean - parameters), xp.int32(0)))
 
 
 class Posterior(NamedTuple):
@@ -168,7 +131,7 @@ class Posterior(NamedTuple):
         whitening = lazy.when(
             xp.any(believed),
             lambda _: _whitening(
-                kernel, xp.where(valid, noise, xp.minimum(noise, T["bel"])), valid | believed
+                kernel, xp.where(valid, noise, xp.minimum(noise, _NOISE_OF_BELIEFS))[None], valid | believed
             ),
             whitening,
         )

@@ -21,6 +21,7 @@ from smooth import CONSTRAINED, UNCONSTRAINED, Smooth
 import jaxes
 
 _EQUAL = 1e-6  # The tolerance that jaxes gives an equality.
+ROUNDED = dict(list(CONSTRAINED.items())[1::2]) | UNCONSTRAINED  # COBYQA is too slow for all.
 
 
 class Attempted:
@@ -74,7 +75,9 @@ def run(name: str, own: Attempted, seed: int) -> Any:
             return jaxes.minimize(own.outcome, own.x0, max_evals=own.budget, **given)
         middle, half = own.lower / 2 + own.upper / 2, own.upper / 2 - own.lower / 2
         # With its own option `scale`, COBYQA calls the constraints at the scaled variables too.
-        middle, half = (middle, half) if name == "COBYQA" and np.isfinite(half).all() else (0, 1)
+        scaled = name == "COBYQA" and np.isfinite(half).all()
+        middle, half = (middle, half) if scaled else (0, 1)
+        cobyqa = {"maxfev": 10**5, "initial_tr_radius": 0.2 if scaled else 1.0}  # A wider one would move x0.
         limits = scipy.optimize.NonlinearConstraint(lambda z: own(middle + half * z)[1:], own.limits, 0)
         return scipy.optimize.minimize(
             lambda z: own(middle + half * z)[0],
@@ -82,7 +85,7 @@ def run(name: str, own: Attempted, seed: int) -> Any:
             method=name,
             bounds=scipy.optimize.Bounds((own.lower - middle) / half, (own.upper - middle) / half),
             constraints=[limits] * bool(own.count),
-            options={"ftol": 1e-14, "maxiter": 500} if name == "SLSQP" else {"maxfev": 10**5},
+            options={"ftol": 1e-14, "maxiter": 500} if name == "SLSQP" else cobyqa,
         )
 
 
@@ -134,7 +137,7 @@ def main() -> None:
         run("jaxes", own := Attempted(problem, seed, given.digits, given.budget), seed)
         return own.near_repeats()
 
-    problems = CONSTRAINED | (UNCONSTRAINED if given.digits else {})
+    problems = ROUNDED if given.digits else CONSTRAINED
     problems = {title: each for title, each in problems.items() if title.startswith(tuple(given.only))}
     print_machine("scipy")
     print_row(["", "near repeats"] if given.repeats else ["", "jaxes", peer, "ratio", "solved"], header=True)

@@ -27,17 +27,18 @@ class Quadratics(NamedTuple):
 
 
 def fitted(
-    old: Quadratics, steps: np.ndarray, values: np.ndarray, noise: float
+    old: Quadratics, steps: np.ndarray, values: np.ndarray, noise: np.ndarray, weights: np.ndarray
 ) -> tuple[Quadratics, np.ndarray]:
     """The models through `old.values` at the centre; and the covariance of their slopes, without units.
 
-    `steps` and `values` are those of the other points. `noise` is that of the objective.
+    `steps` and `values` are those of the other points. Each output has a `noise`, which counts by its weight.
     """
     (count, dim), rises = steps.shape, values - old.values[None]
     products = steps @ steps.T
     kernel = products**2 * (1 + _CUBIC**2 * products + _QUARTIC**2 * products**2)
-    change = 0.1 * np.linalg.norm(old.curvatures[0]) + 0.01 * abs(rises[:, 0]).min()
-    kernel += np.eye(count) * (1 if change <= noise else (noise / change) ** 2)
+    changes = 0.1 * np.linalg.norm(old.curvatures, axis=(1, 2)) + 0.01 * np.quantile(abs(rises), 0.2, axis=0)
+    change, error = changes @ weights, noise @ weights
+    kernel += np.eye(count) * (1 if change <= error else (error / change) ** 2)
     scales = (kernel.diagonal() + 1e-6 * products.diagonal() + 1e-100) ** -0.5
     system = np.diag(np.repeat([1e-12, -1e-14], [count, dim]))
     system[:count, :count] += kernel * np.outer(scales, scales)
@@ -47,6 +48,6 @@ def fitted(
     sides = np.zeros((count + dim, len(old.values) + dim))
     sides[:count, :-dim], sides[count:, -dim:] = misses * scales[:, None], -np.eye(dim)
     solution = np.linalg.solve(system, sides)
-    weights = solution[:count, :-dim].T * scales[None]
-    curvatures = old.curvatures + 2 * (steps.T[None] * weights[:, None]) @ steps
+    shares = solution[:count, :-dim].T * scales[None]
+    curvatures = old.curvatures + 2 * (steps.T[None] * shares[:, None]) @ steps
     return Quadratics(old.values, solution[count:, :-dim].T, curvatures), solution[count:, -dim:]

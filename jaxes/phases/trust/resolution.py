@@ -7,9 +7,9 @@ import numpy as np
 from jaxes.support.stored_names import stored_as
 
 _MOST_DIGITS, _WITNESSES = 10, 4
-# A verdict on the errors is due once the radius has shrunk by the first factor. Those of a smooth function have
-# then fallen by 64 or more, and those at a kink by 8.
-_SHRUNK, _SMOOTH = 8.0, 12.0
+# The errors are judged once the steps have shrunk by this factor. Those of a smooth function have then fallen by its
+# square or more, and those at a kink by itself.
+_SHRUNK, _LEAST_STEPS = 20.0, 4
 
 
 def has_few_digits(value: float) -> bool:
@@ -32,27 +32,20 @@ def spacing(values: np.ndarray, center: float) -> float:
     return float(np.spacing(np.float32(abs(center)))) * bool((nearest.astype(np.float32) == nearest).all())
 
 
-@stored_as("recent radius reference")
+@stored_as("steps length first least")
 class Errors(NamedTuple):
-    """Those of a model's predictions. If they do not shrink with the radius, they are noise (Moré and Wild)."""
+    """Those of a model since it last predicted well. If they do not shrink with the steps, they are noise."""
 
-    recent: np.ndarray
-    radius: float  # At which the typical error was
-    reference: float
+    steps: int = 0
+    length: float = 0.0  # That of the first of these steps, and
+    first: float = 0.0  # its error.
+    least: float = np.inf
 
-    @classmethod
-    def none(cls) -> "Errors":
-        return cls(np.full(3, np.inf), 0.0, np.inf)
+    def after(self, error: float, length: float) -> "Errors":
+        if not self.steps:
+            return Errors(1, length, error, error)
+        return self._replace(steps=self.steps + 1, least=min(self.least, error))
 
-    @property
-    def typical(self) -> float:
-        return float(np.median(self.recent))
-
-    def after(self, error: float, radius: float) -> tuple["Errors", bool]:
-        """And whether they have proved to be noise."""
-        new = self._replace(recent=np.append(self.recent[1:], error))
-        due = radius < self.radius / _SHRUNK
-        rough = due and new.recent.min() > self.reference / _SMOOTH
-        if due or radius > self.radius or self.reference == np.inf:
-            new = new._replace(radius=radius, reference=max(new.typical, error))
-        return new, bool(rough)
+    def are_noise(self, length: float) -> bool:
+        shrunk = self.length / length
+        return bool(self.steps >= _LEAST_STEPS and shrunk > _SHRUNK and self.least > self.first / shrunk / 2)

@@ -22,6 +22,7 @@ FIRST_RADIUS = 0.3141592653589793  # With all its digits, so that an exact objec
 _SMALLEST, _LARGEST, _CERTAIN = 1e-12, 1e8, 1e-4  # Radii. At the last, a point without a better step is done.
 _POOR = 4.0  # The variance of a slope, beside about 1 from points that are well placed.
 _BAD, _GOOD = 0.1, 0.7  # Shares of the predicted gain.
+_WIDER, _MOST_WIDENINGS = 8.0, 3
 _RESHAPING, _MOST_CONDITION = 0.2, 1e4
 _ROUNDS, _ROUNDS_PER_VARIABLE, _MOST_FAILURES = 100, 60, 6
 
@@ -61,7 +62,7 @@ class Move(NamedTuple):
 
 
 @stored_as(
-    "samples curvatures shape axes radius merit weights move misses errors noise precision rounds failures"
+    "samples curvatures shape axes radius merit weights move misses errors noise precision rounds failures surveys widenings"
 )
 class TrustRegion(NamedTuple):
     samples: Neighbors
@@ -77,7 +78,9 @@ class TrustRegion(NamedTuple):
     noise: np.ndarray  # For each output, the least difference that counts; and
     precision: float  # the most that this is of an output's size.
     rounds: int
-    failures: int  # In a row.
+    failures: int  # In a row, as are
+    surveys: int  # the rounds for geometry.
+    widenings: int  # Of a radius within which no gain could be seen.
 
     @classmethod
     def at(cls, point: np.ndarray, count: int, radius: float = FIRST_RADIUS) -> "TrustRegion":
@@ -86,7 +89,7 @@ class TrustRegion(NamedTuple):
         return cls(
             *(Neighbors.none(dim, count), np.zeros((1 + count, dim, dim)), np.zeros((dim, dim)), np.eye(dim)),
             *(radius, Merit(1.0, each, each), each, Move(Purpose.FIRST, point, every, 1.0, False)),
-            *(every, Errors.none(), every, 0.0, 0, 0),
+            *(every, Errors(), every, 0.0, 0, 0, 0, 0),
         )
 
     @property
@@ -126,16 +129,21 @@ class TrustRegion(NamedTuple):
             return new
         new, misses = new._replace(failures=0), abs(values - move.predicted)
         if move.purpose == Purpose.GEOMETRY:
-            return new._replace(move=move._replace(poor=False))
+            return new._replace(move=move._replace(poor=False), surveys=self.surveys + 1)
         share = gain / (before - self.merit.of(move.predicted))
         if share < _BAD:
             factor = max(0.8 * move.length, 0.5) if move.poor else max(0.5 * move.length, 0.1)
         else:
             factor = max(move.length * (2 if share >= _GOOD else 1), 0.5)
-        errors, rough = self.errors.after(self.merit.spread(misses), self.radius * move.length)
-        new = new._replace(radius=self.radius * factor, misses=misses, errors=errors)
-        if rough and share < _GOOD:
-            return new._at_noise(max(errors.typical, misses[0]))
+        length = self.radius * max(move.length, 0.1)
+        errors = (
+            Errors()
+            if 0.3 < share < 3 or not self.merit.objective
+            else self.errors.after(self.merit.spread(misses), length)
+        )
+        new = new._replace(radius=self.radius * factor, misses=misses, errors=errors, surveys=0)
+        if errors.are_noise(length) and share < _BAD and not move.poor:
+            return new._at_noise(misses[0])
         return new._replace(move=move._replace(poor=share < _BAD))
 
     def _ending(self, settled: Any) -> "TrustRegion":
@@ -163,7 +171,7 @@ class TrustRegion(NamedTuple):
                 planned = search._planned(sides, suspect)
                 if planned.move.length or planned.ended:
                     return planned
-                search, suspect = planned._replace(radius=0.2 * planned.radius), False
+                search, suspect = planned, False
         except (np.linalg.LinAlgError, FloatingPointError):  # The values are beyond what a model can hold.
             pass
         return search._ending(False)
@@ -175,7 +183,11 @@ class TrustRegion(NamedTuple):
         noise = grids / 2 + 4e-16 * abs(samples.here)
         old = Quadratics(samples.here, 0 * axes[:1], axes.T @ self.curvatures @ axes)
         models, doubt = quadratics.fitted(
-            old, samples.steps(inverse)[others], samples.known[others], noise[0]
+            old,
+            samples.steps(inverse)[others],
+            samples.known[others],
+            noise,
+            np.append(self.merit.objective, self.merit.weights),
         )
         if not (np.isfinite(models.slopes).all() and np.isfinite(np.sum(models.curvatures**2))):
             raise FloatingPointError
@@ -186,11 +198,11 @@ class TrustRegion(NamedTuple):
         return self._replace(curvatures=curvatures, noise=noise, precision=precision), models, doubt
 
     def _planned(self, sides: Sides, suspect: bool) -> "TrustRegion":
-        """The move has no length if only a smaller radius can tell whether the search is done."""
+        """The move has no length if only another radius can tell whether the search is done."""
         new, models, doubt = self._modelled()
         variances, directions = np.linalg.eigh(doubt)
         poor, axes, center = bool(variances[-1] > _POOR), self.radius * self.axes, self.samples.point
-        if variances[-1] > 1e10 or (suspect and poor):
+        if (variances[-1] > 1e10 and self.surveys < 2 * len(center)) or (suspect and poor):
             return new._for_geometry(models, directions[:, -1], sides)
 
         margins = new._margins(models)
@@ -201,16 +213,22 @@ class TrustRegion(NamedTuple):
         predicted, length = models.at(step), float(np.linalg.norm(step))
         merit = _merit_for(models, predicted, Merit(1.0, self.weights, margins), multipliers, restores)
         new = new._replace(merit=merit, weights=self.weights if restores else merit.weights)
-        least = 0.3 * merit.spread(new.noise) if np.all(models.values[1:] <= 0) else 0
+        noise = merit.spread(new.noise)
+        least = 0.3 * 2 ** min(self.errors.steps, 6) * noise if np.all(models.values[1:] <= 0) else 0
         if merit.of(models.values) - merit.of(predicted) > least and length * self.radius > 1e-13:
             move = Move(Purpose.STEP, np.clip(center + axes @ step, *sides), predicted, length, poor)
             return new._replace(move=move)._reshaped(np.append(1, multipliers))
-        if poor:
-            return new._for_geometry(models, directions[:, -1], sides)
+        again = new._replace(move=self.move._replace(length=0.0))
+        if length > 0.9 and self.widenings < _MOST_WIDENINGS and self.radius < 1:
+            return again._replace(radius=_WIDER * self.radius, errors=Errors(), widenings=self.widenings + 1)
         bend = np.linalg.norm(np.tensordot(np.append(1, multipliers), models.curvatures, 1), 2)
-        if self.radius < _CERTAIN or bend <= 1e3 * merit.spread(new.noise):
+        last = self.radius < _CERTAIN or bend <= 1e3 * noise
+        # A model that has just erred is not taken at its word.
+        if (poor or (last and merit.spread(self.misses) > 3 * noise)) and self.surveys < len(center):
+            return new._for_geometry(models, directions[:, -1], sides)
+        if last:
             return new._ending(True)
-        return new._replace(move=self.move._replace(length=0.0))
+        return again._replace(radius=0.2 * self.radius)
 
     def _margins(self, models: Quadratics) -> np.ndarray:
         """Between the two sides of an equality, they leave half of the room."""

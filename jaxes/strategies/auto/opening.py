@@ -176,16 +176,16 @@ class Opening(Opened, Relays, RunsInNumPy):
             process = self.process.told(
                 process, region, self._row_at(state, local.samples.point), here, -np.inf
             )
-        state = state._replace(process=self.process.widened(process, region))
+        state = state._replace(process=self.process.with_radius(process, region, np.float64(1)))
         return self._after_global(key, _in_stage(state, Stage.GLOBAL), region)
 
     def _after_global(self, key: Any, state: OpeningState, region: Region) -> OpeningState:
         process, best, dim = state.process, state.best, len(self.reals)
         leader, narrow, left = process.leader, process.radius <= _NARROW, self.budget - state.asked
         if (leader.violation, leader.value) < (best.violation, best.value):  # It is of a warm start.
-            best = Champion(leader.row, process.x, leader.violation, leader.value, np.False_)
+            best = Champion(leader.row, leader.x, leader.violation, leader.value, np.False_)
         state = state._replace(
-            best=best, process=self.process.widened(process, region) if narrow else process
+            best=best, process=self.process.with_radius(process, region, np.float64(1)) if narrow else process
         )
         due = narrow or state.counts[1] >= _BEFORE_POLISH + _BEFORE_POLISH_PER_VARIABLE * len(best.row)
         better = (best.violation, best.value + 100 * state.margin) < tuple(state.polished)
@@ -222,7 +222,7 @@ class NoisyOpening(Opening, Recommends):
         return super().successor(state) if state.inner.recent < np.inf else None
 
     def _answer(self, state: OpeningState) -> Champion:
-        return state.best._replace(row=state.process.leader.row, x=state.process.x)
+        return state.best._replace(row=state.process.leader.row, x=state.process.leader.x)
 
     def recommendation(self, state: OpeningState) -> Recommendation:
         """That of the process stands until the wrapped search has values of its own."""

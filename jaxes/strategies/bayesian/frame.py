@@ -10,11 +10,10 @@ from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.ranking import best_indices
 from jaxes.space.region import Region
-from jaxes.surrogates.process import T
 
 # A box up to this wide is searched as a whole. A warm start has narrowed sigma0, in whose units these are.
 _WIDEST, _WIDEST_IF_WARM, _USUAL_WIDTH = 40.0, 5000.0, 4.0
-_CANDIDATES, _PARENTS = 128, 4
+_CANDIDATES, _PARENTS, _GENERATIONS = 128, 4, 4
 
 
 def is_whole(region: Region) -> Array:
@@ -67,8 +66,8 @@ class Frame(NamedTuple):
 
     def _beside(self, draws: Array, parents: Array, steps: Array, region: Region) -> Array:
         """Each row changes some of its variables, by up to `steps`."""
-        shape, dim = (_CANDIDATES, parents.shape[1]), region.dim
-        shares, chances, size, breadth = draws[:, : shape[1]], draws[:, shape[1] : -2], *draws.T[-2:, :, None]
+        count, dim = parents.shape[1], region.dim
+        shares, chances, size, breadth = draws[:, :count], draws[:, count:-2], *draws.T[-2:, :, None]
         changes = chances <= xp.maximum(breadth, chances.min(axis=1, keepdims=True))
         parents = xp.repeat(parents, _CANDIDATES // len(parents), axis=0)
         lengths = steps[None] * xp.exp(-3 * size)
@@ -103,4 +102,4 @@ class Frame(NamedTuple):
             scores = score(rows.reshape(-1, len(self.center))).reshape(_PARENTS, -1)
             return number + 1, 0.6 * own_steps, rows[xp.arange(_PARENTS), scores.argmax(axis=1)]
 
-        return leaders(lazy.repeated(T["rounds"], generation, (xp.int32(1), steps / 2, first))[2], 1)[0]
+        return leaders(lazy.repeated(_GENERATIONS, generation, (xp.int32(1), steps / 2, first))[2], 1)[0]
