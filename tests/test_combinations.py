@@ -309,7 +309,8 @@ def check_points(problem, result, calls, spare=0):
     if not case.noise:
         known = {(x["a"], x["b"], x["c"]) for x in problem.known()}
         whole_generations = case.driver == "vectorized" and case.kinds not in ("discrete", "few")
-        assert whole_generations or len(calls) - len(set(calls) - known) <= spare
+        may_repeat = whole_generations or case.stopping == "off"
+        assert may_repeat or len(calls) - len(set(calls) - known) <= spare
         assert not (whole_generations and calls and calls[0] in known)
         np.testing.assert_allclose(result.trials.fun, problem.value(result.trials.x), rtol=1e-12)
 

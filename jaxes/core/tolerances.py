@@ -81,6 +81,10 @@ class Tolerances(NamedTuple):
     def outlasts_convergence(self) -> bool:
         return bool({Stop.FTOL, Stop.XTOL} & set(self.ignored.tolist()))
 
+    @property
+    def never_stagnates(self) -> bool:
+        return self.patience is None and Stop.STAGNATION in self.ignored
+
     def in_dtype(self, dtype: np.dtype) -> "Tolerances":
         ftol, xtol, patience = (None if number is None else np.asarray(number, dtype) for number in self[:3])
         return Tolerances(ftol, xtol, patience, self.ignored)

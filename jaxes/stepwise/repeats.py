@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxes.core.reasons import Stop
 from jaxes.planning.evaluated import Evaluated
 from jaxes.planning.planner import Plan
 from jaxes.run.job import Job
@@ -44,7 +43,7 @@ class KnownValues:
         self._own: dict[bytes, Any] = {}
         self._given: dict[bytes, Any] = {}
         self.pending: set[bytes] = set()  # Those that have a trial, and no value yet.
-        self._goes_on = job.tolerances is not None and Stop.STAGNATION in job.tolerances.ignored
+        self._goes_on = job.tolerances is not None and job.tolerances.never_stagnates
         self._idle, self._is_finite = 0, self._points < math.inf
         if warm_start is not None:
             count = 0 if job.blank.constraints is None else len(job.blank.constraints)

@@ -23,7 +23,8 @@ from jaxes.support.pytree import is_built_in
 
 # Up to this size of a run, optimised code would be no faster: the calls from Python take the time.
 _SMALL_BYTES = 2**16
-# With a budget this large, compiling a `Relays` algorithm repays itself; if the run lasts for so many evaluations.
+# With a budget this large, compiling a `Relays` algorithm repays itself; if the run lasts for so many
+# evaluations.
 _WORTH_COMPILING, _BEFORE_COMPILING = 4000, 600
 
 

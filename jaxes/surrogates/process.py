@@ -1,8 +1,8 @@
 """A Gaussian process with a Matérn 5/2 kernel, a length for each variable, and noise.
 
 Rows have the ordered variables first, in units of the range that is searched, and then `unordered` ones, of
-which only equality counts. The mean and the variance are the likeliest. The other parameters take Newton steps
-on their posterior, with the average information (Gilmour et al., 1995) for its curvature.
+which only equality counts. The mean and the variance are the likeliest. The other parameters take Newton
+steps on their posterior, with the average information (Gilmour et al., 1995) for its curvature.
 """
 
 import math
@@ -74,7 +74,8 @@ def improved(
 ) -> tuple[Array, Array]:
     """Likelier parameters, and the likeliest column of `forms`.
 
-    Each column has the values in another warping, and its `stretches` is the logarithm of that one's Jacobian.
+    Each column has the values in another warping, and its `stretches` is the logarithm of that one's
+    Jacobian.
     """
     apart, count = rows[:, None] - rows[None], nonzero(xp.sum(valid, dtype=rows.dtype))
     ordered = np.arange(rows.shape[1]) < rows.shape[1] - unordered

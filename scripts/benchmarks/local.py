@@ -1,8 +1,8 @@
 """The default from a first guess, beside SciPy's SLSQP; or with --digits, on rounded outputs beside COBYQA.
 
-A run is counted up to its first point within 1e-6 of the least value, or within 1e-4 with --digits. That point
-must be feasible; a peer's may miss by the same tolerance. A near repeat lies within 1e-6 of an earlier point,
-relative to the size of each variable. Those are counted over a whole run without a target.
+A run is counted up to its first point within 1e-6 of the least value, or within 1e-4 with --digits. That
+point must be feasible; a peer's may miss by the same tolerance. A near repeat lies within 1e-6 of an earlier
+point, relative to the size of each variable. Those are counted over a whole run without a target.
 """
 
 import argparse

@@ -7,8 +7,8 @@ import numpy as np
 from jaxes.support.stored_names import stored_as
 
 _MOST_DIGITS, _WITNESSES = 10, 4
-# The errors are judged once the steps have shrunk by this factor. Those of a smooth function have then fallen by its
-# square or more, and those at a kink by itself.
+# The errors are judged once the steps have shrunk by this factor. Those of a smooth function have then fallen
+# by its square or more, and those at a kink by itself.
 _SHRUNK, _LEAST_STEPS = 20.0, 4
 
 

@@ -1,7 +1,7 @@
 """The search: each round evaluates the best point of the models, or one that makes them more certain.
 
-It follows COBYQA (Ragonneau, 2022) in outline. The trust region takes the shape of the Lagrangian's level sets,
-and no step is taken whose gain the objective's resolution would hide. Points are within the box.
+It follows COBYQA (Ragonneau, 2022) in outline. The trust region takes the shape of the Lagrangian's level
+sets, and no step is taken whose gain the objective's resolution would hide. Points are within the box.
 """
 
 import enum

@@ -1,8 +1,8 @@
 """`auto` without restarts or a target, in NumPy: it ends once two searches have come to the same optimum.
 
-A descent that has settled is probed, and then a second one starts some way off. Should that end elsewhere, there
-are several optima, and CMA-ES follows as usual. It too ends the run if it comes to the best point. A second
-descent that takes longer than the first, and finds nothing better, raises no doubt either.
+A descent that has settled is probed, and then a second one starts some way off. Should that end elsewhere,
+there are several optima, and CMA-ES follows as usual. It too ends the run if it comes to the best point. A
+second descent that takes longer than the first, and finds nothing better, raises no doubt either.
 """
 
 from typing import Any
@@ -19,8 +19,8 @@ from jaxes.space.region import Region
 from jaxes.strategies.auto.agenda import DESCENT, PROBES, PortfolioState
 from jaxes.strategies.auto.portfolio import Portfolio, Tickets
 
-# Shares of the value, or of the way down to it. A descent is done when a step promises less than the first, or
-# has failed to gain the second. Another search agrees within the third, or this near in units of sigma0.
+# Shares of the value, or of the way down to it. A descent is done when a step promises less than the first,
+# or has failed to gain the second. Another search agrees within the third, or this near in units of sigma0.
 _DONE, _DONE_AT_NOISE, _SAME_VALUE, _SAME_PLACE = 1e-12, 1e-8, 1e-4, 3e-3
 # The second start, per variable: where sigma0 is a quarter of the box, and elsewhere.
 _ASIDE_IN_A_BOX, _ASIDE = 0.25, 1.0

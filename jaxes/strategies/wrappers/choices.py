@@ -20,8 +20,10 @@ from jaxes.space.region import Region
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
-# At the least probabilities, this share of the candidates has every likeliest option.
-_UNCHANGED = 0.9
+# At the least probabilities, this share of the candidates has every likeliest option: the first until some
+# step is this short, in units of sigma0, since the reals have yet to commit to the options.
+_UNCHANGED_EARLY, _UNCHANGED, _COMMITTED = 0.3, 0.95, 0.05
+_MOST_CHANGING = 0.25  # For any one choice.
 _SIGNAL_TO_NOISE = 1.5
 _DRAWS = 10  # A key stream that no strategy uses.
 
@@ -101,7 +103,9 @@ class WithChoices(AroundBase, Decodes, Positional):
         inner, fitness = self.base.learn(key, state.inner, region, memo.inner, feedback), feedback.fitness
         learned = lazy.either(
             fitness.min() < fitness.max(),
-            self._learned(state.categorical, memo.drawn, fitness),
+            self._learned(
+                state.categorical, memo.drawn, fitness, self.base.spread(inner).deviation.min() > _COMMITTED
+            ),
             state.categorical,
         )
         restarted = capabilities.restarts(self.base, inner) != capabilities.restarts(self.base, state.inner)
@@ -109,7 +113,7 @@ class WithChoices(AroundBase, Decodes, Positional):
             inner, lazy.either(restarted, self._uninformed(region.dtype), learned), state.drawn
         )
 
-    def _learned(self, old: Categorical, drawn: Array, fitness: Array) -> Categorical:
+    def _learned(self, old: Categorical, drawn: Array, fitness: Array, early: Array) -> Categorical:
         weights = np.maximum(np.log((len(fitness) + 1) / 2) - np.log(np.arange(1, len(fitness) + 1)), 0)
         weights = take(xp.asarray(weights / weights.sum(), fitness.dtype), ranks(fitness))
         chosen = drawn[:, None] == np.arange(max(self.counts))[None, :, None]
@@ -122,8 +126,11 @@ class WithChoices(AroundBase, Decodes, Positional):
         variance = (1 - rate) ** 2 * old.path_variance + rate * (2 - rate)
         step = old.step * xp.exp(rate * (xp.sum(path**2) / _SIGNAL_TO_NOISE - variance))
 
-        least = self._exists * (1 - _UNCHANGED ** (1 / len(self.counts))) / (np.array(self.counts)[None] - 1)
-        least = least.astype(fitness.dtype)
+        changing = xp.asarray(
+            1 - np.array([_UNCHANGED_EARLY, _UNCHANGED]) ** (1 / len(self.counts)), fitness.dtype
+        )
+        others = (self._exists / (np.array(self.counts)[None] - 1)).astype(fitness.dtype)
+        least = xp.minimum(xp.where(early, changing[0], changing[1]), _MOST_CHANGING) * others
         surplus = xp.maximum(old.probabilities + old.step / length * gradient - least, 0)
         probabilities = least + surplus * ((1 - least.sum(axis=0)) / surplus.sum(axis=0))[None]
         return Categorical(probabilities, path, variance, xp.minimum(step, 1))

@@ -18,8 +18,8 @@ from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
-# A measurement has a twentieth of the budget, within these limits, and at most half of it.
-_FEWEST, _MOST = 30, 1000
+# A measurement has one evaluation in so many, within these limits, and at most half of it.
+_ONE_IN, _FEWEST, _MOST = 100, 30, 1000
 # A target counts as reached if the mean beats it by this many standard errors.
 _CERTAINTY = 2.0
 
@@ -130,7 +130,7 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         ended = stopping.judge_spread(self.base.spread(inner), region, target)
 
         constrained, batches = bool(self.constraints.size), self.budget // size
-        usual = -(-xp.clip(self.budget // 20, _FEWEST, _MOST) // size)
+        usual = -(-xp.clip(self.budget // _ONE_IN, _FEWEST, _MOST) // size)
         last = batches - state.spent <= xp.maximum(xp.minimum(usual, batches // 2), 1) + constrained
         # The centre is better than the candidates around it, so the target is also tested now and then.
         test = (
@@ -138,7 +138,7 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
             & (state.spent >= state.next_try)
             & ((recent <= target) | (state.spent >= 2 * state.next_try + 10 * usual))
         )
-        short = -(-xp.clip(state.spent * size // 20, _FEWEST, _MOST) // size) + constrained
+        short = -(-xp.clip(state.spent * size // _ONE_IN, _FEWEST, _MOST) // size) + constrained
         left = xp.where(
             last, xp.maximum(batches - state.spent, 1), xp.where(test | (ended != Stop.RUNNING), short, 0)
         )
