@@ -20,7 +20,8 @@ class Stopping:
     Args:
         ftol: End once the best value gains no more than this, in the objective's units. 0 turns off all
             criteria on the values.
-        xtol: End once the steps are shorter than this share of `sigma0`. 0 turns off all criteria on the steps.
+        xtol: End once the steps are shorter than this share of `sigma0`. 0 turns off all
+            criteria on the steps.
         patience: End after this many evaluations without a gain of more than `ftol`. `math.inf` never gives
             up on a run that stagnates.
     """

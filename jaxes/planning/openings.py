@@ -19,7 +19,7 @@ from jaxes.strategies.wrappers.x0_first import X0First
 
 # Up to this budget, evaluations are taken to cost more than a Gaussian process, which takes some 20 ms for
 # each.
-_FEW_EVALUATIONS = 300
+_FEW_EVALUATIONS, _FEW_PER_VARIABLE = 300, 40
 _TOO_FEW_FOR_LOCAL = 60  # A local search would leave nothing for the rest of the space.
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 30, 100  # For the models.
 _SAMPLES, _SAMPLES_WITH_NOISE = 100, 150
@@ -42,7 +42,10 @@ def _reals(task: Task) -> tuple[int, ...]:
 def chosen(choice: AutoChoice, task: Task, by_hand: bool) -> AutoChoice:
     """With the opening that suits the task, if any does."""
     region, budget, choices = task.region, task.max_evals, len(task.layout.categorical())
-    few = by_hand if budget is None else budget <= _FEW_EVALUATIONS
+    most = _FEW_EVALUATIONS
+    if choice.strategy == Portfolio.name:  # That is frugal itself, given so many for each variable.
+        most = min(max(_FEW_PER_VARIABLE * region.dim, _SAMPLES), most)
+    few = by_hand if budget is None else budget <= most
     smooth, local = not (choices or region.has_integers or task.noise), bool(_reals(task))
     with on_host():
         ranged = is_whole(region).all() or not smooth

@@ -122,7 +122,7 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
     maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
     if (tolerances := Tolerances.read(request.stopping)) and tolerances.ends_sooner and noise:
         raise ValueError(
-            "stopping cannot take noise=True, which ends a run with a measurement; give max_evals or a target."
+            "stopping cannot take noise=True, which ends with a measurement; give max_evals or a target."
         )
     if known is not None and objective.has_aux and isinstance(request, SolveRequest):
         raise ValueError("solve cannot take both warm_start and has_aux, since x might have no aux; give x0.")

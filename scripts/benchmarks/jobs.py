@@ -1,4 +1,4 @@
-"""Problems like those that people have a few dozen evaluations for. Each seed moves or mirrors the optimum."""
+"""Problems that get a few dozen evaluations. Each seed moves or mirrors the optimum."""
 
 import functools
 import runpy

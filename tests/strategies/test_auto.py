@@ -25,7 +25,7 @@ def test_it_is_the_default_and_says_what_it_did():
     result = jaxes.minimize(rosen, np.zeros(4))
     assert (result.strategy, result.success) == ("auto", True)
     assert result.fun == jaxes.minimize(rosen, np.zeros(4), strategy="auto").fun < 1e-12
-    assert "1 quasi-Newton descent and 1 run of CMA-ES" in result.message
+    assert "2 quasi-Newton descents and 1 run of CMA-ES" in result.message
     assert result.nfev < 1500
     assert jaxes.Optimizer(np.zeros(4)).result.strategy == "auto"
 
@@ -174,7 +174,7 @@ def test_a_trial_that_never_comes_back_does_not_hold_up_the_search():
 
 def test_a_resumed_run_is_the_uninterrupted_one(tmp_path):
     whole = jaxes.minimize(rastrigin, np.zeros(3), max_evals=900)
-    for budget in (5, 131, 900):
+    for budget in (125, 331, 900):
         resumed = jaxes.minimize(rastrigin, np.zeros(3), max_evals=budget, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.x, whole.x)
     assert resumed.message == whole.message

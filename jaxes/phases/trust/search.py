@@ -62,7 +62,8 @@ class Move(NamedTuple):
 
 
 @stored_as(
-    "samples curvatures shape axes radius merit weights move misses errors noise precision rounds failures surveys widenings"
+    "samples curvatures shape axes radius merit weights move misses errors noise precision rounds "
+    "failures surveys widenings"
 )
 class TrustRegion(NamedTuple):
     samples: Neighbors

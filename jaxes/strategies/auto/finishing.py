@@ -24,16 +24,11 @@ from jaxes.strategies.auto.portfolio import Portfolio, Tickets
 _DONE, _DONE_AT_NOISE, _SAME_VALUE, _SAME_PLACE = 1e-12, 1e-8, 1e-4, 3e-3
 # The second start, per variable: where sigma0 is a quarter of the box, and elsewhere.
 _ASIDE_IN_A_BOX, _ASIDE = 0.25, 1.0
-_LEAST_STEPS = 8
+_LEAST_STEPS, _NEARBY = 8, 0.05
 
 
 def _scale(descent: Descent, value: Any) -> Any:
     return min(abs(value), descent.outset - value)
-
-
-def _has_second_descent(state: PortfolioState) -> bool:
-    """It is made on credit."""
-    return bool(state.agenda.credit < 0)
 
 
 def _is_done(state: PortfolioState) -> bool:
@@ -45,56 +40,64 @@ def _is_done(state: PortfolioState) -> bool:
     return bool(leads and 0 < promise < (_DONE_AT_NOISE if descent.failures else _DONE))
 
 
-def _agrees(state: PortfolioState, region: Region, point: np.ndarray, value: float) -> bool:
-    ends, best = region.fold(np.array([point, state.best.x])), state.best.value
-    near = abs(ends[0] - ends[1]).max() < _SAME_PLACE and best <= value < np.inf
-    return bool(near or abs(value - best) < _SAME_VALUE * _scale(state.schedule.phases.descent, best))
-
-
 def _beginning(state: PortfolioState, region: Region, kind: int, phase: Any) -> PortfolioState:
     return state._replace(
         schedule=state.schedule.begun((np.True_, kind, lambda _: phase)).with_next_round(region)
     )
 
 
+def _with_another_descent(key: Any, state: PortfolioState, region: Region) -> PortfolioState:
+    """Such descents are made on credit, which so counts them."""
+    state = state._replace(best=state.best._replace(stationary=np.True_))
+    x, (lower, upper) = region.mirror(state.best.x[None])[0], region.sides
+    draws = 2 * random.uniform(key, x.shape, x.dtype) - 1
+    step = np.where(upper - lower < 4.5, _ASIDE_IN_A_BOX, _ASIDE) * (draws + np.sign(draws) / 2)
+    start = np.where((x + step < lower) | (x + step > upper), x - step, x + step)
+    allowance = max(state.schedule.phases.descent.steps * 5 // 4, _LEAST_STEPS + len(x))
+    descent = Descent.at(start, state.stretch, brief=np.False_)._replace(allowance=allowance)
+    agenda = state.agenda._replace(credit=state.agenda.credit - 1)
+    return _beginning(state._replace(agenda=agenda, descents=state.descents + 1), region, DESCENT, descent)
+
+
+def _before_the_check(key: Any, state: PortfolioState, region: Region) -> PortfolioState:
+    if _is_done(state):
+        state = state._replace(best=state.best._replace(stationary=np.True_))
+    elif state.schedule.kind != NONE or not state.best.stationary:
+        return state
+    if (value := state.best.value) >= state.probed:
+        return _with_another_descent(key, state, region)
+    margin = max(_DONE_AT_NOISE, 10 * (region.precision or 0)) * abs(value)
+    probes = Probes.around(region.mirror(state.best.x[None])[0], value, margin, np.True_)
+    return _beginning(state._replace(probed=value), region, PROBES, probes)
+
+
+def _finished(state: PortfolioState) -> PortfolioState:
+    runs, schedule = state.inner._replace(converged=np.True_), state.schedule._replace(kind=np.int32(NONE))
+    return state._replace(inner=runs, schedule=schedule, verdict=np.int32(Stop.FTOL))
+
+
 class FinishingPortfolio(Portfolio):
-    def _learn(
-        self, key: Any, state: Any, region: Region, memo: Tickets, feedback: Feedback
-    ) -> PortfolioState:
-        new, place = super()._learn(key, state, region, memo, feedback), feedback.fitness.argmin()
-        if new.wide_runs > 0 or region.has_integers:
+    def _learn(self, key: Any, state: Any, region: Region, memo: Tickets, feedback: Feedback) -> Any:
+        new, best = super()._learn(key, state, region, memo, feedback), state.best
+        if new.wide_runs > 0:
             return new
-        if _has_second_descent(state):
-            independent = state.schedule.kind == DESCENT if memo.round[0] >= 0 else not state.nearby
-            settled = state.best.stationary or state.inner.converged
-            agrees = independent and _agrees(state, region, memo.draws.points[place], feedback.fitness[place])
-            descent = new.schedule.phases.descent
-            spent = (
-                state.schedule.kind == DESCENT and descent.steps >= descent.allowance and new.best.stationary
-            )
-            if settled and (agrees or spent):
-                runs, schedule = (
-                    new.inner._replace(converged=np.True_),
-                    new.schedule._replace(kind=np.int32(NONE)),
-                )
-                return new._replace(inner=runs, schedule=schedule, verdict=np.int32(Stop.FTOL))
+        if state.agenda.credit >= 0:
+            return _before_the_check(key, new, region)
+        descends = memo.round[0] >= 0 and state.schedule.kind == DESCENT
+        independent = descends or (memo.round[0] < 0 and not state.nearby)
+        if not (independent and (best.stationary or state.inner.converged)):
             return new
-        if _is_done(new):
-            new = new._replace(best=new.best._replace(stationary=np.True_))
-        elif new.schedule.kind != NONE or not new.best.stationary:
-            return new
-        x, value = region.mirror(new.best.x[None])[0], new.best.value
-        if value < new.probed:
-            margin = max(_DONE_AT_NOISE, 10 * (region.precision or 0)) * abs(value)
-            return _beginning(
-                new._replace(probed=value), region, PROBES, Probes.around(x, value, margin, np.True_)
-            )
-        (lower, upper), draws = region.sides, 2 * random.uniform(key, x.shape, x.dtype) - 1
-        step = np.where(upper - lower < 4.5, _ASIDE_IN_A_BOX, _ASIDE) * (draws + np.sign(draws) / 2)
-        start = np.where((x + step < lower) | (x + step > upper), x - step, x + step)
-        new = new._replace(
-            agenda=new.agenda._replace(credit=new.agenda.credit - 1), descents=new.descents + 1
+        descent, value = new.schedule.phases.descent, feedback.fitness.min()
+        ends = region.fold(np.array([memo.draws.points[feedback.fitness.argmin()], best.x]))
+        distance = abs(ends[0] - ends[1]).max()
+        if distance < _SAME_PLACE and best.value <= value < np.inf:
+            return _finished(new)
+        if abs(value - best.value) < _SAME_VALUE * _scale(descent, best.value):
+            # Far off, the same value may be that of a mirror image, or be met by chance.
+            if descends and distance > _NEARBY and state.agenda.credit > -2:
+                return _with_another_descent(key, new, region)
+            if descends or min(distance, self.spread(new).deviation.min()) < _NEARBY:
+                return _finished(new)
+        return (
+            _finished(new) if descends and descent.steps >= descent.allowance and new.best.stationary else new
         )
-        allowance = max(new.schedule.phases.descent.steps * 5 // 4, _LEAST_STEPS + len(x))
-        second = Descent.at(start, new.stretch, brief=np.False_)._replace(allowance=allowance)
-        return _beginning(new, region, DESCENT, second)

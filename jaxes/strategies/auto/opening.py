@@ -2,8 +2,8 @@
 
 - Where evaluations are few, a Gaussian process looks all over.
 - A trust region takes up x0, or the best point of that process.
-- Where neither is called for, a look at two values shows whether they have few digits. If so, differences would
-  measure nothing, and the trust region goes first after all.
+- Where neither is called for, a look at two values shows whether they have few digits. If so,
+  differences would measure nothing, and the trust region goes first after all.
 """
 
 from typing import Any

@@ -28,7 +28,7 @@ _FAR = 0.3  # A better point this many widths away doubles the frame.
 
 
 class GaussianProcess(Strategy):
-    """Bayesian optimisation, for a few dozen evaluations, with any kind of variable, constraints and noise."""
+    """Bayesian optimisation, for a few dozen evaluations; with any variables, constraints and noise."""
 
     name: ClassVar[str] = "gp"
 
