@@ -55,7 +55,7 @@ def chosen(choice: AutoChoice, task: Task, by_hand: bool) -> AutoChoice:
         affordable = task.objective.count or budget is None or budget > _TOO_FEW_FOR_LOCAL
         from_guess = smooth and local and task.guessed and affordable and task.warm_start is None
         return choice._replace(opening=(Stage.LOCAL if from_guess else Stage.GLOBAL).name, expensive=True)
-    first = Stage.LOCAL if local and (task.objective.count or (few and budget)) else Stage.LOOK
+    first = Stage.LOCAL if local and task.objective.count else Stage.LOOK
     return choice._replace(opening=first.name) if smooth else choice
 
 

@@ -16,8 +16,6 @@ from suites import Counted, mixed_by
 
 import jaxes
 
-OPTIONS = 5
-
 
 def with_integers(name: str, dim: int, lightest: bool, seed: int) -> float:
     weights, center = (
@@ -32,11 +30,11 @@ def with_integers(name: str, dim: int, lightest: bool, seed: int) -> float:
     return counted.count if counted.best <= 1e-8 else np.inf
 
 
-def with_choices(name: str, each: int, ellipsoid: bool, seed: int) -> float:
+def with_choices(name: str, each: int, ellipsoid: bool, options: int, seed: int) -> float:
     """`each` real variables, integers and choices."""
     generator = np.random.default_rng(seed)
     weights = np.logspace(0, 6 * ellipsoid, 2 * each)
-    center, right = generator.integers(-2, 3, 2 * each), generator.integers(OPTIONS, size=each)
+    center, right = generator.integers(-2, 3, 2 * each), generator.integers(options, size=each)
     counted = Counted(
         lambda x: (weights @ (x[:-each] - center) ** 2 + np.sum(x[-each:] != right), np.zeros(0)),
         10_000 * each,
@@ -53,14 +51,14 @@ def with_choices(name: str, each: int, ellipsoid: bool, seed: int) -> float:
             space = [
                 jaxes.Real(-side, side),
                 jaxes.Integer(-side, side),
-                *[jaxes.Choice(range(OPTIONS))] * each,
+                *[jaxes.Choice(range(options))] * each,
             ]
             jaxes.minimize(objective, space, max_evals=counted.budget, seed=seed)
         else:
             peer = CatCMAwM(
                 [[-5, 5]] * each,
                 [list(range(-5, 6))] * each,
-                [OPTIONS] * each,
+                [options] * each,
                 mean=generator.uniform(-4, 4, 2 * each),
                 cov=np.eye(2 * each),
                 sigma=2.5,
@@ -75,7 +73,7 @@ def with_choices(name: str, each: int, ellipsoid: bool, seed: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="*", default=[10, 20, 40])
-    parser.add_argument("--each", type=int, nargs="*", default=[3, 6], help="variables of each kind")
+    parser.add_argument("--each", type=int, nargs="*", default=[3, 5], help="variables of each kind")
     parser.add_argument("--seeds", type=int, default=11)
     parser.add_argument("--first-seed", type=int, default=100)
     given = parser.parse_args()
@@ -87,8 +85,14 @@ def main() -> None:
         for dim, light in itertools.product(given.dims, (True, False))
     ]
     cases += [
-        (f"{'ellipsoid' if hard else 'sphere'}, {each} of each kind", with_choices, each, hard)
-        for each, hard in itertools.product(given.each, (False, True))
+        (
+            f"{'ellipsoid' if hard else 'sphere'}, {each} each, {options} options",
+            with_choices,
+            each,
+            hard,
+            options,
+        )
+        for each, hard, options in itertools.product(given.each, (False, True), (5, 10))
     ]
     for title, run, *arguments in cases:
         counts = np.array([[run(name, *arguments, seed) for seed in seeds] for name in ("jaxes", "peer")])

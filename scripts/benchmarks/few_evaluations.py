@@ -2,7 +2,6 @@
 
 With --campaign, points come in six batches of eight, values are noisy, and a tenth fail at random. The regret
 is then that of the recommended point, which for the peers is the one with the best value.
-Optuna's GPSampler needs PyTorch.
 """
 
 import argparse

@@ -13,10 +13,6 @@ from measuring import print_machine, print_row
 
 import jaxes
 
-FUNCTIONS: dict[str, Any] = {
-    "sphere": lambda x: x @ x,
-    "ellipsoid": lambda x: np.logspace(0, 3, len(x)) @ x**2,
-}
 NOISES: dict[str, Any] = {
     "additive": lambda value, draw: value + draw.normal(),
     "multiplicative": lambda value, draw: value * (1 + 0.5 * draw.normal()),
@@ -24,8 +20,11 @@ NOISES: dict[str, Any] = {
 }
 
 
-def both(function: Any, noise: Any, dim: int, budget: int, seed: int) -> tuple[float, float, bool]:
-    draw = np.random.default_rng(seed)
+def both(condition: float, noise: Any, dim: int, budget: int, seed: int) -> tuple[float, float, bool]:
+    draw, weights = np.random.default_rng(seed), np.geomspace(1, condition, dim)
+
+    def function(x: np.ndarray) -> float:
+        return float(weights @ x**2)
 
     def objective(x: np.ndarray) -> float:
         return float(noise(function(x), draw))
@@ -48,18 +47,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--noises", nargs="+", default=list(NOISES), choices=list(NOISES))
+    parser.add_argument("--condition", nargs="+", type=float, default=[1, 1e3], help="of the ellipsoids")
     given = parser.parse_args()
     print_machine("cmaes")
-    print_row(["noise", "function", "jaxes", "LRA", "covered"], header=True)
-    for noise, function in itertools.product(given.noises, FUNCTIONS):
+    print_row(["noise", "condition", "jaxes", "LRA", "covered"], header=True)
+    for noise, condition in itertools.product(given.noises, given.condition):
         seeds = range(given.first_seed, given.first_seed + given.seeds)
-        runs = np.array(
-            [both(FUNCTIONS[function], NOISES[noise], given.dim, given.budget, seed) for seed in seeds]
-        )
+        runs = np.array([both(condition, NOISES[noise], given.dim, given.budget, seed) for seed in seeds])
         print_row(
             [
                 noise,
-                function,
+                f"{condition:g}",
                 *(f"{value:.2g}" for value in np.median(runs[:, :2], axis=0)),
                 f"{runs[:, 2].mean():.0%}",
             ]

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+import jaxes
+from jaxes.space.space import region_of
 from jaxes.core.outcome import Outcome
 from jaxes.numerics.arrays import on_host
 from jaxes.phases.descent import Descent
@@ -18,13 +20,14 @@ def _in_numpy():
 
 
 def descended(function, x0):
+    region = region_of(jaxes.Space(x0, dtype="float64"))
     descent, count = Descent.at(np.array(x0, float), np.ones(len(x0)), brief=False), 0
     while not descent.ended:
         values = np.full(2 * len(x0), np.inf)
         values[: descent.size] = [
-            function(point) for point in descent.propose(None, len(values))[: descent.size]
+            function(point) for point in descent.propose(region, len(values))[: descent.size]
         ]
-        descent, count = descent.update(None, Outcome(values), np.inf), count + descent.size
+        descent, count = descent.update(region, Outcome(values), np.inf), count + descent.size
     return descent, count
 
 

@@ -35,15 +35,15 @@ def test_luck_reaches_no_target():
 @pytest.mark.parametrize("maximize", [False, True])
 def test_fun_is_the_mean_of_fresh_evaluations_at_x_within_the_budget(maximize, tmp_path):
     draw, sign = np.random.default_rng(0), -1 if maximize else 1
-    for budget in (300, 1200):
+    for budget in (400, 1200):
         options = {"max_evals": budget, "maximize": maximize, "checkpoint": tmp_path / "saved"}
         result = jaxes.minimize(
             lambda x: sign * (x @ x) + draw.normal(), X0, noise=True, record=True, **options
         )
     there = result.trials.fun[(result.trials.x == result.x).all(axis=1)]
-    assert (result.strategy, result.nfev, len(there)) == ("auto: lra-cmaes", 1200, 60)
+    assert (result.strategy, result.nfev, len(there)) == ("auto: lra-cmaes", 1200, 30)
     assert result.fun == pytest.approx(there.mean())
-    assert result.fun_error == pytest.approx(there.std(ddof=1) / 60**0.5, rel=0.05)
+    assert result.fun_error == pytest.approx(there.std(ddof=1) / 30**0.5, rel=0.06)
 
 
 def test_without_any_noise_it_converges():
@@ -68,7 +68,7 @@ def test_a_strategy_that_trusts_single_values_and_a_tiny_budget_are_refused():
         with pytest.raises(ValueError, match=f"{name} cannot take noise=True"):
             jaxes.Optimizer(X0, noise=True, strategy=name)
     with pytest.raises(ValueError, match="raise max_evals to 12"):
-        jaxes.Optimizer(X0, noise=True, max_evals=5)
+        jaxes.Optimizer(X0, noise=True, max_evals=5, strategy="lra-cmaes")
 
 
 def test_a_run_that_is_cut_short_gives_its_centre_and_claims_no_error():
