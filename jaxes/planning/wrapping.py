@@ -23,10 +23,10 @@ from jaxes.strategies.bayesian.search import ProcessSearch
 from jaxes.strategies.classic.assisted import MASS, ModelAssisted
 from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, PairedCMAES
 from jaxes.strategies.cma.ipop import IPOP
-from jaxes.strategies.wrappers.choices import WithChoices
+from jaxes.strategies.wrappers.choices import UNCHANGED_IN_FORMAT_2, WithChoices
 from jaxes.strategies.wrappers.constrained import AugmentedLagrangian, FeasibleFirst
 from jaxes.strategies.wrappers.from_x0 import FromX0
-from jaxes.strategies.wrappers.noise_averaging import NoiseAveraging
+from jaxes.strategies.wrappers.noise_averaging import ONE_IN_FORMAT_2, NoiseAveraging
 from jaxes.strategies.wrappers.with_sqp import WithSQP
 from jaxes.strategies.wrappers.x0_first import X0First
 
@@ -110,6 +110,8 @@ def wrapped(
         algorithm = WithChoices(
             base=algorithm, places=tuple(choices), counts=tuple(choices.values()), starts=starts
         )
+        if defaults.format_2:
+            algorithm = dataclasses.replace(algorithm, unchanged=UNCHANGED_IN_FORMAT_2)
     if count:
         if modelled:
             raise ValueError(
@@ -125,7 +127,8 @@ def wrapped(
                 f"{name} cannot take noise=True, since it trusts single values; leave strategy out, or name "
                 "'lra-cmaes', 'cmaes', 'sep-cmaes', 'snes', 'pgpe' or 'open-es'."
             )
-        return NoiseAveraging(base=algorithm, budget=0, constraints=np.zeros(count))
+        averaging = NoiseAveraging(base=algorithm, budget=0, constraints=np.zeros(count))
+        return dataclasses.replace(averaging, one_in=ONE_IN_FORMAT_2) if defaults.format_2 else averaging
     if type(algorithm) is CMAES and algorithm.mirrored and not (singly or region.has_integers):
         algorithm = PairedCMAES(**options_of(algorithm))
     return X0First(base=algorithm, x0=x0) if x0 is not None and (usual or choice) else algorithm

@@ -60,7 +60,7 @@ def test_large_args_go_to_each_worker_once():
     with Measuring(1, multiprocessing.get_context("spawn")) as executor:
 
         def displace(so_far):  # Another run uses the worker, which then needs the objective again.
-            if so_far.nfev == 12:
+            if so_far.nfev // 6 == 2:
                 jaxes.minimize(sum, X0, executor=executor, max_evals=1)
 
         options = {"args": (np.ones(10**5),), "max_evals": 30}

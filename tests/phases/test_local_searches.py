@@ -5,12 +5,12 @@ import pytest
 import scipy.optimize
 
 import jaxes
-from jaxes.space.space import region_of
 from jaxes.core.outcome import Outcome
 from jaxes.numerics.arrays import on_host
 from jaxes.phases.descent import Descent
 from jaxes.phases.line_search import Line, parabola
 from jaxes.phases.scan import Scan
+from jaxes.space.space import region_of
 
 
 @pytest.fixture(autouse=True)

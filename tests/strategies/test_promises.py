@@ -37,6 +37,7 @@ FIXED_STEPS = "halpern-automaton"
 DESCENDS = "auto"
 # Generations of hundreds crawl in code that is compiled quickly. With --full, these keep their defaults.
 SMALLER = {
+    "gp": {"samples": 20},
     "selection-event": {"parents": 4},
     "leagues": {"populations": 10, "league_size": 5, "neighbors": 4},
     "lattice": {"sites": 16},

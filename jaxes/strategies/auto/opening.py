@@ -160,10 +160,9 @@ class Opening(Opened, Relays, RunsInNumPy):
         state = _in_stage(state._replace(local=local), Stage.LOCAL)
         if not local.ended:
             return state
-        here = local.samples.here
-        settled = np.bool(
-            local.move.purpose == Purpose.SETTLED and here[0] <= best.value + 10 * local.noise[0]
-        )
+        # Within the tolerance of an equality, another point may be a little better.
+        here, room = local.samples.here, max(10 * local.noise[0], 1e-5 * abs(best.value))
+        settled = np.bool(local.move.purpose == Purpose.SETTLED and here[0] <= best.value + room)
         state = state._replace(
             best=best._replace(settled=settled),
             polished=np.array([best.violation, best.value]),

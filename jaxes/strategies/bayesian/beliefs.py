@@ -28,12 +28,12 @@ def _priors(size: int, noisy: bool, dtype: Any) -> tuple[Prior, Prior]:
 
 
 @stored_as("parameters form")
-class Settings(NamedTuple):
+class Hyperparameters(NamedTuple):
     parameters: Array  # A row for each process.
     form: Array  # The warping of the value.
 
     @classmethod
-    def first(cls, size: int, constraints: int, noisy: bool, dtype: Any) -> "Settings":
+    def first(cls, size: int, constraints: int, noisy: bool, dtype: Any) -> "Hyperparameters":
         usual, of_failures = _priors(size, noisy, dtype)
         return cls(xp.stack([usual.mean] * (1 + constraints) + [of_failures.mean]), xp.int32(0))
 
@@ -69,7 +69,7 @@ class Evidence(NamedTuple):
     def _forms(self) -> tuple[Array, Array]:
         return self.warping.forms(self.book.outputs[:, 0], self.valid[0])
 
-    def improved(self, old: Settings, noisy: bool) -> Settings:
+    def improved(self, old: Hyperparameters, noisy: bool) -> Hyperparameters:
         usual, of_failures = _priors(self.rows.shape[1], noisy, self.rows.dtype)
         given, (first, *middle, last) = (self.rows, len(self.frame.counts)), old.parameters
 
@@ -81,9 +81,9 @@ class Evidence(NamedTuple):
         last = lazy.when(
             self.has_failures, lambda own: plain(own, self.targets[-1], self.valid[-1], of_failures), last
         )
-        return Settings(xp.stack([first, *middle, last]), form)
+        return Hyperparameters(xp.stack([first, *middle, last]), form)
 
-    def posteriors(self, settings: Settings, believes: bool) -> list[Posterior]:
+    def posteriors(self, settings: Hyperparameters, believes: bool) -> list[Posterior]:
         """If it `believes` its predictions for the rows without a value, those repel new points."""
 
         def posterior(parameters: Array, target: Array, valid: Array) -> Posterior:
@@ -93,7 +93,7 @@ class Evidence(NamedTuple):
         targets = xp.concatenate([self._forms()[0].T[settings.form][None], self.targets])
         return lazy.mapped(posterior, settings.parameters, targets, self.valid)
 
-    def scorer(self, settings: Settings, noisy: bool) -> tuple[Any, Array]:
+    def scorer(self, settings: Hyperparameters, noisy: bool) -> tuple[Any, Array]:
         """A function from rows to what they promise; and the lengths over which the value changes."""
         (objective, *limits, failing), unordered = self.posteriors(settings, True), len(self.frame.counts)
         hopeful = self.near & (self.book.status == PENDING)

@@ -11,7 +11,7 @@ from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.operators.population import one_by_one
 from jaxes.space.region import Region
-from jaxes.strategies.bayesian.beliefs import Evidence, Settings
+from jaxes.strategies.bayesian.beliefs import Evidence, Hyperparameters
 from jaxes.strategies.bayesian.frame import Frame, is_whole
 from jaxes.strategies.bayesian.notebook import DONE, EMPTY, PENDING, Notebook
 from jaxes.strategies.wrappers.choices import with_choices
@@ -50,7 +50,7 @@ class Leader(NamedTuple):
 @stored_as("notebook * leader radius widths misses shift asked drawn reached")
 class ProcessState(NamedTuple):
     notebook: Notebook
-    settings: Settings
+    settings: Hyperparameters
     leader: Leader
     radius: Array  # Of the frame, as are
     widths: Array  # its widths.
@@ -123,7 +123,7 @@ class ProcessSearch(Algorithm, Asynchronous, Decodes, HasCenter, Modelled, RunsI
             options = xp.where(xp.isnan(self.starts), options, self.starts)
         row = xp.concatenate([region.fold(point[None])[0], options])
         leader = self._leader_at(row, region, one * xp.inf, one * xp.nan, one * xp.inf)
-        settings = Settings.first(size, self._models, self.noisy, region.dtype)
+        settings = Hyperparameters.first(size, self._models, self.noisy, region.dtype)
         state = ProcessState(
             self._notebook(region), settings, leader, one, point, zero, shift, zero, row, zero > 0
         )

@@ -22,7 +22,7 @@ from jaxes.support.stored_names import stored_as
 
 # At the least probabilities, this share of the candidates has every likeliest option: the first until some
 # step is this short, in units of sigma0, since the reals have yet to commit to the options.
-_UNCHANGED_EARLY, _UNCHANGED, _COMMITTED = 0.3, 0.95, 0.05
+_UNCHANGED, UNCHANGED_IN_FORMAT_2, _COMMITTED = (0.3, 0.95), (0.9, 0.9), 0.05
 _MOST_CHANGING = 0.25  # For any one choice.
 _SIGNAL_TO_NOISE = 1.5
 _DRAWS = 10  # A key stream that no strategy uses.
@@ -62,6 +62,7 @@ class WithChoices(AroundBase, Decodes, Positional):
     places: tuple[int, ...] = static()  # Among all variables.
     counts: tuple[int, ...] = static()  # Of options.
     starts: Any  # The number of each first guess, or NaN.
+    unchanged: tuple[float, float] = static(default=_UNCHANGED)
 
     @property
     def _exists(self) -> np.ndarray:
@@ -126,9 +127,7 @@ class WithChoices(AroundBase, Decodes, Positional):
         variance = (1 - rate) ** 2 * old.path_variance + rate * (2 - rate)
         step = old.step * xp.exp(rate * (xp.sum(path**2) / _SIGNAL_TO_NOISE - variance))
 
-        changing = xp.asarray(
-            1 - np.array([_UNCHANGED_EARLY, _UNCHANGED]) ** (1 / len(self.counts)), fitness.dtype
-        )
+        changing = xp.asarray(1 - np.array(self.unchanged) ** (1 / len(self.counts)), fitness.dtype)
         others = (self._exists / (np.array(self.counts)[None] - 1)).astype(fitness.dtype)
         least = xp.minimum(xp.where(early, changing[0], changing[1]), _MOST_CHANGING) * others
         surplus = xp.maximum(old.probabilities + old.step / length * gradient - least, 0)

@@ -16,10 +16,11 @@ from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import nonzero
 from jaxes.space.region import Region
+from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
 # A measurement has one evaluation in so many, within these limits, and at most half of it.
-_ONE_IN, _FEWEST, _MOST = 100, 30, 1000
+_ONE_IN, ONE_IN_FORMAT_2, _FEWEST, _MOST = 100, 20, 30, 1000
 # A target counts as reached if the mean beats it by this many standard errors.
 _CERTAINTY = 2.0
 
@@ -71,6 +72,7 @@ class AveragedMemo(NamedTuple):
 class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
     budget: Any  # In evaluations.
     constraints: Any  # Zeros, one for each.
+    one_in: int = static(default=_ONE_IN)
 
     def _center(self, inner: Any, region: Region) -> Array:
         return capabilities.decode_center(self.base, inner, region, self.base.spread(inner).center)
@@ -130,7 +132,7 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         ended = stopping.judge_spread(self.base.spread(inner), region, target)
 
         constrained, batches = bool(self.constraints.size), self.budget // size
-        usual = -(-xp.clip(self.budget // _ONE_IN, _FEWEST, _MOST) // size)
+        usual = -(-xp.clip(self.budget // self.one_in, _FEWEST, _MOST) // size)
         last = batches - state.spent <= xp.maximum(xp.minimum(usual, batches // 2), 1) + constrained
         # The centre is better than the candidates around it, so the target is also tested now and then.
         test = (
@@ -138,7 +140,7 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
             & (state.spent >= state.next_try)
             & ((recent <= target) | (state.spent >= 2 * state.next_try + 10 * usual))
         )
-        short = -(-xp.clip(state.spent * size // _ONE_IN, _FEWEST, _MOST) // size) + constrained
+        short = -(-xp.clip(state.spent * size // self.one_in, _FEWEST, _MOST) // size) + constrained
         left = xp.where(
             last, xp.maximum(batches - state.spent, 1), xp.where(test | (ended != Stop.RUNNING), short, 0)
         )
