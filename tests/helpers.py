@@ -15,8 +15,9 @@ from jaxes.strategies import get
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
-# These differ little from another strategy, and run only with --full.
+# These differ little from another strategy, or take minutes to converge, and run only with --full.
 SIBLINGS = (
+    "gp",
     "bipop-cmaes",
     "pgpe",
     "plus-es",

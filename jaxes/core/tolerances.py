@@ -71,8 +71,8 @@ class Tolerances(NamedTuple):
             *(Stop.STAGNATION,) * (given.patience is not None),
             *(Stop.ALL_FAILED,) * endless,
         ]
-        numbers = (own if own and own < math.inf else None for own in dataclasses.astuple(given))
-        return cls(*numbers, np.array(ignored, np.int32)) if given != Stopping() else None
+        ftol, xtol, patience = (own if own and own < math.inf else None for own in vars(given).values())
+        return cls(ftol, xtol, patience, np.array(ignored, np.int32)) if given != Stopping() else None
 
     @property
     def ends_sooner(self) -> bool:

@@ -49,7 +49,7 @@ def chosen(choice: AutoChoice, task: Task, by_hand: bool) -> AutoChoice:
     smooth, local = not (choices or region.has_integers or task.noise), bool(_reals(task))
     with on_host():
         ranged = is_whole(region).all() or not smooth
-    if region.dim + choices > 10 * _MOST_VARIABLES or region.is_one_point:
+    if region.is_one_point:
         return choice
     if few and ranged and region.dim + choices <= _MOST_VARIABLES:
         affordable = task.objective.count or budget is None or budget > _TOO_FEW_FOR_LOCAL

@@ -162,9 +162,11 @@ def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
 
 def _may_step_in_numpy(request: Request, task: Task) -> bool:
     """That starts sooner than the compiler."""
+    if task.region.dtype != np.float64 or task.region.dim > _MOST_FOR_FULL:
+        return False
     if isinstance(request, MinimizeRequest):
-        return task.region.dtype == np.float64 and (request.watched or not request.jit)
-    return task.region.dtype == np.float64 and isinstance(request, OptimizerRequest)
+        return request.watched or not request.jit
+    return isinstance(request, OptimizerRequest)
 
 
 def plan(request: Request, stored: Defaults | None = None) -> Plan:

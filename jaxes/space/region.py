@@ -113,7 +113,7 @@ class Region(NamedTuple):
         """Rows brought into the box, still in search coordinates."""
         return points if self.box is None else self.box.fold(points)
 
-    def unfold(self, folded: Array) -> Array:
+    def unfold(self, folded: Any) -> Any:
         """The inverse of `fold`."""
         return folded if self.box is None else bounds.Box(*(part[None] for part in self.box)).unfold(folded)
 

@@ -199,12 +199,12 @@ class RelayStepper(HostStepper):
         return self._compiled
 
     def ask(self, index: int) -> tuple[Candidates, int]:
-        return (self._relayed() or super()).ask(index)
+        return compiled.ask(index) if (compiled := self._relayed()) else super().ask(index)
 
     def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
         if (compiled := self._relayed()) and not isinstance(candidates.memo, Packed):
             candidates = candidates._replace(memo=packed(_typed_like(candidates.memo, self._memo)))
-        return (compiled or super()).tell(candidates, values, flags, trials)
+        return (compiled.tell if compiled else super().tell)(candidates, values, flags, trials)
 
     def run(self, field: str | None = None) -> Any:
         return _in_fixed_types(self._compiled.run(field)) if self._compiled else super().run(field)

@@ -143,7 +143,7 @@ def main() -> None:
     print_row(["", "near repeats"] if given.repeats else ["", "jaxes", peer, "ratio", "solved"], header=True)
     for title, problem in problems.items():
         if given.repeats:
-            rows.append([np.mean([repeats_of(problem, seed) for seed in seeds])])
+            rows.append([float(np.mean([repeats_of(problem, seed) for seed in seeds]))])
             print_row([title, f"{rows[-1][0]:.1%}"])
             continue
         least = least_value(problem)

@@ -62,7 +62,7 @@ class Move(NamedTuple):
 
 
 @stored_as(
-    "samples curvatures shape axes radius merit weights move misses errors noise precision rounds "
+    "samples curvatures shape axes radius merit weights move misses noise precision errors rounds "
     "failures surveys widenings"
 )
 class TrustRegion(NamedTuple):
@@ -75,22 +75,29 @@ class TrustRegion(NamedTuple):
     weights: np.ndarray  # Those of the merit, when it last included the objective.
     move: Move
     misses: np.ndarray  # Of the last step's predictions.
-    errors: Errors
     noise: np.ndarray  # For each output, the least difference that counts; and
-    precision: float  # the most that this is of an output's size.
-    rounds: int
-    failures: int  # In a row, as are
-    surveys: int  # the rounds for geometry.
-    widenings: int  # Of a radius within which no gain could be seen.
+    precision: float = 0.0  # the most that this is of an output's size.
+    errors: Errors = Errors()
+    rounds: int = 0
+    failures: int = 0  # In a row, as are
+    surveys: int = 0  # the rounds for geometry.
+    widenings: int = 0  # Of a radius within which no gain could be seen.
 
     @classmethod
     def at(cls, point: np.ndarray, count: int, radius: float = FIRST_RADIUS) -> "TrustRegion":
         """For `count` constraints. The start is to be `told` too."""
         dim, each, every = len(point), np.zeros(count), np.zeros(1 + count)
         return cls(
-            *(Neighbors.none(dim, count), np.zeros((1 + count, dim, dim)), np.zeros((dim, dim)), np.eye(dim)),
-            *(radius, Merit(1.0, each, each), each, Move(Purpose.FIRST, point, every, 1.0, False)),
-            *(every, Errors(), every, 0.0, 0, 0, 0, 0),
+            samples=Neighbors.none(dim, count),
+            curvatures=np.zeros((1 + count, dim, dim)),
+            shape=np.zeros((dim, dim)),
+            axes=np.eye(dim),
+            radius=radius,
+            merit=Merit(1.0, each, each),
+            weights=each,
+            move=Move(Purpose.FIRST, point, every, 1.0, False),
+            misses=every,
+            noise=every,
         )
 
     @property
@@ -154,10 +161,8 @@ class TrustRegion(NamedTuple):
         )
 
     def _at_noise(self, noise: float) -> "TrustRegion":
-        share = noise / nonzero(abs(self.samples.here[0]))
-        return self._replace(precision=max(self.precision, float(share) * (share < 1e-3)))._ending(
-            share < 1e-6
-        )
+        share = float(noise / nonzero(abs(self.samples.here[0])))
+        return self._replace(precision=max(self.precision, share * (share < 1e-3)))._ending(share < 1e-6)
 
     def advanced(self, sides: Sides) -> "TrustRegion":
         """Once the round is over. Its `move.poor` then says whether the points are under suspicion."""
@@ -266,7 +271,7 @@ def _merit_for(
     models: Quadratics, predicted: np.ndarray, old: Merit, multipliers: np.ndarray, restores: bool
 ) -> Merit:
     """One by which a step that reduces the violation is a gain."""
-    units = 1 / nonzero(np.linalg.norm(models.slopes[1:], axis=1))
+    units: Any = 1 / nonzero(np.linalg.norm(models.slopes[1:], axis=1))
     if restores:
         return Merit(0.0, units, old.margins)
     merit = old._replace(weights=np.maximum(1.5 * multipliers, (old.weights + multipliers) / 2))

@@ -90,7 +90,8 @@ class Agenda(NamedTuple):
 
 
 @stored_as(
-    "inner local best agenda asked out nearby wide_runs returns descents stretch margin probed ended verdict"
+    "inner local best agenda asked out nearby wide_runs returns descents stretch margin probed ended "
+    "verdict spent deadline"
 )
 class PortfolioState(NamedTuple):
     inner: RestartState
@@ -108,6 +109,8 @@ class PortfolioState(NamedTuple):
     probed: Array  # The best value when it was last probed.
     ended: Array  # Why the last run ended, once no other is to follow.
     verdict: Array
+    spent: Any = None  # Evaluations, as `finishing.py` counts them; and
+    deadline: Any = None  # those after which it ends a run whose best point has stood.
 
 
 def wants_descents(state: PortfolioState, region: Region, max_restarts: Any) -> Array:

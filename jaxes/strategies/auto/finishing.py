@@ -1,8 +1,8 @@
 """`auto` without restarts or a target, in NumPy: it ends once two searches have come to the same optimum.
 
 A descent that has settled is probed, and then a second one starts some way off. Should that end elsewhere,
-there are several optima, and CMA-ES follows as usual. It too ends the run if it comes to the best point. A
-second descent that takes longer than the first, and finds nothing better, raises no doubt either.
+CMA-ES follows as usual. The run also ends if none of this beats the point within a time in proportion to what
+it took to find.
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Feedback
 from jaxes.numerics import random
+from jaxes.numerics.arrays import xp
 from jaxes.phases.descent import Descent
 from jaxes.phases.probes import Probes
 from jaxes.phases.scheduler import NONE
@@ -24,11 +25,17 @@ from jaxes.strategies.auto.portfolio import Portfolio, Tickets
 _DONE, _DONE_AT_NOISE, _SAME_VALUE, _SAME_PLACE = 1e-12, 1e-8, 1e-4, 3e-3
 # The second start, per variable: where sigma0 is a quarter of the box, and elsewhere.
 _ASIDE_IN_A_BOX, _ASIDE = 0.25, 1.0
-_LEAST_STEPS, _NEARBY = 8, 0.05
+_NEARBY = 0.05
+# The run ends at this multiple of the evaluations that settled its best point, or at so many per variable.
+_PATIENCE, _LEAST_PER_VARIABLE = 2.2, 60
 
 
 def _scale(descent: Descent, value: Any) -> Any:
     return min(abs(value), descent.outset - value)
+
+
+def _margin(value: Any, region: Region) -> Any:
+    return max(_DONE_AT_NOISE, 10 * (region.precision or 0)) * abs(value)
 
 
 def _is_done(state: PortfolioState) -> bool:
@@ -42,53 +49,62 @@ def _is_done(state: PortfolioState) -> bool:
 
 def _beginning(state: PortfolioState, region: Region, kind: int, phase: Any) -> PortfolioState:
     return state._replace(
-        schedule=state.schedule.begun((np.True_, kind, lambda _: phase)).with_next_round(region)
+        schedule=state.schedule.begun((xp.True_, kind, lambda _: phase)).with_next_round(region)
     )
 
 
 def _with_another_descent(key: Any, state: PortfolioState, region: Region) -> PortfolioState:
     """Such descents are made on credit, which so counts them."""
-    state = state._replace(best=state.best._replace(stationary=np.True_))
+    state = state._replace(best=state.best._replace(stationary=xp.True_))
     x, (lower, upper) = region.mirror(state.best.x[None])[0], region.sides
     draws = 2 * random.uniform(key, x.shape, x.dtype) - 1
-    step = np.where(upper - lower < 4.5, _ASIDE_IN_A_BOX, _ASIDE) * (draws + np.sign(draws) / 2)
-    start = np.where((x + step < lower) | (x + step > upper), x - step, x + step)
-    allowance = max(state.schedule.phases.descent.steps * 5 // 4, _LEAST_STEPS + len(x))
-    descent = Descent.at(start, state.stretch, brief=np.False_)._replace(allowance=allowance)
+    step = xp.where(upper - lower < 4.5, _ASIDE_IN_A_BOX, _ASIDE) * (draws + np.sign(draws) / 2)
+    start = xp.where((x + step < lower) | (x + step > upper), x - step, x + step)
+    descent = Descent.at(start, state.stretch, brief=xp.False_)
     agenda = state.agenda._replace(credit=state.agenda.credit - 1)
     return _beginning(state._replace(agenda=agenda, descents=state.descents + 1), region, DESCENT, descent)
 
 
 def _before_the_check(key: Any, state: PortfolioState, region: Region) -> PortfolioState:
     if _is_done(state):
-        state = state._replace(best=state.best._replace(stationary=np.True_))
+        state = state._replace(best=state.best._replace(stationary=xp.True_))
     elif state.schedule.kind != NONE or not state.best.stationary:
         return state
     if (value := state.best.value) >= state.probed:
         return _with_another_descent(key, state, region)
-    margin = max(_DONE_AT_NOISE, 10 * (region.precision or 0)) * abs(value)
-    probes = Probes.around(region.mirror(state.best.x[None])[0], value, margin, np.True_)
+    probes = Probes.around(region.mirror(state.best.x[None])[0], value, _margin(value, region), xp.True_)
     return _beginning(state._replace(probed=value), region, PROBES, probes)
 
 
 def _finished(state: PortfolioState) -> PortfolioState:
-    runs, schedule = state.inner._replace(converged=np.True_), state.schedule._replace(kind=np.int32(NONE))
-    return state._replace(inner=runs, schedule=schedule, verdict=np.int32(Stop.FTOL))
+    runs, schedule = state.inner._replace(converged=xp.True_), state.schedule._replace(kind=xp.int32(NONE))
+    return state._replace(inner=runs, schedule=schedule, verdict=xp.int32(Stop.FTOL))
 
 
 class FinishingPortfolio(Portfolio):
+    def start(self, key: Any, region: Region) -> PortfolioState:
+        spent = region.found.spent if region.found else 0
+        return super().start(key, region)._replace(spent=spent, deadline=np.inf)
+
     def _learn(self, key: Any, state: Any, region: Region, memo: Tickets, feedback: Feedback) -> Any:
         new, best = super()._learn(key, state, region, memo, feedback), state.best
         if new.wide_runs > 0:
             return new
+        new = new._replace(spent=new.spent + self.candidate_count(memo))
         if state.agenda.credit >= 0:
             return _before_the_check(key, new, region)
+        if new.best.value < best.value - _margin(best.value, region):
+            new = new._replace(deadline=np.inf)
+        elif new.best.stationary and new.deadline == np.inf:
+            new = new._replace(deadline=max(_PATIENCE * new.spent, float(_LEAST_PER_VARIABLE * region.dim)))
+        if new.spent >= new.deadline:
+            return _finished(new)
         descends = memo.round[0] >= 0 and state.schedule.kind == DESCENT
         independent = descends or (memo.round[0] < 0 and not state.nearby)
         if not (independent and (best.stationary or state.inner.converged)):
             return new
         descent, value = new.schedule.phases.descent, feedback.fitness.min()
-        ends = region.fold(np.array([memo.draws.points[feedback.fitness.argmin()], best.x]))
+        ends = region.fold(xp.array([memo.draws.points[feedback.fitness.argmin()], best.x]))
         distance = abs(ends[0] - ends[1]).max()
         if distance < _SAME_PLACE and best.value <= value < np.inf:
             return _finished(new)
@@ -98,6 +114,4 @@ class FinishingPortfolio(Portfolio):
                 return _with_another_descent(key, new, region)
             if descends or min(distance, self.spread(new).deviation.min()) < _NEARBY:
                 return _finished(new)
-        return (
-            _finished(new) if descends and descent.steps >= descent.allowance and new.best.stationary else new
-        )
+        return new

@@ -15,6 +15,7 @@ from jaxes.core.capabilities import Recommendation, Recommends, Relays, RunsInNu
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Feedback
 from jaxes.numerics import random
+from jaxes.numerics.arrays import xp
 from jaxes.phases.trust.resolution import has_few_digits
 from jaxes.phases.trust.search import FIRST_RADIUS, Purpose, TrustRegion
 from jaxes.space.region import Found, Region
@@ -45,7 +46,7 @@ class Opening(Opened, Relays, RunsInNumPy):
 
     def start(self, key: Any, region: Region) -> OpeningState:
         row = (process := self.process.start(key, region)).drawn
-        x = with_x0_first(self.process.in_units(row, region)[None], self.process.x0, True, region)[0]
+        x = with_x0_first(self.process.in_units(row, region)[None], self.process.x0, xp.True_, region)[0]
         local = TrustRegion.at(row[list(self.reals)], self.process.count) if self.reals else None
         return OpeningState(
             *(self.base.start(key, region), process if self.expensive else None, local, self.first, Turn()),
@@ -163,11 +164,15 @@ class Opening(Opened, Relays, RunsInNumPy):
         # Within the tolerance of an equality, another point may be a little better.
         here, room = local.samples.here, max(10 * local.noise[0], 1e-5 * abs(best.value))
         settled = np.bool(local.move.purpose == Purpose.SETTLED and here[0] <= best.value + room)
+        # Among few digits, a slight slope may have been lost.
+        doubted = local.precision and _has_gained(state)
         state = state._replace(
             best=best._replace(settled=settled),
             polished=np.array([best.violation, best.value]),
             precision=min(float(local.precision), _WORST_PRECISION),
         )
+        if doubted:
+            return self._from_the_best(state, FIRST_RADIUS)
         if not self.expensive:
             return self._handed_over(key, state, region)
         process = state.process
@@ -178,6 +183,10 @@ class Opening(Opened, Relays, RunsInNumPy):
         state = state._replace(process=self.process.with_radius(process, region, np.float64(1)))
         return self._after_global(key, _in_stage(state, Stage.GLOBAL), region)
 
+    def _from_the_best(self, state: OpeningState, radius: float) -> OpeningState:
+        local = TrustRegion.at(state.best.row[list(self.reals)], self.process.count, radius)
+        return _in_stage(state._replace(local=local, anchor=state.best.row), Stage.LOCAL)
+
     def _after_global(self, key: Any, state: OpeningState, region: Region) -> OpeningState:
         process, best, dim = state.process, state.best, len(self.reals)
         leader, narrow, left = process.leader, process.radius <= _NARROW, self.budget - state.asked
@@ -187,10 +196,8 @@ class Opening(Opened, Relays, RunsInNumPy):
             best=best, process=self.process.with_radius(process, region, np.float64(1)) if narrow else process
         )
         due = narrow or state.counts[1] >= _BEFORE_POLISH + _BEFORE_POLISH_PER_VARIABLE * len(best.row)
-        better = (best.violation, best.value + 100 * state.margin) < tuple(state.polished)
-        if dim and due and better and best.value < np.inf and left >= 3 * dim + 10:
-            local = TrustRegion.at(best.row[list(self.reals)], self.process.count, FIRST_RADIUS / 3)
-            return _in_stage(state._replace(local=local, anchor=best.row), Stage.LOCAL)
+        if dim and due and _has_gained(state) and left >= 3 * dim + 10:
+            return self._from_the_best(state, FIRST_RADIUS / 3)
         worthwhile = isinstance(self.base, Portfolio) or left >= _WORTH_A_START
         over = state.counts[1] >= self.process.samples
         return self._handed_over(key, state, region) if over and worthwhile else state
@@ -207,9 +214,15 @@ class Opening(Opened, Relays, RunsInNumPy):
         inner = self.base.start(key, region._replace(low=point, high=point, found=found))
         if is_portfolio:  # It would begin by evaluating that point.
             points, memo, inner = self.base.propose(key, inner, region)
-            values = np.where(np.arange(len(points)) == 0, best.value, np.inf)
+            values = xp.where(np.arange(len(points)) == 0, best.value, np.inf)
             inner = self.base.learn(key, inner, region, memo, Feedback(values, Outcome(values), -np.inf))
         return _in_stage(state._replace(inner=inner), Stage.BASE)
+
+
+def _has_gained(state: OpeningState) -> bool:
+    """Clearly, since the trust region last ended."""
+    violation, value = state.best.violation, state.best.value
+    return bool(value < np.inf and (violation, value + 10 * state.margin) < tuple(state.polished))
 
 
 def _in_stage(state: OpeningState, stage: Stage) -> OpeningState:

@@ -19,7 +19,6 @@ _NEAR, _NEAREST = 1.5, 4
 # The logarithm of the noise's share of the variance, and its deviation.
 _QUIET, _NOISY, _OF_FAILURES = (-10.0, 4.0), (-3.0, 2.0), (-1.0, 0.7)
 _CAUTION = 3  # The power of the chance of success. A failure also teaches less than a value.
-_CURIOSITY = 1.8  # Under noise, the plain expected improvement stays too long with what it knows.
 
 
 def _priors(size: int, noisy: bool, dtype: Any) -> tuple[Prior, Prior]:
@@ -93,8 +92,11 @@ class Evidence(NamedTuple):
         targets = xp.concatenate([self._forms()[0].T[settings.form][None], self.targets])
         return lazy.mapped(posterior, settings.parameters, targets, self.valid)
 
-    def scorer(self, settings: Hyperparameters, noisy: bool) -> tuple[Any, Array]:
-        """A function from rows to what they promise; and the lengths over which the value changes."""
+    def scorer(self, settings: Hyperparameters, noisy: bool, curiosity: Any) -> tuple[Any, Array]:
+        """A function from rows to what they promise; and the lengths over which the value changes.
+
+        The value's deviation counts `curiosity` times.
+        """
         (objective, *limits, failing), unordered = self.posteriors(settings, True), len(self.frame.counts)
         hopeful = self.near & (self.book.status == PENDING)
         for limit in limits:
@@ -110,7 +112,7 @@ class Evidence(NamedTuple):
 
         def score(candidates: Array) -> Array:
             mean, deviation = objective.at(rows := self.frame.scaled(candidates), unordered)
-            gain = acquisition.log_improvement(mean, deviation * (_CURIOSITY if noisy else 1), best)
+            gain = acquisition.log_improvement(mean, deviation * curiosity, best)
             total = xp.where(best < xp.inf, gain, 0)
             for limit in limits:
                 mean, deviation = limit.at(rows, unordered)

@@ -11,6 +11,7 @@ from jaxes.space.region import Region
 from jaxes.strategies.bayesian.beliefs import Evidence
 from jaxes.strategies.bayesian.search import Leader, ProcessSearch, ProcessState
 
+_CURIOSITY = 1.8
 _FEWEST_FOR_ERROR = 20  # Fewer values cannot tell noise from shape.
 # In errors: by how much the predictions are discounted when they are compared, and must beat a target.
 _DISCOUNT, _CERTAINTY = 1.0, 2.0
@@ -24,6 +25,9 @@ class NoisyProcessSearch(ProcessSearch, ManagesRuns, Recommends):
 
     def _is_closing(self, asked: Array) -> Any:
         return self.budget is not None and asked >= self.budget
+
+    def _boldness(self, state: ProcessState) -> tuple[Array, Any]:
+        return state.radius, _CURIOSITY
 
     def _next_row(self, key: Array, state: ProcessState, region: Region) -> Array:
         return xp.where(

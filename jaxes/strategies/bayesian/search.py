@@ -24,6 +24,7 @@ _DESIGN, _FEWEST_RESULTS = (
     6,
     3,
 )  # The first so many points, and one for every other variable, are spread evenly.
+_CURIOSITY = 3  # The plain expected improvement stays too long on a plateau, or with one option.
 _FAR = 0.3  # A better point this many widths away doubles the frame.
 
 
@@ -158,15 +159,23 @@ class ProcessSearch(Algorithm, Asynchronous, Decodes, HasCenter, Modelled, RunsI
         enough = min(_DESIGN + (len(state.shift) + 1) // 2, self.samples)
         return (xp.sum(book.status != EMPTY) >= enough) & (results >= _FEWEST_RESULTS)
 
+    def _boldness(self, state: ProcessState) -> tuple[Array, Any]:
+        """The radius and the curiosity of the next ask. At first, every other one looks all over."""
+        bold, one = (state.asked % 2 == 0) & (state.asked < self.samples), xp.ones_like(state.radius)
+        return xp.where(bold, xp.maximum(state.radius, one), state.radius), xp.where(
+            bold, _CURIOSITY * one, one
+        )
+
     def _next_row(self, key: Array, state: ProcessState, region: Region) -> Array:
         frame, strides = self._frame(state, region), _strides(len(state.shift)).astype(region.dtype)
         shares = (state.shift + state.asked.astype(region.dtype) * strides) % 1
         first = (state.asked == 0) & (region.known is None or self.x0 is not None)
 
         def promising(_: Array) -> Array:
-            return frame.best_by(
-                key, *Evidence.of(state.notebook, frame).scorer(state.settings, self.noisy), region
-            )
+            radius, curiosity = self._boldness(state)
+            own = Frame.around(state.leader.row, radius, region, self.counts)
+            scorer = Evidence.of(state.notebook, own).scorer(state.settings, self.noisy, curiosity)
+            return own.best_by(key, *scorer, region)
 
         row = xp.where(first, state.drawn, frame.at(shares[None], region)[0])
         return lazy.when(self._is_informed(state) & ~first, promising, row)
