@@ -237,14 +237,14 @@ class TrustRegion(NamedTuple):
         return again._replace(radius=0.2 * self.radius)
 
     def _margins(self, models: Quadratics) -> np.ndarray:
-        """Between the two sides of an equality, they leave half of the room."""
+        """Between the two sides of an equality, they take at most half of the room."""
         sizes = nonzero(np.linalg.norm(models.slopes[1:], axis=1))
         rounding = 4e-16 * sizes / self.radius * (1 + abs(self.samples.point).max())
         margins = np.minimum(0.2 * self.misses[1:], 0.02 * sizes) + self.noise[1:] + rounding
         normals, levels = models.slopes[1:] / sizes[:, None], models.values[1:] / sizes
         gaps = np.where(normals @ normals.T < 1e-8 - 1, -(levels[None] + levels[:, None]) / 2, np.inf)
         room = gaps.min(axis=1, initial=np.inf)
-        return np.where(room < 0.02, np.maximum(room, 0) * sizes / 2, margins)
+        return np.where(room < 0.02, np.minimum(np.maximum(room, 0) * sizes / 2, 5 * margins), margins)
 
     def _for_geometry(self, models: Quadratics, direction: np.ndarray, sides: Sides) -> "TrustRegion":
         """Along `direction` or against it, whichever the bounds leave room for, or the models prefer."""

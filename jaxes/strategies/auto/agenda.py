@@ -91,7 +91,7 @@ class Agenda(NamedTuple):
 
 @stored_as(
     "inner local best agenda asked out nearby wide_runs returns descents stretch margin probed ended "
-    "verdict spent deadline"
+    "verdict spent level deadline"
 )
 class PortfolioState(NamedTuple):
     inner: RestartState
@@ -109,8 +109,10 @@ class PortfolioState(NamedTuple):
     probed: Array  # The best value when it was last probed.
     ended: Array  # Why the last run ended, once no other is to follow.
     verdict: Array
-    spent: Any = None  # Evaluations, as `finishing.py` counts them; and
-    deadline: Any = None  # those after which it ends a run whose best point has stood.
+    # For `finishing.py`: the evaluations; the best value after its last clear gain; and when that has stood.
+    spent: Any = None
+    level: Any = None
+    deadline: Any = None
 
 
 def wants_descents(state: PortfolioState, region: Region, max_restarts: Any) -> Array:

@@ -25,9 +25,9 @@ from jaxes.strategies.auto.portfolio import Portfolio, Tickets
 _DONE, _DONE_AT_NOISE, _SAME_VALUE, _SAME_PLACE = 1e-12, 1e-8, 1e-4, 3e-3
 # The second start, per variable: where sigma0 is a quarter of the box, and elsewhere.
 _ASIDE_IN_A_BOX, _ASIDE = 0.25, 1.0
-_NEARBY = 0.05
-# The run ends at this multiple of the evaluations that settled its best point, or at so many per variable.
-_PATIENCE, _LEAST_PER_VARIABLE = 2.2, 60
+_NEARBY, _FADED = 0.05, 1e-6
+# The run ends at this multiple of the evaluations until its last clear gain, or at so many per variable.
+_PATIENCE, _LEAST_PER_VARIABLE = 4.0, 60
 
 
 def _scale(descent: Descent, value: Any) -> Any:
@@ -66,7 +66,10 @@ def _with_another_descent(key: Any, state: PortfolioState, region: Region) -> Po
 
 
 def _before_the_check(key: Any, state: PortfolioState, region: Region) -> PortfolioState:
-    if _is_done(state):
+    descent, idle = state.schedule.phases.descent, state.schedule.kind == NONE
+    # One that fails after such slight gains has met the objective's noise.
+    faded = idle and descent.steps > 2 and descent.gain < _FADED * _scale(descent, descent.value)
+    if _is_done(state) or (faded and descent.value - state.best.value < _margin(descent.value, region)):
         state = state._replace(best=state.best._replace(stationary=xp.True_))
     elif state.schedule.kind != NONE or not state.best.stationary:
         return state
@@ -84,20 +87,20 @@ def _finished(state: PortfolioState) -> PortfolioState:
 class FinishingPortfolio(Portfolio):
     def start(self, key: Any, region: Region) -> PortfolioState:
         spent = region.found.spent if region.found else 0
-        return super().start(key, region)._replace(spent=spent, deadline=np.inf)
+        return super().start(key, region)._replace(spent=spent, level=np.inf, deadline=np.inf)
 
     def _learn(self, key: Any, state: Any, region: Region, memo: Tickets, feedback: Feedback) -> Any:
         new, best = super()._learn(key, state, region, memo, feedback), state.best
         if new.wide_runs > 0:
             return new
         new = new._replace(spent=new.spent + self.candidate_count(memo))
+        clear = _SAME_VALUE * max(_scale(new.schedule.phases.descent, new.best.value), 0)
+        if new.best.value < new.level - clear:
+            deadline = max(_PATIENCE * new.spent, float(_LEAST_PER_VARIABLE * region.dim))
+            new = new._replace(level=new.best.value, deadline=deadline)
         if state.agenda.credit >= 0:
             return _before_the_check(key, new, region)
-        if new.best.value < best.value - _margin(best.value, region):
-            new = new._replace(deadline=np.inf)
-        elif new.best.stationary and new.deadline == np.inf:
-            new = new._replace(deadline=max(_PATIENCE * new.spent, float(_LEAST_PER_VARIABLE * region.dim)))
-        if new.spent >= new.deadline:
+        if new.best.stationary and new.spent >= new.deadline:
             return _finished(new)
         descends = memo.round[0] >= 0 and state.schedule.kind == DESCENT
         independent = descends or (memo.round[0] < 0 and not state.nearby)

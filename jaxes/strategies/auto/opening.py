@@ -25,7 +25,7 @@ from jaxes.strategies.wrappers.x0_first import with_x0_first
 from jaxes.support.pytree import static
 
 _DIFFERENCE = 1e-7
-_ASSUMED_PRECISION, _WORST_PRECISION = 5e-6, 1e-3
+_FEW_DIGITS, _ASSUMED_PRECISION, _WORST_PRECISION = 1e-10, 5e-6, 1e-3
 _PATIENCE = 100  # A round waits for a late point until this many others are back.
 # The trust region follows the process after so many evaluations, or once that has narrowed to this radius.
 _BEFORE_POLISH, _BEFORE_POLISH_PER_VARIABLE, _NARROW = 40, 3, 2.0**-5
@@ -165,7 +165,7 @@ class Opening(Opened, Relays, RunsInNumPy):
         here, room = local.samples.here, max(10 * local.noise[0], 1e-5 * abs(best.value))
         settled = np.bool(local.move.purpose == Purpose.SETTLED and here[0] <= best.value + room)
         # Among few digits, a slight slope may have been lost.
-        doubted = local.precision and _has_gained(state)
+        doubted = local.precision > _FEW_DIGITS and _has_gained(state)
         state = state._replace(
             best=best._replace(settled=settled),
             polished=np.array([best.violation, best.value]),
