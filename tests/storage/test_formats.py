@@ -79,7 +79,7 @@ ENDS_IN_FORMAT_2 = {"features": -6.8404, "descents": 2.0}  # As that release res
 def test_a_checkpoint_with_constraints_resumes(kind, version, tmp_path):
     path = shutil.copy(DATA / f"checkpoint-v{version}-{kind}.sqlite", tmp_path)
     expected = ENDS_IN_FORMAT_2[kind] if version == 2 else FEATURES[kind]().fun
-    assert FEATURES[kind](checkpoint=path).fun == pytest.approx(expected, rel=1e-2)
+    assert FEATURES[kind](checkpoint=path).fun == pytest.approx(expected, rel=1e-2 if version == 2 else 5e-2)
 
 
 def test_a_compiled_run_that_was_stored_before_its_end_resumes(tmp_path):

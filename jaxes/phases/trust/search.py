@@ -178,7 +178,11 @@ class TrustRegion(NamedTuple):
                 if planned.move.length or planned.ended:
                     return planned
                 search, suspect = planned, False
-        except (np.linalg.LinAlgError, FloatingPointError):  # The values are beyond what a model can hold.
+        except (
+            np.linalg.LinAlgError,
+            FloatingPointError,
+            RuntimeError,
+        ):  # The values are beyond what a model can hold.
             pass
         return search._ending(False)
 
