@@ -178,12 +178,8 @@ class TrustRegion(NamedTuple):
                 if planned.move.length or planned.ended:
                     return planned
                 search, suspect = planned, False
-        except (
-            np.linalg.LinAlgError,
-            FloatingPointError,
-            RuntimeError,
-        ):  # The values are beyond what a model can hold.
-            pass
+        except (np.linalg.LinAlgError, FloatingPointError, RuntimeError):
+            pass  # The values are beyond what a model can hold.
         return search._ending(False)
 
     def _modelled(self) -> tuple["TrustRegion", Quadratics, np.ndarray]:
