@@ -17,7 +17,7 @@ from jaxes.strategies.bayesian.noisy import NoisyProcessSearch
 from jaxes.strategies.bayesian.search import ProcessSearch
 from jaxes.strategies.wrappers.x0_first import X0First
 
-# Up to this budget, evaluations are taken to cost more than a Gaussian process, which takes some 20 ms for
+# Up to this budget, evaluations are taken to cost more than a Gaussian process, which takes some 15 ms for
 # each.
 _FEW_EVALUATIONS, _FEW_PER_VARIABLE = 300, 40
 _TOO_FEW_FOR_LOCAL = 60  # A local search would leave nothing for the rest of the space.

@@ -73,7 +73,7 @@ def with_choices(name: str, each: int, ellipsoid: bool, options: int, seed: int)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="*", default=[10, 20, 40])
-    parser.add_argument("--each", type=int, nargs="*", default=[3, 5], help="variables of each kind")
+    parser.add_argument("--each", type=int, nargs="*", default=[5], help="variables of each kind")
     parser.add_argument("--seeds", type=int, default=11)
     parser.add_argument("--first-seed", type=int, default=100)
     given = parser.parse_args()
