@@ -181,8 +181,9 @@ class RelayStepper(HostStepper):
     def _relayed(self) -> CompiledStepper | None:
         if self._compiled or self._run.summary.nfev < _BEFORE_COMPILING:
             return self._compiled
-        (job, opening), run = self._fixed, super().run()
-        if (algorithm := opening.successor(run.search)) is not None:  # type: ignore[attr-defined]
+        job, opening = self._fixed
+        if (algorithm := opening.successor(self._run.search)) is not None:  # type: ignore[attr-defined]
+            run = super().run()
             with job.precision():
                 like = step.shapes(job, algorithm.inner())
             inner, row = _typed_like(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Asynchronous, Decodes, HasCenter, ManagesRuns, Ragged
-from jaxes.core.reasons import Stop
+from jaxes.core.reasons import FIRST_OPENING_PHASE, Stop
 from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
@@ -16,12 +16,12 @@ from jaxes.support.stored_names import stored_as
 
 
 class Stage(enum.IntEnum):
-    """The numbers are stored. Those from 4 on are the history's "phase" too."""
+    """The numbers are stored. The last two are the history's "phase" too."""
 
     BASE = 0
     LOOK = 1
-    LOCAL = 4
-    GLOBAL = 5
+    LOCAL = FIRST_OPENING_PHASE
+    GLOBAL = FIRST_OPENING_PHASE + 1
 
 
 @stored_as("row x violation value settled")

@@ -17,7 +17,7 @@ _CANDIDATES, _PARENTS, _GENERATIONS = 128, 4, 4
 
 
 def is_whole(region: Region) -> Array:
-    """For each coordinate, whether a first window spans its box."""
+    """For each coordinate, whether a first frame spans its box."""
     lower, upper = region.sides
     return upper - lower <= (_WIDEST if region.known is None else _WIDEST_IF_WARM)
 

@@ -20,10 +20,8 @@ from jaxes.support.pytree import static, whole
 from jaxes.support.stored_names import stored_as
 
 _MOST_MODELS = 12  # Of more constraints than this, only the largest is modelled.
-_DESIGN, _FEWEST_RESULTS = (
-    6,
-    3,
-)  # The first so many points, and one for every other variable, are spread evenly.
+_DESIGN = 6  # The first so many points, and one for every other variable, are spread evenly.
+_FEWEST_RESULTS = 3
 _CURIOSITY = 3  # The plain expected improvement stays too long on a plateau, or with one option.
 _FAR = 0.3  # A better point this many widths away doubles the frame.
 
