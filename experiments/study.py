@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from whole_budget import never_converging
 
 import jaxes
 
@@ -35,7 +34,11 @@ class Study:
         (self._folder / "runs").mkdir(parents=True, exist_ok=True)
 
     def sweep(self, label: str, problem: jaxes.problems.Problem, **arguments: Any) -> jaxes.Result:
-        """`jaxes.sweep` for the whole budget, or its saved result, so that an experiment can resume."""
+        """`jaxes.sweep` for the whole budget, or its saved result, so that an experiment can resume.
+
+        Step sizes that have collapsed still drift, and may grow again a thousand generations later. To end such
+        runs would count against some strategies only.
+        """
         if isinstance(count := arguments["seeds"], int):
             arguments["seeds"] = range(FIRST_SEED, FIRST_SEED + count)
         digest = hashlib.sha256(repr((jaxes.__version__, problem, arguments)).encode()).hexdigest()[:10]
@@ -47,7 +50,7 @@ class Study:
         if path.exists() and not self._fresh:
             return jaxes.load(path)
         start = time.perf_counter()
-        result = jaxes.sweep(problem, **arguments | {"strategy": never_converging(arguments["strategy"])})
+        result = jaxes.sweep(problem, stopping=False, **arguments)
         result.save(path)
         work = f"{result.nfev.sum():,} evaluations in {time.perf_counter() - start:.0f} s"
         stops = ", ".join(f"{stop} {n}" for stop, n in collections.Counter(result.stop.flat).items())

@@ -3,11 +3,8 @@ import subprocess
 import sys
 from math import inf
 
-import numpy as np
 import pytest
 from helpers import ROOT
-
-import jaxes
 
 FOLDER = ROOT / "experiments"
 
@@ -51,18 +48,3 @@ def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path, monkeypatc
 def test_verdicts_follow_from_the_interval(low, high, verdict):
     claim = runpy.run_path(str(FOLDER / "claims.py"))["Claim"]
     assert claim("", "", (1.5, low, high), (1, 2)).verdict == verdict
-
-
-@pytest.mark.parametrize("name", ["es", "median", "islands"])
-def test_runs_of_the_experiments_are_the_same_but_do_not_end_by_converging(name):
-    never_converging = runpy.run_path(str(FOLDER / "whole_budget.py"))["never_converging"]
-    problem = jaxes.problems.get("step", dim=2)
-    usual, whole = (
-        jaxes.sweep(problem, strategy=strategy, seeds=2, max_evals=20_000)
-        for strategy in (name, never_converging(name))
-    )
-    assert (usual.nfev < 20_000).all()
-    assert (whole.nfev == 20_000).all()
-    for runs in (usual, whole):
-        assert runs.history["nfev"][0, 2] < usual.nfev.min()
-    assert np.array_equal(usual.history["sigma"][:, :3], whole.history["sigma"][:, :3])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxes.core.options import as_label
 from jaxes.core.result import Result, axes_of
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
@@ -19,7 +20,9 @@ class Cell(NamedTuple):
 
     @property
     def label(self) -> str:
-        return ", ".join([self.name, *(f"{option}={value}" for option, value in self.options.items())])
+        return ", ".join(
+            [self.name, *(f"{option}={as_label(value)}" for option, value in self.options.items())]
+        )
 
     def runs(self, values: Any) -> np.ndarray:
         """This cell's part of one of the result's arrays, with all its runs on the first axis."""

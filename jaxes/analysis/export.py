@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxes.analysis.cells import Cell, Results, cells
 from jaxes.core import auxiliary
-from jaxes.core.result import OUTCOME, measured_fields, variables_of
+from jaxes.core.options import as_label
+from jaxes.core.result import OUTCOME, measured_fields, monitored, variables_of
 from jaxes.support.files import File, write_text
 
 
@@ -46,7 +47,7 @@ def _field(name: str, value: Any) -> Any:
     if value is None and name.startswith("aux"):  # Of a trial that has none.
         return ""
     if not isinstance(value, int | float):
-        return _as_text(str(value))
+        return _as_text(as_label(value))
     if value != value:
         return ""
     return int(value) if name == "evals_to_target" else value
@@ -68,6 +69,10 @@ def _columns(cell: Cell) -> dict[str, Any]:
         if (labels := cell.labels(name)) is not None
     }
     columns |= {name: cell.runs(getattr(result, name)) for name in (*OUTCOME, *measured_fields(result))}
+    columns |= {
+        f"monitor.{name}" if name in columns else name: cell.runs(last)
+        for name, last in monitored(result).items()
+    }
     flat = auxiliary.as_columns(result.aux, np.ndim(result.fun))
     flat |= {f"x.{name}".rstrip("."): values for name, values in variables_of(result).items()}
     return columns | {name: cell.runs(values.reshape(np.shape(result.fun))) for name, values in flat.items()}

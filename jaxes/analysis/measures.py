@@ -22,6 +22,12 @@ def require_alike(cells: list[Cell]) -> None:
         raise ValueError("some of the results maximise and others minimise, so they cannot be compared.")
 
 
+def title_of_values(cells: list[Cell]) -> str:
+    """What the entry "fun" of their histories holds."""
+    noisy = {"luckiest" in cell.result.history for cell in cells}
+    return "value" if len(noisy) > 1 else "mean of recent values" if noisy.pop() else "best value"
+
+
 def best_after(cell: Cell, nfev: float) -> np.ndarray:
     """Each run's best value at the last mark of the history within `nfev`."""
     marks, values = cell.runs(cell.result.history["nfev"])[0], cell.runs(cell.result.history["fun"])
@@ -67,7 +73,7 @@ def measure(cells: list[Cell], name: str | None) -> Measure:
     within = f" within {budget:,.0f} evaluations" * bool(budget < np.inf)
     if name == "fun":
         values = [best_after(cell, budget) for cell in cells]
-        return Measure(name, f"best value{within}", values, cells[0].result.maximize)
+        return Measure(name, title_of_values(cells) + within, values, cells[0].result.maximize)
     hits = [cell.runs(cell.result.evals_to_target) for cell in cells]
     costs = hits if name == "evals" else [cell.runs(cell.result.time) for cell in cells]
     values = [np.where(hit <= budget, cost, np.nan) for hit, cost in zip(hits, costs, strict=True)]

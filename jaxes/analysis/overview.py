@@ -1,6 +1,7 @@
 """Success rates, quantiles and expected running times."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -10,6 +11,8 @@ from jaxes.analysis import measures
 from jaxes.analysis.cells import Cell, Results, cells, quantiles
 from jaxes.analysis.statistics import RESAMPLES, check_confidence, wilson_interval
 from jaxes.analysis.tables import as_html, as_text
+from jaxes.core.options import as_label
+from jaxes.core.result import monitored
 
 _QUANTILES = {"fun_min": 0.0, "fun_q25": 0.25, "fun_median": 0.5, "fun_q75": 0.75, "fun_max": 1.0}
 
@@ -30,9 +33,10 @@ class Summary:
     def _columns(self) -> dict[str, Any]:
         options = list(dict.fromkeys(option for row in self.rows for option in row["options"]))
         level, suite = f"{self.confidence * 100:g}%", any("function" in row for row in self.rows)
+        names = dict.fromkeys(name for row in self.rows for name in row["monitor"])
         columns = {
             "strategy": lambda row: row["strategy"],
-            **{option: lambda row, key=option: str(row["options"].get(key, "")) for option in options},
+            **{option: lambda row, key=option: as_label(row["options"].get(key, "")) for option in options},
             **({"function": lambda row: str(row.get("function", ""))} if suite else {}),
             "data sets": lambda row: f"{row['data_sets']:,}" * bool(row["data_sets"]),
             "runs": lambda row: f"{row['runs']:,}",
@@ -41,6 +45,7 @@ class Summary:
             "best value [quartiles]": lambda row: "{fun_median:.6g} [{fun_q25:.3g}, {fun_q75:.3g}]".format(
                 **row
             ),
+            **{f"{name} [quartiles]": functools.partial(_format_monitored, name) for name in names},
             "evals": lambda row: f"{row['nfev_median']:,.0f}",
             f"ERT [{level} interval]": _format_ert,
             "stopped by": lambda row: ", ".join(f"{name} {count}" for name, count in row["stops"].items()),
@@ -59,6 +64,10 @@ class Summary:
         if any(row["failures"] for row in self.rows):
             columns["failed evals"] = lambda row: f"{row['failures']:,}"
         return columns
+
+
+def _format_monitored(name: str, row: dict[str, Any]) -> str:
+    return "{1:.6g} [{0:.3g}, {2:.3g}]".format(*row["monitor"][name]) if name in row["monitor"] else ""
 
 
 def _format_share(row: dict[str, Any]) -> str:
@@ -111,6 +120,10 @@ def _row(cell: Cell, confidence: float) -> dict[str, Any]:
         "success_low": rate.low,
         "success_high": rate.high,
         **dict(zip(_QUANTILES, values.tolist(), strict=True)),
+        "monitor": {
+            name: tuple(quantiles(cell.runs(last), [0.25, 0.5, 0.75]).tolist())
+            for name, last in monitored(result).items()
+        },
         "nfev_median": float(np.median(nfev)),
         **dict(zip(("ert", "ert_low", "ert_high"), map(float, ert), strict=True)),
         "time_median": float(np.median(cell.runs(result.time))),

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxes.analysis import measures
 from jaxes.analysis.cells import Results, cells, quantiles
+from jaxes.core.options import as_label
 from jaxes.support import checks
 from jaxes.support.files import File, writing
 
@@ -20,6 +21,7 @@ def plot_convergence(
     results: Results,
     path: File | None = None,
     *,
+    measure: str = "fun",
     optimum: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -29,14 +31,19 @@ def plot_convergence(
         results: A result, a list of them, or a dict of them by label. Each grid cell gets a curve.
         path: A path or an open binary file, whose suffix names the format (PNG by default).
             No display is needed.
+        measure: The entry of the history to draw, such as one that `monitor` gave.
         optimum: Plot the distance from this value.
         ax: The axes to draw on; by default, those of a new figure.
     """
     drawn = list(cells(results))
+    for cell in drawn:
+        checks.choice("measure", measure, [name for name in cell.result.history if name != "nfev"])
     optimum = None if optimum is None else checks.number("optimum", optimum)
     ax = _new_axes(for_file=path is not None) if ax is None else ax
 
     def shown(values: Any, maximize: bool) -> Any:
+        if optimum is not None and measure != "fun":
+            return np.abs(values - optimum)
         return (
             values if optimum is None else np.maximum(optimum - values if maximize else values - optimum, 0)
         )
@@ -45,24 +52,25 @@ def plot_convergence(
     for number, cell in enumerate(drawn):
         result = cell.result
         nfev = cell.runs(result.history["nfev"])[0]
-        levels = quantiles(cell.runs(result.history["fun"]), [0.1, 0.25, 0.5, 0.75, 0.9], result.maximize)
-        levels = shown(levels, result.maximize)
+        values = shown(cell.runs(result.history[measure]), result.maximize)
+        levels = quantiles(values, [0.1, 0.25, 0.5, 0.75, 0.9], result.maximize and optimum is None)
         style, marker = _STYLES[number // 10 % len(_STYLES)], "o" if len(nfev) == 1 else ""
         (line,) = ax.plot(nfev, levels[2], linestyle=style, marker=marker)
         _label(line, cell.label)
         for outer in (0, 1):
             ax.fill_between(nfev, levels[outer], levels[4 - outer], color=line.get_color(), alpha=0.15, lw=0)
         bands.append(levels.ravel())
-    for target in {shown(c.result.target, c.result.maximize) for c in drawn if c.result.target is not None}:
+    aimed = [cell.result for cell in drawn if cell.result.target is not None and measure == "fun"]
+    for target in {shown(result.target, result.maximize) for result in aimed}:
         ax.axhline(target, color="gray", linestyle=":", linewidth=1, label="target")
 
     if _spans_decades(np.concatenate(bands)):
         ax.set_yscale("log")
     if any(cell.result.history["nfev"].shape[-1] > 1 for cell in drawn):
         ax.set_xscale("log")
-    ax.set(
-        xlabel="evaluations", ylabel="best value" if optimum is None else "distance from the optimal value"
-    )
+    title = measures.title_of_values(drawn) if measure == "fun" else _literal(measure)
+    distance = "distance from the optimal value" + f" of {title}" * (measure != "fun")
+    ax.set(xlabel="evaluations", ylabel=title if optimum is None else distance)
     ax.grid(alpha=0.25)
     data_sets = max(cell.data_sets for cell in drawn)
     runs = "runs" + f" on {data_sets:,} data sets" * (data_sets > 1)
@@ -164,7 +172,7 @@ def plot_grid(
     rows = [
         cell._replace(options=dict(list(cell.options.items())[:-1])).label for cell in drawn[:: len(columns)]
     ]
-    ax.set_xticks(range(len(columns)), [_literal(str(column)) for column in columns])
+    ax.set_xticks(range(len(columns)), [_literal(as_label(column)) for column in columns])
     ax.set_yticks(range(len(rows)), list(map(_literal, rows)))
     ax.set_xlabel(_literal(option))
     if path is not None:

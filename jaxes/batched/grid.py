@@ -9,7 +9,13 @@ import jax
 import numpy as np
 
 from jaxes.batched.inputs import Starts
-from jaxes.core.options import options_of, with_arrays, with_options
+from jaxes.core.options import (
+    options_of,
+    reachable_options,
+    with_arrays,
+    with_options,
+    with_reachable_options,
+)
 from jaxes.core.strategy import Algorithm, Strategy
 from jaxes.space.region import Region
 from jaxes.support import checks, resources
@@ -61,7 +67,13 @@ def read_grid(grid: Any, strategy: Strategy, simulated: bool) -> dict[str, list[
         raise TypeError(f"grid must be a dict such as {{'popsize': [10, 20]}}, not {type(grid).__name__}.")
     if "workers" in grid and not simulated:
         raise ValueError("grid['workers'] needs a cluster; pass simulate=jaxes.SimulatedCluster().")
-    known = [*options_of(strategy), "sigma0", *["workers"] * simulated]
+    bases = grid["base"] if _is_sequence(grid.get("base")) and "base" in options_of(strategy) else []
+    variants = [with_options(strategy, {"base": base}) for base in bases] or [strategy]
+    known = [
+        *(name for each in variants for name in reachable_options(each)),
+        "sigma0",
+        *["workers"] * simulated,
+    ]
     checks.options(f"grid: strategy {strategy.name!r}", grid, known)
     for name, values in grid.items():
         if not _is_sequence(values):
@@ -83,7 +95,7 @@ def read_grid_points(grid: dict[str, list[Any]], strategy: Strategy) -> list[Gri
     for values in itertools.product(*axes.values()):
         options = dict(zip(axes, values, strict=True))
         region, workers = options.pop("sigma0", 0), options.pop("workers", None)
-        cells.append(GridPoint(with_options(strategy, options), region, workers))
+        cells.append(GridPoint(with_reachable_options(strategy, options), region, workers))
     return cells
 
 

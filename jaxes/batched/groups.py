@@ -21,6 +21,7 @@ from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.tracing import Traced
 from jaxes.run import memory
 from jaxes.run.job import Job
+from jaxes.run.monitors import Monitor
 from jaxes.run.report import Report, RunLabels, metric_names
 from jaxes.support.interrupts import Interrupts, carrying
 
@@ -34,15 +35,19 @@ class CompiledRuns:
         data: DataSets | None,
         where: Placement,
         labels: RunLabels,
+        monitor: Monitor | None,
     ) -> None:
         """It refuses what would not fit in memory."""
         self._job, self._objective, self._parts, self._where = job, objective, parts, where
         self._columns = Columns(seed_words(np.ravel(labels.seeds)), data)
+        self._monitor = monitor
         firsts = [(job._replace(region=part.region), part.algorithms[0]) for part in parts]
         with job.precision(), backend.targeting(where.devices[0]):
             metrics, *others = (metric_names(*first) for first in firsts)
             if any(other != metrics for other in others):
                 raise ValueError("grid mixes strategies whose histories differ; sweep them one by one.")
+            if monitor is not None:
+                monitor.require_free(metrics)
             self._report, shaped = Report(job, metrics, labels), objective.on(data and data.shapes())
             self._sizes = [memory.footprint(own, shaped, algorithm) for own, algorithm in firsts]
         peak = max(size.peak for size in self._sizes)
@@ -69,9 +74,18 @@ class CompiledRuns:
         return np.array(part.cells)[setting] * self._columns.size + column
 
     def _store(self, index: int, summaries: Rows) -> None:
-        part, data_sets = self._parts[index], self._columns.data_sets(summaries.runs)
-        scale = part.starts.regions.scale[data_sets] if part.starts else part.region.scale
+        part = self._parts[index]
+        own = part.starts and part.starts.rows(self._columns, summaries.runs)
+        scale = part.starts.regions.scale[own] if part.starts else part.region.scale
         self._report.store(self._places(part, summaries.runs), summaries.tree, scale)
+
+    def _monitored(self, summaries: Rows) -> Rows:
+        if self._monitor is None:
+            return summaries
+        data, data_sets = self._columns.data, self._columns.data_sets(summaries.runs)
+        return summaries._replace(
+            tree=self._monitor.applied(summaries.tree, data and (lambda row: data.one(data_sets[row])))
+        )
 
     def _families(self, runs: np.ndarray) -> Iterator[tuple[str, Traced, np.ndarray]]:
         """The runs that may share a block, with their name in a checkpoint and their objective."""
@@ -85,13 +99,19 @@ class CompiledRuns:
     def _run_groups(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool) -> None:
         where, columns, before = self._where, self._columns, 0
         found: list[tuple[int, Rows]] = []  # For the other ranks.
-        keep = (lambda *numbered: found.append(numbered)) if where.divides else self._store
+
+        def keep(index: int, summaries: Rows) -> None:
+            if where.divides:
+                found.append((index, self._monitored(summaries)))
+            else:
+                self._store(index, self._monitored(summaries))
+
         for index, (part, size) in enumerate(zip(self._parts, self._sizes, strict=True)):
             job, count = self._job._replace(region=part.region), len(part.cells) * columns.size
             algorithms = jax.tree.map(lambda *leaves: np.stack(leaves), *part.algorithms)
             runs, before = where.own_runs(count, before), before + count
             if part.starts is not None:
-                usable = part.starts.usable[columns.data_sets(np.arange(count))]
+                usable = part.starts.usable[part.starts.rows(columns, np.arange(count))]
                 self._report.fail(self._places(part, np.flatnonzero(~usable)))
                 runs = runs[usable[runs]]
             for name, objective, own in self._families(runs):

@@ -9,13 +9,18 @@ from jaxes.core.strategy import Algorithm
 from jaxes.objectives.data_sets import DataSets
 from jaxes.run.loop import LaneInputs
 from jaxes.space.region import Region
+from jaxes.support.trees import rows_of
 
 
 class Starts(NamedTuple):
-    """Where x0 is a function of the data set."""
+    """Where x0 is a function: of the data set, or else of the seed's key."""
 
-    regions: Region  # Each leaf has a row per data set.
-    usable: np.ndarray  # Whether the data set's x0 is finite.
+    regions: Region  # Each leaf has a row for each of those.
+    usable: np.ndarray  # Whether that x0 is finite.
+    by_seed: bool
+
+    def rows(self, columns: "Columns", runs: np.ndarray) -> Any:
+        return runs % len(columns.seeds) if self.by_seed else columns.data_sets(runs)
 
 
 class Columns(NamedTuple):
@@ -48,5 +53,5 @@ class Queue(NamedTuple):
         return LaneInputs(
             jax.tree.map(lambda leaf: leaf[settings], self.algorithms),
             self.columns.data and self.columns.data.rows(data_sets),
-            self.starts and jax.tree.map(lambda leaf: leaf[data_sets], self.starts.regions),
+            self.starts and rows_of(self.starts.regions, self.starts.rows(self.columns, runs)),
         )

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxes.core.options import as_label
+
 
 class Axes(NamedTuple):
     """The grid's axes come first. "data" or "problem", and "seed" may follow; or "run" for any selection."""
@@ -63,4 +65,4 @@ class Axes(NamedTuple):
 
 def _as_column(values: list[Any]) -> np.ndarray:
     numeric = all(isinstance(value, int | float) for value in values)
-    return np.array(values if numeric else [str(value) for value in values])
+    return np.array(values if numeric else list(map(as_label, values)))

@@ -147,6 +147,20 @@ class HasCenter(abc.ABC):
 center = _asking(HasCenter, "center")
 
 
+class Movable(abc.ABC):
+    """Its search can go on elsewhere with what it has learned."""
+
+    @abc.abstractmethod
+    def moved(self, state: Any, center: Array, stretch: Array) -> Any:
+        """With steps that are longer by the factor `stretch`."""
+
+
+def moved(algorithm: Any, state: Any, center: Array, stretch: Array) -> Any:
+    if isinstance(algorithm, Movable):
+        return algorithm.moved(state, center, stretch)
+    return state._replace(inner=moved(algorithm.inner(), state.inner, center, stretch))
+
+
 class Correlated(abc.ABC):
     """Its steps have a covariance, which may become singular."""
 

@@ -27,6 +27,7 @@ class Stop(enum.IntEnum):
     MAX_TIME = enum.auto()
     EXHAUSTED = enum.auto()
     INVALID = enum.auto()
+    NOISE = enum.auto()
 
 
 NAMES = np.array([reason.name.lower() for reason in Stop])
@@ -49,6 +50,7 @@ MESSAGES = {
     Stop.NO_WORKERS: "No worker is left to evaluate on.",
     Stop.UNSETTLED: "The search ended away from its best point, x; search from there with a smaller sigma0.",
     Stop.INVALID: "A traced x0, sigma0 or bound is invalid; the same call outside jit says which.",
+    Stop.NOISE: "The search has come to rest, but its values still scatter; pass noise=True.",
 }
 
 # Without a target, these count as success.

@@ -9,6 +9,7 @@ import numpy as np
 from jaxes.core import auxiliary, reasons
 from jaxes.core import trials as recorded
 from jaxes.core.axes import Axes
+from jaxes.core.options import as_label, is_named
 from jaxes.core.tables import columns, display
 from jaxes.storage import archive
 from jaxes.support.files import File
@@ -19,6 +20,8 @@ _KIND = "result"
 OUTCOME = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "time", "utilization")
 # The same, but files from before constraints and noise lack them.
 MEASURED = {"violation": 0.0, "fun_error": math.nan}
+# A result gives these entries of its history a meaning of their own.
+RESERVED_ENTRIES = ("nfev", "fun", "luckiest", "descents", "process_evals")
 _STORED = ("x", "mean", *OUTCOME, "history", "strategy", "seeds", "grid", "target", "maximize")
 
 
@@ -53,6 +56,7 @@ class Result:
 
     _axes: Axes | None = None  # None if they follow from `grid` and `seeds`.
     _constrained: bool = False
+    _monitored: tuple[str, ...] = ()  # The entries of the history that `monitor` gave.
 
     @property
     def message(self) -> Any:
@@ -71,7 +75,7 @@ class Result:
             if option in axes.names:
                 grid[option] = [values[place] for place in np.arange(len(values))[along[option]]]
             elif option in along:
-                name += f", {option}={values[along[option]]}"
+                name += f", {option}={as_label(values[along[option]])}"
         seeds = self.seeds[along["seed"]] if "seed" in along and "seed" in axes.names else axes.labels["seed"]
         return self._of_runs(runs, strategy=name, grid=grid, seeds=seeds, _axes=axes)
 
@@ -95,9 +99,12 @@ class Result:
         fields = rows_of(fields, np.unravel_index(runs, np.shape(self.fun)))
         return dataclasses.replace(self, **fields, **description)
 
-    def to_dataframe(self) -> Any:
-        """A pandas table with a row for each run, and a column for each variable."""
-        return columns.as_dataframe(_table(self))
+    def to_dataframe(self, *, history: bool = False) -> Any:
+        """A pandas table with a row for each run, and a column for each variable.
+
+        With `history`, it has a row for each run and moment, and a column for each entry of that.
+        """
+        return columns.as_dataframe(_curves(self) if history else _table(self))
 
     def __repr__(self) -> str:
         if np.ndim(self.fun):
@@ -124,6 +131,12 @@ class Result:
     def save(self, path: File) -> None:
         """Write a NumPy .npz archive without pickle, to exactly `path` or to an open binary file."""
         content = {name: getattr(self, name) for name in (*_STORED, *MEASURED)}
+        content["grid"] = {
+            name: [as_label(value) if is_named(value) else value for value in values]
+            for name, values in self.grid.items()
+        }
+        if self._monitored:
+            content["monitored"] = self._monitored
         if self.trials is not None:
             content["trials"] = recorded.encoded(self.trials)
         if self.aux is not None:
@@ -156,6 +169,22 @@ def measured_fields(result: Result) -> list[str]:
     )
 
 
+def monitored(result: Result) -> dict[str, np.ndarray]:
+    """The monitor's numbers for the last answer of each run."""
+    return {name: result.history[name][..., -1] for name in result._monitored}
+
+
+def _curves(result: Result) -> dict[str, Any]:
+    shape, labels = result.history["nfev"].shape, axes_of(result).labels
+    table = {
+        name: np.broadcast_to(np.expand_dims(values, -1), shape).ravel() for name, values in labels.items()
+    }
+    return table | {
+        f"history.{name}" if name in labels else name: values.ravel()
+        for name, values in result.history.items()
+    }
+
+
 def _table(result: Result, fields: tuple[str, ...] | None = None) -> dict[str, Any]:
     """By default with every field that this kind of run has."""
     unused = {"evals_to_target": result.target is None} | dict.fromkeys(
@@ -164,6 +193,10 @@ def _table(result: Result, fields: tuple[str, ...] | None = None) -> dict[str, A
     fields = (*(fields or OUTCOME), *measured_fields(result))
     table = axes_of(result).labels | {name: getattr(result, name) for name in fields if not unused.get(name)}
     table = {name: np.broadcast_to(values, np.shape(result.fun)).ravel() for name, values in table.items()}
+    table |= {
+        f"monitor.{name}" if name in table else name: np.ravel(last)
+        for name, last in monitored(result).items()
+    }
     table |= auxiliary.as_columns(result.aux, np.ndim(result.fun))
     return columns.with_variables(table, variables_of(result))
 
@@ -177,7 +210,7 @@ def load(path: File, *, like: Any = None) -> Result:
     fields = archive.read(path, _KIND)
     trials, axes, aux = (fields.pop(name, None) for name in ("trials", "axes", "aux"))
     measured = {name: fields.pop(name, None) for name in MEASURED}
-    constrained = fields.pop("constrained", False)
+    constrained, names = fields.pop("constrained", False), fields.pop("monitored", ())
     if fields.keys() != set(_STORED):
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
     for name, value in measured.items():
@@ -191,4 +224,5 @@ def load(path: File, *, like: Any = None) -> Result:
         trials=trials and recorded.decoded(trials),
         _axes=axes and Axes(*axes),
         _constrained=constrained,
+        _monitored=names,
     )

@@ -60,12 +60,32 @@ def worst_of(values: Array) -> Array:
     return xp.where(values < xp.inf, values, -xp.inf).max()
 
 
+def finite_total(values: Array) -> Array:
+    """The sum of those that did not fail, and their number."""
+    return xp.stack([xp.where(values < xp.inf, values, 0).sum(), xp.sum(values < xp.inf, dtype=values.dtype)])
+
+
+def mean_of(total: Array) -> Array:
+    return xp.where(total[1] > 0, total[0] / xp.maximum(total[1], 1), xp.inf)
+
+
 def observe(monitor: ConvergenceMonitor, step_best: Array, step_worst: Any = -np.inf) -> ConvergenceMonitor:
     window = monitor.window
     low, high = xp.minimum(window.low, step_best), xp.maximum(window.high, step_best)
     return monitor._replace(
         window=window._replace(low=low, high=high, varied=window.varied | (step_worst > low))
     )
+
+
+def observe_noisy(monitor: ConvergenceMonitor, step_mean: Array, step_worst: Array) -> ConvergenceMonitor:
+    """A lucky value may recur for ever, as at a reward's cap. So values settle only once all agree."""
+    return observe(observe(monitor, step_mean, step_worst), xp.maximum(step_mean, step_worst))
+
+
+def doubted(reason: Array, monitor: ConvergenceMonitor, best: Array) -> Array:
+    """A noisy run has not converged while its values still differ from the luckiest."""
+    agree = monitor.window.high - best <= rounding_error(monitor, best)
+    return xp.where(among(reason, (*CONVERGED, Stop.UNSETTLED)) & ~agree, xp.int32(Stop.NOISE), reason)
 
 
 def window_length(batch_size: int, dim: int) -> int:

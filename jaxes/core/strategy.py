@@ -8,12 +8,14 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Splittable, Wraps
 from jaxes.core.outcome import Outcome
-from jaxes.numerics.arrays import xp
+from jaxes.numerics import lazy
+from jaxes.numerics.arrays import is_traced, xp
 from jaxes.numerics.partition import Partition
 from jaxes.numerics.ranking import demote_failures
 from jaxes.space.region import Region
@@ -62,6 +64,18 @@ class Feedback(NamedTuple):
         return (self.outcome.value < xp.inf) & (self.outcome.constraints.max(axis=1) < xp.inf)
 
 
+class Replacements(NamedTuple):
+    """Points that were evaluated in place of some of a batch. Every leaf has a row per candidate."""
+
+    rows: Array  # Whether it was replaced.
+    points: Array  # In search coordinates, next to the box.
+    fitness: Array
+
+    def over(self, points: Array, region: Region) -> Array:
+        """In the place of those that were proposed."""
+        return xp.where(self.rows[:, None], region.beside(self.points, points), points)
+
+
 def feasible_values(outcome: Outcome) -> Array:
     """+inf where a constraint does not hold."""
     if outcome.constraints is None:
@@ -92,17 +106,28 @@ class Strategy(Pytree):
     def ask(self, key: Array, state: State) -> tuple[Candidates, State]:
         """The next points to evaluate."""
         candidates, search = asked(algorithm_of(self), key, state.search, region_of(state.space))
-        return candidates, State(state.space, search)
+        return Candidates(candidates.x, candidates), State(state.space, search)
 
     def tell(self, key: Array, state: State, candidates: Candidates, fitness: Any) -> State:
-        """Learn from one value per candidate. Lower is better; NaN and infinities rank last."""
+        """Learn from one value per candidate. Lower is better; NaN and infinities rank last.
+
+        Rows of `candidates.x` may have been replaced by other points, which it then learns from.
+        """
         region = region_of(state.space)
+        if np.shape(candidates.x) != candidates.memo.x.shape:
+            raise ValueError(
+                f"candidates.x has shape {np.shape(candidates.x)}, but ask gave {candidates.memo.x.shape}; "
+                "replace rows, and keep their number."
+            )
         if (fitness := xp.asarray(fitness, region.dtype)).shape != candidates.x.shape[:1]:
             raise ValueError(
                 f"fitness has shape {fitness.shape}; give one number for each of the "
                 f"{len(candidates.x)} candidates."
             )
-        search = told(algorithm_of(self), key, state.search, region, candidates.memo, Outcome(fitness))
+        algorithm, (proposed, memo) = algorithm_of(self), candidates.memo
+        if candidates.x is not proposed:
+            memo, fitness = _as_evaluated(algorithm, state.search, region, candidates, fitness)
+        search = told(algorithm, key, state.search, region, memo, Outcome(fitness))
         return State(state.space, search)
 
     def mean(self, state: State) -> Array:
@@ -139,6 +164,10 @@ class Algorithm(Strategy, abc.ABC):
     @abc.abstractmethod
     def learn(self, key: Array, state: Any, region: Region, memo: Any, feedback: Feedback) -> Any:
         """The state after a batch."""
+
+    def replaced(self, state: Any, region: Region, memo: Any, new: Replacements) -> Any:
+        """The memo for a batch in which other points were evaluated. Whatever has a name must define it."""
+        raise TypeError(f"{self.name} cannot learn from replaced candidates.")
 
     @abc.abstractmethod
     def spread(self, state: Any) -> Spread:
@@ -201,6 +230,9 @@ class Wrapper(Algorithm, Wraps):
         points, memo, inner = self.inner().propose(key, state.inner, region)
         return points, memo, state._replace(inner=inner)
 
+    def replaced(self, state: Any, region: Region, memo: Any, new: Replacements) -> Any:
+        return memo._replace(inner=self.inner().replaced(state.inner, region, memo.inner, new))
+
     def metrics(self, state: Any) -> dict[str, Array]:
         return self.inner().metrics(state.inner)
 
@@ -260,6 +292,28 @@ def told(
         outcome = algorithm.partition.whole(outcome, algorithm.batch_size(region.dim))
     feedback = Feedback(demote_failures(feasible_values(outcome)), outcome, target)
     return _in_dtype(algorithm, region).learn(key, state, region, memo, feedback)
+
+
+def _as_evaluated(
+    algorithm: Algorithm, state: Any, region: Region, candidates: Candidates, fitness: Array
+) -> tuple[Any, Array]:
+    """The memo and the fitness for `candidates.x`. A row with NaN is no point, and counts as failed."""
+    x, (proposed, memo) = xp.asarray(candidates.x, region.dtype), candidates.memo
+    fitness = xp.where(void := xp.isnan(x).any(axis=1), xp.inf, fitness)
+    # Compiled, a row may be computed twice and rounded differently.
+    differs = xp.abs(x - proposed) > 4 * xp.finfo(x.dtype).eps * xp.abs(proposed)
+    given = differs.any(axis=1) & ~void, x, demote_failures(fitness)
+    if not isinstance(algorithm, Splittable):
+        given = algorithm.partition.whole(given, algorithm.batch_size(region.dim))
+    rows, x, values = given
+
+    def replaced(memo: Any) -> Any:
+        new = Replacements(rows, region.encode(x), values)
+        return _in_dtype(algorithm, region).replaced(state, region, memo, new)
+
+    if is_traced(rows):
+        return lazy.when(rows.any(), replaced, memo), fitness
+    return replaced(memo) if rows.any() else memo, fitness
 
 
 def decoded_center(algorithm: Algorithm, state: Any, region: Region) -> Array | None:

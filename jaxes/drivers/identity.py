@@ -80,6 +80,7 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
         "the structure of aux": auxiliary.structure(plan.traced.blank_aux())
         if plan.traced and task.objective.has_aux
         else None,
+        "whether there is a monitor": bool(job.monitored) or None,
         "noise": task.noise or None,
         "stopping": task.tolerances and _stopping(task.tolerances),
         "the kinds of variable": str(

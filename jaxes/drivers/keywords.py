@@ -46,6 +46,7 @@ _MENDS = {
     "data": "for many data sets use sweep, and for one pass args=(data,).",
     "vectorized": "only minimize and solve take it; sweep vectorises a function of one point by itself.",
     "record": "only minimize and Optimizer keep every evaluation; a sweep has a history.",
+    "monitor": "only minimize and sweep take it; call it yourself, on the mean of the result.",
     "options": "pass each as a keyword of its own, such as max_evals.",
     **dict.fromkeys(("jac", "hess", "grad"), "leave it out, since no derivatives are used."),
     **dict.fromkeys(

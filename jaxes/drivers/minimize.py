@@ -1,7 +1,7 @@
 """One run."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -60,6 +60,7 @@ def minimize(
     noise: bool = False,
     has_aux: bool = False,
     stopping: bool | Stopping = True,
+    monitor: Callable[..., Mapping[str, Any]] | None = None,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -106,6 +107,8 @@ def minimize(
         has_aux: The objective returns a pair: what it would have returned, and a pytree of anything else.
             `result.aux` is that of `result.x`, and `trials.aux` has that of each trial.
         stopping: False to end only by the budget, the time, the target or divergence; or a `Stopping`.
+        monitor: A function from the run's answer (its mean, if it has one) to a dict of numbers, which join
+            `history`. It is called for each of its up to 128 moments, and does not count in `nfev`.
     """
     deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)
@@ -115,6 +118,7 @@ def minimize(
         Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         stopping=stopping,
+        monitor=monitor,
         jit=None if jit is None else checks.flag("jit", jit),
         workers=choosing.size_of(workers, executor, timeout),
         watched=checks.flag("record", record) or callback is not None,
@@ -148,11 +152,19 @@ def _compiled(plan: Plan, seed: int) -> CompiledRuns:
     where = Placement((plan.device,), 1, None, Partition(), alone=True)
     labels = plan.labels(np.int64(seed), {})
     return CompiledRuns(
-        plan.job, plan.traced, [Group(plan.job.region, None, [0], plan.algorithms)], None, where, labels
+        plan.job,
+        plan.traced,
+        [Group(plan.job.region, None, [0], plan.algorithms)],
+        None,
+        where,
+        labels,
+        plan.monitor,
     )
 
 
 def _stepped(ledger: TrialLedger, bar: Any, callback: Callable[[Result], Any] | None) -> None:
+    if ledger.job.monitored:
+        ledger.follow()
     if not bar.disable:
         summary = ledger.summary()
         bar.set_postfix(best=float(ledger.job.sign) * float(summary.answer.best), refresh=False)

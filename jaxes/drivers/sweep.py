@@ -69,6 +69,7 @@ def sweep(
     noise: bool = False,
     has_aux: bool = False,
     stopping: bool | Stopping = True,
+    monitor: Callable[..., Mapping[str, Any]] | None = None,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -77,8 +78,9 @@ def sweep(
     `progress` are those of `minimize`, but the default strategy is "cmaes", which never restarts.
 
     Args:
+        x0: It may be a function too. Without `data`, that gets `jax.random.key(seed)` for each seed.
         seeds: A count n, for seeds 0 … n-1, or a sequence of seeds. With `data`, the default is 1.
-        grid: Values to try for options of the strategy or for "sigma0", by name.
+        grid: Values to try for options of the strategy or its base, or for "sigma0", by name.
         simulate: A cluster to evaluate on, in simulated time. `grid` may then vary "workers".
         devices: The local devices to spread the runs over: a count, "all" or a list.
         comm: An mpi4py communicator, whose ranks all make this call. They divide the runs, and each
@@ -91,6 +93,7 @@ def sweep(
         constraints: As in `minimize`. A function gets the data set and `args` too.
         noise: As in `minimize`.
         stopping: Likewise.
+        monitor: Likewise, but it must be traceable. It gets the data set too, if it takes one.
         has_aux: As in `minimize`. Its leaves must be numbers, and get the axes of the result.
 
     Returns:
@@ -119,6 +122,8 @@ def sweep(
             Objective.of(objective, args, constraints, has_aux=has_aux),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
             stopping=stopping,
+            monitor=monitor,
+            seeds=seed_list,
             grid=axes,
             data=data,
             simulate=simulate,
@@ -132,7 +137,7 @@ def sweep(
             deploy = deployment(simulate, axes.get("workers"), job)
         parts = groups(read_grid_points(axes, plan.strategy), plan.algorithms, plan.spaces, deploy)
         labels, same = plan.labels(seed_list, axes, data and data.labels), {}
-        runs = CompiledRuns(job, plan.traced, parts, data, where, labels)
+        runs = CompiledRuns(job, plan.traced, parts, data, where, labels, plan.monitor)
 
         if checkpoint is not None or comm is not None:  # It reads all of the data.
             same = identity.of_data(data, plan.spaces[0][1])

@@ -28,6 +28,7 @@ class Objective:
     constraints: tuple[Constraint, ...] = ()
     count: int = 0  # Of the numbers that those give or, without them, that the function returns as such.
     has_aux: bool = False
+    role: str = "objective"  # What errors call it.
 
     @classmethod
     def of(cls, given: Any, args: Any = (), constraints: Any = None, **flags: Any) -> "Objective":

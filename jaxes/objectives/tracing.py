@@ -166,9 +166,11 @@ def _explained(
     except (TypeError, ValueError, IndexError) as error:
         cause = (str(error.__cause__ or error).splitlines() or [""])[0].rstrip(".")
         if _needs_values(error):
-            raise TypeError(f"objective cannot be traced by JAX ({cause}); {instead}") from error
+            raise TypeError(f"{objective.role} cannot be traced by JAX ({cause}); {instead}") from error
         if isinstance(error, TypeError) and x.dtype == np.float64 and precision.is_clash(error):
-            raise TypeError(f"objective mixes precisions: {precision.CLASH} JAX says: {error}") from error
+            raise TypeError(
+                f"{objective.role} mixes precisions: {precision.CLASH} JAX says: {error}"
+            ) from error
         if any(layout.labels):
             error.add_note("A compiled objective gets an array for a Series; for labels, pass x0.to_dict().")
         raise
@@ -208,8 +210,8 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
     function, arrays, shapes = jaxprs.record(flat, x, _any_key(), data_set, way.traced, reached=reached)
     if closures.digest(generators) != before:
         checks.warn(
-            "objective drew NumPy or Python random numbers while it was traced, and every evaluation "
-            "will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...)."
+            f"{objective.role} drew NumPy or Python random numbers while it was traced, and every "
+            "evaluation will reuse them; for fresh noise, take a key: jaxes.noisy(lambda x, key: ...)."
         )
     if coarse:
         precision.warn_of(coarse[0])

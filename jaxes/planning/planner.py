@@ -1,7 +1,9 @@
 """The one place that chooses a call's strategy, what is wrapped around it, and how it is run."""
 
 import enum
+import inspect
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +12,15 @@ import numpy as np
 from jaxes.batched.grid import read_grid_points
 from jaxes.batched.inputs import Starts
 from jaxes.core.capabilities import RunsInNumPy
-from jaxes.core.options import describe
+from jaxes.core.options import bases_of, describe, options_of
 from jaxes.core.strategy import Algorithm, Strategy, partitioned
 from jaxes.numerics import backend
 from jaxes.numerics.arrays import is_traced
+from jaxes.objectives.fingerprint import fingerprint
 from jaxes.objectives.tracing import Traced, is_compiled, trace
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.planning import openings
+from jaxes.planning.monitoring import read_monitor
 from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SolveRequest, SweepRequest
 from jaxes.planning.starts import read_tasks
 from jaxes.planning.task import Task, job_of, read_task
@@ -24,13 +28,16 @@ from jaxes.planning.wrapping import budgeted, stand_in, wrapped
 from jaxes.programs import compiling
 from jaxes.run import memory
 from jaxes.run.job import Job
+from jaxes.run.monitors import Monitor
 from jaxes.run.report import RunLabels
 from jaxes.space.region import Region
 from jaxes.space.space import check_precision
 from jaxes.storage.defaults import AutoChoice, Defaults
 from jaxes.strategies.auto.strategy import Auto
+from jaxes.strategies.custom import Custom
 from jaxes.strategies.registry import resolve_one
 from jaxes.support import checks
+from jaxes.support.pytree import Setting
 
 # Beyond this many variables, a full covariance takes longer than most objectives, and too long to learn.
 _MOST_FOR_FULL = 300
@@ -77,9 +84,13 @@ class Plan(NamedTuple):
     algorithms: list[Algorithm]  # One for each point of a grid.
     spaces: list[tuple[Region, Starts | None]]  # One for each sigma0 of a grid.
     traced: Traced | None
+    monitor: Monitor | None
 
     def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: Any = None) -> RunLabels:
-        return RunLabels(self.description, self.task.target, seeds, grid, data_sets, self.task.known_aux)
+        monitored = self.monitor.names if self.monitor else ()
+        return RunLabels(
+            self.description, self.task.target, seeds, grid, data_sets, self.task.known_aux, monitored
+        )
 
 
 def read_strategy(strategy: Any, max_evals: Any, noise: Any = False) -> Strategy:
@@ -169,6 +180,19 @@ def _may_step_in_numpy(request: Request, task: Task) -> bool:
     return isinstance(request, OptimizerRequest)
 
 
+def _stamp(strategies: list[Strategy]) -> Setting | None:
+    """JAX knows a function by its identity, and would keep a trace whose globals have since changed."""
+
+    def code(strategy: Strategy) -> Iterator[Any]:
+        yield from [type(strategy)] * isinstance(strategy, Custom)
+        yield from (value for value in options_of(strategy).values() if inspect.isfunction(value))
+        for base in bases_of(strategy):
+            yield from code(base)
+
+    parts = list(dict.fromkeys(part for strategy in strategies for part in code(strategy)))
+    return Setting(value=fingerprint(*parts).digest) if parts else None
+
+
 def plan(request: Request, stored: Defaults | None = None) -> Plan:
     """Whatever cannot work is refused here, before any work."""
     mode, device = _mode(request)
@@ -204,6 +228,11 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     elif is_traced(jax.tree.leaves((job, algorithms, traced))):
         raise TypeError("the objective or an argument holds a traced value; use jaxes.solve.")
 
+    job, monitor = job._replace(code=_stamp(variants)), None
+    if request.monitor is not None:
+        job = job._replace(monitored=Setting())
+        monitor = read_monitor(request, task, job, traced and device)
+
     if in_numpy:
         mode, device = Mode.BATCHES if mode is Mode.RUN else mode, None
     if task.objective.has_aux:  # A ledger holds it itself, under the number of its trial.
@@ -211,4 +240,4 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
         job = job._replace(blank=job.blank._replace(aux=aux))
     description, runs = describe(strategy), stand_in(strategy, defaults, task.noise)
     description += "" if type(runs) is type(strategy) else f": {describe(runs)}"
-    return Plan(task, strategy, description, defaults, mode, device, job, algorithms, spaces, traced)
+    return Plan(task, strategy, description, defaults, mode, device, job, algorithms, spaces, traced, monitor)

@@ -26,6 +26,7 @@ class Request:
     dtype: Any
     noise: Any
     stopping: Any = None
+    monitor: Any = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class MinimizeRequest(Request):
 
 @dataclass(frozen=True, kw_only=True)
 class SweepRequest(Request):
+    seeds: Any
     grid: dict[str, list[Any]]
     data: DataSets | None
     simulate: SimulatedCluster | None

@@ -28,6 +28,7 @@ from jaxes.space.region import KnownPoints, Region
 from jaxes.space.variables import Choice, Range
 from jaxes.storage.defaults import Defaults
 from jaxes.support import checks
+from jaxes.support.pytree import Setting
 
 # The default budget is the larger of these.
 _EVALS_PER_VARIABLE, _GENERATIONS = 10_000, 500
@@ -59,6 +60,12 @@ def read_dtype(dtype: Any) -> np.dtype:
     return checks.float_dtype(dtype)
 
 
+def some_point(region: Region, x0: Any) -> np.ndarray:
+    """The start, or the middle of its range, on which to try a user's function."""
+    flat = region.per_variable((region.low / 2 + region.high / 2) * region.scale) if x0 is None else x0
+    return np.clip(np.where(np.isnan(flat), region.limits[0], flat), *region.limits).astype(region.dtype)  # type: ignore[no-any-return]
+
+
 def _counted(
     objective: Objective, region: Region, layout: Layout, x0: Any, data_set: Any, pure: bool
 ) -> Objective:
@@ -72,10 +79,8 @@ def _counted(
         )
 
     def on_host() -> Any:
-        flat = region.per_variable((region.low / 2 + region.high / 2) * region.scale) if x0 is None else x0
-        flat = np.clip(np.where(np.isnan(flat), region.limits[0], flat), *region.limits).astype(region.dtype)
         with np.errstate(all="ignore"):
-            x = layout.as_given(flat.reshape(*leading, -1))
+            x = layout.as_given(some_point(region, x0).reshape(*leading, -1))
             return call_users(objective.constraints_at, np, x, data_set, leading)
 
     try:
@@ -147,6 +152,8 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
         best = known.x[known.ranking[0]] if known.ranking.size else np.full(layout.size, np.nan)
         start_is_known = known.has(best if x0 is None else np.where(np.isnan(x0), best, x0))
     region = region.beside_start() if start_is_known else region
+    if objective.takes_key and not (noise or format_2):
+        region = region._replace(noisy=Setting())
     return Task(
         objective,
         region,

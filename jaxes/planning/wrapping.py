@@ -1,6 +1,7 @@
 """What a strategy is wrapped in, for a first guess, choices, constraints and noise."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxes.operators.gaussian import usual_popsize
 from jaxes.planning.openings import option_starts, process_search
 from jaxes.planning.task import Task
 from jaxes.storage.defaults import Defaults
-from jaxes.strategies import registry
+from jaxes.strategies import custom, registry
 from jaxes.strategies.auto.opening import Opening
 from jaxes.strategies.auto.portfolio import Portfolio
 from jaxes.strategies.auto.strategy import Auto
@@ -23,6 +24,9 @@ from jaxes.strategies.bayesian.search import ProcessSearch
 from jaxes.strategies.classic.assisted import MASS, ModelAssisted
 from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, PairedCMAES
 from jaxes.strategies.cma.ipop import IPOP
+from jaxes.strategies.custom import Custom
+from jaxes.strategies.external import External
+from jaxes.strategies.populations.archipelago import Archipelago
 from jaxes.strategies.wrappers.choices import UNCHANGED_IN_FORMAT_2, WithChoices
 from jaxes.strategies.wrappers.constrained import AugmentedLagrangian, FeasibleFirst
 from jaxes.strategies.wrappers.from_x0 import FromX0
@@ -36,8 +40,9 @@ _MOST_FOR_SQP = 100
 
 def _within(algorithm: Any) -> list[Any]:
     """It, and all that it runs."""
-    inner = algorithm.inner() if isinstance(algorithm, Wraps) or hasattr(algorithm, "base") else None
-    return [algorithm, *([] if inner is None else _within(inner))]
+    wraps = isinstance(algorithm, Wraps) or hasattr(algorithm, "base")
+    inner = algorithm.members if isinstance(algorithm, Archipelago) else [algorithm.inner()] if wraps else []
+    return [algorithm, *(part for each in inner for part in _within(each))]
 
 
 def stand_in(strategy: Strategy, defaults: Defaults, noise: bool) -> Strategy:
@@ -57,16 +62,23 @@ def stand_in(strategy: Strategy, defaults: Defaults, noise: bool) -> Strategy:
 
 def _throughout(strategy: Any, change: Callable[[Any], Any]) -> Any:
     """With `change` made to it, and to the strategies among its options."""
-    options = options_of(strategy) if type(strategy).__module__.startswith("jaxes.") else {}
-    inner = {name: _throughout(each, change) for name, each in options.items() if isinstance(each, Strategy)}
-    same = all(each is options[name] for name, each in inner.items())
-    return change(strategy if same else dataclasses.replace(strategy, **inner))
+    if type(strategy) is tuple:
+        changed = tuple(_throughout(each, change) for each in strategy)
+        return strategy if all(map(operator.is_, changed, strategy)) else changed
+    if not isinstance(strategy, Strategy):
+        return strategy
+    options = {} if isinstance(strategy, Custom | External) else options_of(strategy)
+    inner = {name: _throughout(each, change) for name, each in options.items()}
+    changed_ones = {name: each for name, each in inner.items() if each is not options[name]}
+    return change(dataclasses.replace(strategy, **changed_ones) if changed_ones else strategy)
 
 
 def _with_its_models(strategy: Any, defaults: Defaults, dim: int, cheap: bool) -> Any:
     def change(own: Any) -> Any:
         if defaults.format_2:
-            return own.as_in_format_2() if isinstance(own, MASS | ModelAssisted) else own
+            return (
+                own.as_in_format_2() if isinstance(own, MASS | ModelAssisted) else custom.as_in_format_2(own)
+            )
         return own.sparing(dim) if cheap and isinstance(own, Sparing) else own
 
     return _throughout(strategy, change)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import scattered, take
+from jaxes.run.job import Job
 from jaxes.support.stored_names import stored_as
 
 LENGTH = 128
@@ -36,6 +37,23 @@ def marks(max_evals: int, batch_size: int) -> np.ndarray:
     counts = np.array([min(step * batch_size, max_evals) for step in steps[:-1]] + [max_evals])
     counts.flags.writeable = False
     return counts
+
+
+def _ends(job: Job, summary: Any) -> tuple[Any, list[Any]]:
+    """Those of a row. Between them stand the algorithm's metrics."""
+    best, last = summary.answer.best, []
+    if job.region.noisy:
+        last.append(xp.reshape(best, 1))
+    if job.monitored:
+        last.append(summary.answer.x if isinstance(summary.mean, tuple) else summary.mean)
+    return summary.typical if job.region.noisy else best, last
+
+
+def row_of(job: Job, summary: Any, metrics: dict[str, Array]) -> Array:
+    """The value and the metrics; then the luckiest value of a noisy run; then the answer, for a monitor."""
+    first, last = _ends(job, summary)
+    row = xp.array([first, *(metrics[name] for name in sorted(metrics))], first.dtype)
+    return xp.concatenate([row, *(part.astype(row.dtype) for part in last)]) if last else row
 
 
 def start(first: Array, length: int) -> History:
@@ -69,10 +87,12 @@ def filled(history: History) -> np.ndarray:
     return np.where(np.arange(LENGTH)[:, None] <= row, values, last)
 
 
-def with_best(history: History, marks: Any, nfev: Any, best: Any) -> History:
+def up_to_date(job: Job, summary: Any) -> History:
     """On the host: one run's history after evaluations that made no step."""
-    values, row = filled(history), np.searchsorted(marks, nfev)
-    values[row:, 0] = best
+    values, row = filled(summary.history), np.searchsorted(job.marks, summary.nfev)
+    values[row:, 0], last = _ends(job, summary)
+    if last:
+        values[row:, -sum(map(len, last)) :] = np.concatenate(last)
     return History(values, row)
 
 

@@ -9,6 +9,7 @@ from jaxes.core.outcome import Outcome
 from jaxes.core.tolerances import Tolerances
 from jaxes.space.layout import Layout
 from jaxes.space.region import Region
+from jaxes.support.pytree import Setting
 
 
 class Job(NamedTuple):
@@ -22,6 +23,8 @@ class Job(NamedTuple):
     marks: Any  # The evaluation counts of the history's rows.
     blank: Outcome  # Zeros in the shapes of one evaluation.
     tolerances: Tolerances | None = None
+    monitored: Setting | None = None  # Whether the history keeps the run's answers, for a monitor.
+    code: Setting | None = None  # A digest of the user's code in the strategy, and of what that reads.
 
     def precision(self) -> Any:
         """A context in which JAX computes as this job needs."""

@@ -47,7 +47,7 @@ def _bytes(array: Any) -> int:
     )
 
 
-def _largest(equations: list[Any]) -> int:
+def largest(equations: list[Any]) -> int:
     # A scatter writes in place.
     made = [equation for equation in equations if not equation.primitive.name.startswith("scatter")]
     return max(_bytes(result.aval) for equation in made for result in equation.outvars)
@@ -57,7 +57,7 @@ def _traffic(equations: list[Any]) -> int:
     return sum(_bytes(value.aval) for each in equations for value in (*each.invars, *each.outvars))
 
 
-def _is_open_ended(equation: Any) -> bool:
+def is_open_ended(equation: Any) -> bool:
     return equation.primitive.name in ("while", "scan", "ffi_call") or "callback" in equation.primitive.name
 
 
@@ -82,13 +82,13 @@ def footprint(job: Job, objective: Traced | None, algorithm: Algorithm) -> Footp
         )
         asking = backend.equations_of(step.ask.trace(job, algorithm, bare).jaxpr)
         others = asking + users
-        traffic = math.inf if any(map(_is_open_ended, users)) else _traffic(others + telling)
+        traffic = math.inf if any(map(is_open_ended, users)) else _traffic(others + telling)
         kept = sum(map(_bytes, jax.tree.leaves((run, objective and objective.data_set))))
         ahead = (backend.most_together(candidates.x.size) - 1) * _bytes(candidates.x)
         if backend.target() != "cpu":  # There a whole period's steps are compared with the history's marks.
             ahead += step.review_period(job, algorithm) * history.LENGTH
-        state = max(backend.layouts() * _largest(telling), kept)
-        size = Footprint(state, _largest(others) + ahead, hazards(others + telling), traffic)
+        state = max(backend.layouts() * largest(telling), kept)
+        size = Footprint(state, largest(others) + ahead, hazards(others + telling), traffic)
         if backend.target() != "cpu":
             return size
         # An objective with a loop takes most of the time itself.

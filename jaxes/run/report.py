@@ -41,6 +41,7 @@ class RunLabels(NamedTuple):
     grid: dict[str, list[Any]]
     data_sets: dict[str, np.ndarray] | None = None  # What tells them apart.
     known_aux: Any = None  # That of the best point of a warm start.
+    monitored: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,14 +53,16 @@ class Report:
     """Host arrays that collect the summaries of runs."""
 
     def __init__(self, job: Job, metrics: list[str], labels: RunLabels) -> None:
-        self._labels, count = labels, math.prod(labels.shape)
+        """The summaries that it gets have been through the monitor, if there is one."""
+        self._labels, count, self._own = labels, math.prod(labels.shape), metrics
+        metrics = [*metrics, *["luckiest"] * bool(job.region.noisy), *labels.monitored]
         # The last term is for the counts, the seed and the name of the stop reason.
         each = job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
         each += sum(leaf.nbytes for leaf in jax.tree.leaves(job.blank.aux))
         resources.require_memory(
             count * each, f"the results of {count:,} runs", "use fewer seeds or data sets"
         )
-        self._job, self._metrics, self._variables = job, metrics, labelled_names(job.layout)
+        self._job, self._entries, self._variables = job, metrics, labelled_names(job.layout)
         dtype = job.sign.dtype
         self._x, self._mean = np.full((2, count, job.layout.size), np.nan, job.region.dtype)
         self._best = np.full(count, np.nan, dtype)
@@ -88,12 +91,11 @@ class Report:
             self._mean[index] = summary.mean
         self._counts[:, index] = summary.nfev, summary.failures, summary.evals_to_target, summary.stop
         values = history.filled(summary.history)
-        values[..., 0] = self._raw(values[..., 0])
-        if "mean_fun" in self._metrics:
-            column = 1 + self._metrics.index("mean_fun")
-            values[..., column] = self._raw(values[..., column])
-        if "sigma" in self._metrics:
-            values[..., 1 + self._metrics.index("sigma")] *= np.mean(scale, axis=-1, keepdims=True)
+        for column, name in enumerate(["fun", *self._own, *["luckiest"] * bool(self._job.region.noisy)]):
+            if name in ("fun", "mean_fun", "luckiest"):
+                values[..., column] = self._raw(values[..., column])
+            elif name == "sigma":
+                values[..., column] *= np.mean(scale, axis=-1, keepdims=True)
         self._history[:, index] = np.moveaxis(values, -1, 0)
 
     def fail(self, index: Any) -> None:
@@ -125,13 +127,10 @@ class Report:
         return None if not self._labels.shape and rows[0] is None else auxiliary.stacked(rows, blank)
 
     def result(self) -> Result:
-        job, shape, (strategy, target, seeds, grid, data_sets, _) = (
-            self._job,
-            self._labels.shape,
-            self._labels,
-        )
+        job, shape = self._job, self._labels.shape
+        strategy, target, seeds, grid, data_sets, _, monitored = self._labels
         nfev, failures, hit, stop = self._counts
-        last = dict(zip(self._metrics, self._history[1:, :, -1], strict=True))
+        last = dict(zip(self._own, self._history[1:, :, -1], strict=False))
         violation = np.zeros_like(self._best) if job.blank.constraints is None else self._violation
         violation = np.where(np.isfinite(self._best) | np.isfinite(violation), violation, np.nan)
         with on_host():
@@ -147,7 +146,7 @@ class Report:
 
         rows = 1 + int(np.searchsorted(job.marks, nfev.max()))
         marks = np.minimum(job.marks[:rows], nfev.max()).astype(np.int64)
-        columns = zip(["fun", *self._metrics], self._history, strict=True)
+        columns = zip(["fun", *self._entries], self._history, strict=True)
         unmeasured = np.full(len(nfev), np.nan)
         result = Result(
             x=structured(self._x),
@@ -171,5 +170,6 @@ class Report:
             seeds=seeds,
             grid=grid,
             _constrained=job.blank.constraints is not None,
+            _monitored=monitored,
         )
         return with_axes(result, data_sets, self._variables if shape else None)

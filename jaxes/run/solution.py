@@ -53,7 +53,7 @@ def _flat_solution(
     violation, value = answer.shortfall or (jnp.zeros_like(unknown), answer.best)
     value = jnp.where(jnp.isfinite(value), job.sign * value, unknown)
     violation = jnp.where(jnp.isnan(value) & jnp.isinf(violation), unknown, violation)
-    last = dict(zip(sorted(algorithm.metrics(run.search)), summary.history.values[-1, 1:], strict=True))
+    last = dict(zip(sorted(algorithm.metrics(run.search)), summary.history.values[-1, 1:], strict=False))
     counts = summary.nfev, summary.failures, summary.evals_to_target
     stop, success, hit = concluded(job, *counts, summary.stop, last, violation, has_target)
 

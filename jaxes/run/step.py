@@ -53,11 +53,6 @@ def evaluation_key(key_data: Array, step: Array) -> Array:
     return _key(key_data, _EVALUATE, step)
 
 
-def _history_row(algorithm: Algorithm, search: Any, best: Array) -> Array:
-    metrics = algorithm.metrics(search)
-    return xp.array([best, *(metrics[name] for name in sorted(metrics))], best.dtype)
-
-
 def _mean(job: Job, algorithm: Algorithm, search: Any) -> Any:
     mean = decoded_center(algorithm, search, job.region)
     return () if mean is None else mean
@@ -76,8 +71,10 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     search = started(algorithm, _key(key_data, _INIT, 0), job.region)
     answer, zero = keeper_for(job, algorithm).start(job, algorithm, search), xp.zeros((), int)
     stop = stopping.first_of((answer.best <= job.target, Stop.TARGET))
-    past = history.start(_history_row(algorithm, search, answer.best), len(job.marks))
-    summary = RunSummary(answer, _mean(job, algorithm, search), zero, zero, zero, stop, past)
+    typical = job.region.noisy and xp.full_like(answer.best, xp.inf)
+    summary = RunSummary(answer, _mean(job, algorithm, search), zero, zero, zero, stop, None, typical)
+    first = history.row_of(job, summary, algorithm.metrics(search))
+    summary = summary._replace(history=history.start(first, len(job.marks)))
     progress = job.tolerances and job.tolerances.first_progress(answer.best, zero)
     return Run(key_data, xp.uint32(0), search, stopping.start_monitor(job.sign.dtype), summary, progress)
 
@@ -144,8 +141,13 @@ def tell(
     if not keeper.trusts_values:
         revised = keeper.revised(summary.answer, algorithm, search)
         summary = summary._replace(answer=lazy.either(running, revised, summary.answer))
+    if job.region.noisy:
+        monitor = stopping.observe_noisy(run.monitor, stopping.mean_of(batch.total), batch.worst)
+    else:
+        monitor = stopping.observe(run.monitor, least, batch.worst)
     verdict, progress = _verdict(job, algorithm, search, run.progress, summary)
     if verdict is not None:
+        verdict = stopping.doubted(verdict, monitor, summary.answer.best) if job.region.noisy else verdict
         reached = running & (verdict == Stop.TARGET)
         summary = summary._replace(
             stop=xp.where(reached | (running & (summary.stop == Stop.RUNNING)), verdict, summary.stop),
@@ -155,15 +157,13 @@ def tell(
     moves = (
         batch.nfev + xp.sum(repeated) == candidate_count(job, algorithm, candidates)
     ) & capabilities.leads(algorithm, search)
-    mean = lazy.either(moves, _mean(job, algorithm, search), summary.mean)
+    summary = summary._replace(mean=lazy.either(moves, _mean(job, algorithm, search), summary.mean))
     kept: Any = history.Entry(
-        xp.where(running, summary.nfev, -1), _history_row(algorithm, search, summary.answer.best)
+        xp.where(running, summary.nfev, -1), history.row_of(job, summary, algorithm.metrics(search))
     )
     if summary.history is not None:
         kept = history.record(summary.history, job.marks, kept, isinstance(algorithm, capabilities.Ragged))
-    summary = summary._replace(mean=mean, history=kept)
-    monitor = stopping.observe(run.monitor, least, batch.worst)
-    return Run(run.key_data, run.step + 1, search, monitor, summary, progress)
+    return Run(run.key_data, run.step + 1, search, monitor, summary._replace(history=kept), progress)
 
 
 @jax.jit
@@ -205,6 +205,9 @@ def review(job: Job, algorithm: Algorithm, run: Run) -> Run:
         )
         stop = xp.where(summary.stop == Stop.RUNNING, job.tolerances.heeded(stop), stop)
         stop = xp.where(stop == Stop.RUNNING, own, stop)
+    if job.region.noisy:
+        doubted = stopping.doubted(stop, run.monitor, summary.answer.best)
+        stop = xp.where(summary.stop == Stop.RUNNING, doubted, stop)
     if algorithm.partition.parts > 1:  # Machines may round differently, and must stop together.
         stop = algorithm.partition.stacked(stop)[0]
     return run._replace(monitor=monitor, summary=summary._replace(stop=stop))

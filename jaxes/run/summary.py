@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.stopping import worst_of
+from jaxes.core.stopping import finite_total, mean_of, worst_of
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.run.job import Job
@@ -12,9 +12,10 @@ from jaxes.run.keepers import Answer, Keeper, first
 from jaxes.support.stored_names import stored_as
 
 _FAR_INSIDE = 1e18  # It stands for -inf, with which nothing could be computed.
+_RECENT = 16  # The values that a noisy run's typical one rests on, unless a batch has more.
 
 
-@stored_as("* mean nfev failures evals_to_target stop history")
+@stored_as("* mean nfev failures evals_to_target stop history typical")
 class RunSummary(NamedTuple):
     """It is frozen once `stop` is set."""
 
@@ -25,6 +26,7 @@ class RunSummary(NamedTuple):
     evals_to_target: Any  # 0 until reached.
     stop: Any
     history: Any
+    typical: Any = None  # Of a noisy run: the mean of its latest feasible values.
 
 
 class BatchSummary(NamedTuple):
@@ -33,6 +35,7 @@ class BatchSummary(NamedTuple):
     successes: Any
     until_hit: Any  # The evaluations up to the first that reached the target; else all.
     worst: Any  # Of the values that are finite.
+    total: Any = None  # Of a noisy run: the `finite_total` of the feasible values.
 
 
 def signed(job: Job, given: Any, outcome: Outcome) -> Outcome:
@@ -56,6 +59,7 @@ def of_batch(job: Job, keeper: Keeper, x: Any, counted: Any, outcome: Outcome) -
         successes,
         xp.sum(counted & early),
         worst_of(outcome.value),
+        job.region.noisy and finite_total(xp.where(counted, rows.best, xp.inf)),
     )
 
 
@@ -63,9 +67,14 @@ def of_parts(job: Job, keeper: Keeper, parts: BatchSummary) -> BatchSummary:
     """Of a whole batch, from a row for each part of a split run."""
     early = xp.arange(len(parts.nfev)) <= first(parts.answer.best <= job.target)
     answer = keeper.chosen(parts.answer, parts.nfev > 0)
-    return BatchSummary(
-        answer, parts.nfev.sum(), parts.successes.sum(), xp.sum(parts.until_hit * early), parts.worst.max()
-    )
+    counts = parts.nfev.sum(), parts.successes.sum(), xp.sum(parts.until_hit * early)
+    return BatchSummary(answer, *counts, parts.worst.max(), job.region.noisy and parts.total.sum(axis=0))
+
+
+def _typical(summary: RunSummary, total: Any) -> Any:
+    old, count = summary.typical, total[1]
+    earlier = xp.clip(_RECENT - count, 0, summary.nfev.astype(count.dtype)) * (old < xp.inf)
+    return xp.where(count > 0, mean_of(total + earlier * xp.stack([xp.where(earlier > 0, old, 0), 1])), old)
 
 
 def after(job: Job, keeper: Keeper, summary: RunSummary, batch: BatchSummary) -> RunSummary:
@@ -81,6 +90,7 @@ def after(job: Job, keeper: Keeper, summary: RunSummary, batch: BatchSummary) ->
         nfev=nfev,
         failures=summary.failures + batch.nfev - batch.successes,
         evals_to_target=xp.where(hit, summary.nfev + batch.until_hit, summary.evals_to_target),
+        typical=job.region.noisy and _typical(summary, batch.total).astype(summary.typical.dtype),
         stop=xp.where(running, stop, summary.stop).astype(xp.int32),
     )
 
@@ -106,7 +116,8 @@ def concluded(
     stop = xp.where((failures == nfev) & ~excused, Stop.ALL_FAILED, stop)
     one_point = xp.all(job.region.limits[0] == job.region.limits[1]) & (nfev == 1)
     stop = xp.where(one_point & (stop == Stop.MAX_EVALS), Stop.EXHAUSTED, stop)
-    earlier = (metrics.get("converged", 0) >= 1) & ~among(Stop.DIVERGED, Stop.ALL_FAILED)
+    restarted = 0 if job.region.noisy else metrics.get("converged", 0)
+    earlier = (restarted >= 1) & ~among(Stop.DIVERGED, Stop.ALL_FAILED)
     # The last of several runs may end elsewhere, if an earlier one converged at x.
     stop = xp.where(earlier & (stop == Stop.UNSETTLED), Stop.FTOL, stop)
     converged = (among(*CONVERGED) | earlier) & (violation == 0)

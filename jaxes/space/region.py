@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxes.numerics import random
 from jaxes.numerics.arrays import is_traced, xp
+from jaxes.numerics.rows import scattered
 from jaxes.space import bounds
+from jaxes.support.pytree import Setting
 
 # After a run from x0, a restart begins anywhere in a box that is at most `_WIDEST`. Else it begins
 # within `_NEARBY` of the middle between x0 and the end of that run.
@@ -52,6 +54,7 @@ class Region(NamedTuple):
     integer: Any = None  # likewise, if any is rounded.
     found: Found | None = None
     precision: Any = None  # The relative error of the values, where that is known to exceed rounding.
+    noisy: Setting | None = None  # Whether values are known to be noisy, and nothing averages them.
 
     @property
     def has_integers(self) -> bool:
@@ -117,6 +120,12 @@ class Region(NamedTuple):
         """The inverse of `fold`."""
         return folded if self.box is None else bounds.Box(*(part[None] for part in self.box)).unfold(folded)
 
+    def beside(self, points: Array, others: Array) -> Array:
+        """Rows next to the box, moved into the same mirror image of it as `others`."""
+        if self.box is None:
+            return points
+        return others + self.box.direction(others) * (points - self.box.mirror(others))
+
     def per_variable(self, values: Array) -> Array:
         """Spread a last axis of search coordinates over all variables, fixed ones included."""
         return values if self.source is None else values[..., self.source]
@@ -143,3 +152,13 @@ class Region(NamedTuple):
         x = self.per_variable(x if self.integer is None else xp.where(self.integer[None], xp.round(x), x))
         lower, upper = self.limits[0][None], self.limits[1][None]
         return xp.where(x >= upper, upper, xp.where(x > lower, x, lower))
+
+    def encode(self, x: Array) -> Array:
+        """The inverse of `decode`, next to the box. What lies outside the bounds is taken to be on them."""
+        lower, upper = self.limits
+        x = xp.clip(x, lower[None], upper[None])
+        if self.source is not None:  # A fixed variable has the coordinate of a free one.
+            places = xp.where(lower < upper, self.source, self.dim)
+            x = x[:, scattered(xp.zeros(self.dim, int), places, xp.arange(len(lower)))]
+        x = x if self.log is None else xp.where(self.log[None], xp.log(xp.where(self.log[None], x, 1)), x)
+        return self.unfold(x / self.scale[None])  # type: ignore[no-any-return]

@@ -7,7 +7,6 @@ complete it.
 
 import collections
 import contextlib
-import dataclasses
 import functools
 from typing import Any
 
@@ -26,12 +25,12 @@ from jaxes.planning.planner import Plan
 from jaxes.run import history
 from jaxes.run import summary as summaries
 from jaxes.run.keepers import keeper_for
-from jaxes.run.report import Report
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.batch import ABANDONED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import known_values
+from jaxes.stepwise.reporter import Reporter
 from jaxes.stepwise.shelf import WARM_START, Shelf
 from jaxes.stepwise.steppers import stepper_for
 from jaxes.storage import states
@@ -45,7 +44,6 @@ _RESTING = (*CONVERGED, Stop.FLAT, Stop.STAGNATION, Stop.UNSETTLED, Stop.CONDITI
 class TrialLedger:
     def __init__(self, plan: Plan, seed: int, record: bool) -> None:
         job, (algorithm,), device, task = plan.job, plan.algorithms, plan.device, plan.task
-        self._labels = plan.labels(np.int64(seed), {})._replace(known_aux=None)
         self._known, self._completes = (
             known_values(plan),
             bool(plan.defaults.choice) and not plan.defaults.format_2,
@@ -63,6 +61,7 @@ class TrialLedger:
         # The budget is kept here, where the evaluations under way are known.
         endless = job._replace(max_evals=np.full_like(job.max_evals, np.iinfo(job.max_evals.dtype).max))
         self._stepper = stepper_for(endless, plan, seed_words(seed))
+        self._reporter = Reporter(plan, seed, self._stepper.metrics)
         self._key_data = self._stepper.run("key_data")
         self.generation_size, self._generations = algorithm.generation_size(job.region.dim), 0
         self._numbered = 0  # Trials so far.
@@ -341,8 +340,7 @@ class TrialLedger:
             outcome = summaries.signed(job, back, job.blank.of_rows(batch.values, self._numbers(batch)))
             found = summaries.of_batch(job, self.keeper, batch.x, back, outcome)
             summary = summaries.after(job, self.keeper, summary, found)
-        past = history.with_best(summary.history, job.marks, summary.nfev, summary.answer.best)
-        return summary._replace(history=past)
+            return summary._replace(history=history.up_to_date(job, summary))
 
     def summary(self) -> RunSummary:
         """On the host, with the values that the algorithm has not been told."""
@@ -355,12 +353,11 @@ class TrialLedger:
         )
         return summary._replace(stop=np.int32(stop))
 
+    def follow(self) -> None:
+        self._reporter.follow(self._told)
+
     def result(self) -> Result:
-        report = Report(self.job, self._stepper.metrics, self._labels)
-        report.store(0, self.summary(), self.job.region.scale)
-        result, trials = report.result(), self.log.trials() if self.log else None
-        aux = self.shelf and self.shelf.get(WARM_START if result.aux is None else int(result.aux))
-        return dataclasses.replace(result, trials=trials, aux=aux)
+        return self._reporter.result(self.summary(), self.log, self.shelf)
 
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxes.core.capabilities import Positional
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread
+from jaxes.core.strategy import ByFitness, Replacements, Spread
 from jaxes.operators.gaussian import usual_popsize
+from jaxes.space.region import Region
 from jaxes.support import keys
 from jaxes.support.pytree import whole
 from jaxes.support.stored_names import stored_as
@@ -58,6 +59,9 @@ class External(ByFitness, Positional):
 
     def points_held(self, dim: int) -> tuple[int, str]:
         return self.batch_size(dim), "popsize"
+
+    def replaced(self, state: ExternalState, region: Region, memo: Any, new: Replacements) -> Any:
+        return new.over(memo, region)
 
     def spread(self, state: ExternalState) -> Spread:
         return state.spread

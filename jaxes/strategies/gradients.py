@@ -12,12 +12,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxes.core.capabilities import HasCenter
+from jaxes.core.capabilities import HasCenter, Movable
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread
+from jaxes.core.strategy import ByFitness, Replacements, Spread
 from jaxes.numerics import random
 from jaxes.numerics.linalg import total_of_rows, weighted_sum
 from jaxes.numerics.ranking import ranks
+from jaxes.operators import injection
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.operators.step_size import keep_finite, limited
 from jaxes.space.region import Region
@@ -42,7 +43,7 @@ def _natural_utilities(size: int) -> np.ndarray:
     return raw / raw.sum() - 1 / size
 
 
-class _GradientEstimating(ByFitness, HasCenter):
+class _GradientEstimating(ByFitness, HasCenter, Movable):
     _per_variable: ClassVar[bool] = True
 
     popsize: int | None = whole(None, least=2)
@@ -96,6 +97,12 @@ class _GradientEstimating(ByFitness, HasCenter):
         z = (half[None] * np.array([1, -1], np.float32)[:, None, None]).reshape(-1, region.dim)
         return state.mean[None] + state.sigma[None] * z, z, state
 
+    def replaced(self, state: GradientState, region: Region, memo: Array, new: Replacements) -> Array:
+        z = injection.offsets(new.points, state.mean, region) / state.sigma[None]
+        return jnp.where(
+            injection.among_parents(new), injection.clipped(z, region.dim).astype(memo.dtype), memo
+        )
+
     def update(
         self, key: Array, state: GradientState, region: Region, memo: Array, fitness: Array
     ) -> GradientState:
@@ -129,6 +136,9 @@ class _GradientEstimating(ByFitness, HasCenter):
 
     def center(self, state: GradientState) -> Array:
         return state.mean
+
+    def moved(self, state: GradientState, center: Array, stretch: Array) -> GradientState:
+        return state._replace(mean=center, sigma=keep_finite(state.sigma * stretch))
 
     def spread(self, state: GradientState) -> Spread:
         return Spread(state.mean, jnp.broadcast_to(state.sigma, state.mean.shape))

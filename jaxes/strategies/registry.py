@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.core.options import options_of, with_options
+from jaxes.core.options import bases_of, options_of, with_options
 from jaxes.core.strategy import Strategy, algorithm_of, partitioned
 from jaxes.numerics.partition import AlongAxis
 from jaxes.support import checks
@@ -86,9 +86,9 @@ def split(strategy: str | Strategy, axis_name: Any, parts: int) -> Strategy:
 def resolve_one(strategy: Any) -> Strategy:
     """A driver's `strategy` argument, in which each option has one value."""
     resolved = resolve(strategy)
+    for base in bases_of(resolved):
+        resolve_one(base)
     for option, value in options_of(resolved).items():
-        if isinstance(value, Strategy):
-            resolve_one(value)
         if isinstance(value, np.ndarray | jax.Array) and value.ndim:
             raise ValueError(
                 f"{option} holds several values; pass them to sweep as grid={{{option!r}: ...}}."

@@ -15,6 +15,8 @@ def _holds_code(value: Any) -> bool:
     if isinstance(value, Strategy):
         registered = value.name in registry.names() and type(value) is type(registry.get(value.name))
         return not registered or any(map(_holds_code, options_of(value).values()))
+    if type(value) is tuple:
+        return any(map(_holds_code, value))
     return not isinstance(value, Graph) and (is_code(value) or isinstance(value, Model))
 
 
@@ -22,6 +24,8 @@ def _encoded(value: Any) -> Any:
     if isinstance(value, Strategy):
         options = {name: _encoded(item) for name, item in options_of(value).items()}
         return {"strategy": value.name, "options": options}
+    if type(value) is tuple:
+        return tuple(map(_encoded, value))
     if isinstance(value, Graph):
         sources = np.repeat(np.arange(value.size), np.diff(value.offsets))
         return {"graph": value.size, "sources": sources, "targets": value.targets}
@@ -29,6 +33,8 @@ def _encoded(value: Any) -> Any:
 
 
 def _decoded(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_decoded, value))
     if not isinstance(value, dict):
         return value
     if "graph" in value:

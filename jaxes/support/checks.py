@@ -1,11 +1,12 @@
 """Argument checks whose errors name the argument and the mend."""
 
 import difflib
+import inspect
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -109,3 +110,37 @@ def seed(name: str, value: Any) -> int:
     if whole(name, value, 0) >= 2**63:
         raise ValueError(f"{name} must be below 2**63, not {value}.")
     return int(value)
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature.
+        pass
+    return True
+
+
+def numbers_by_name(source: str, given: Any, taken: Iterable[str]) -> dict[str, Any]:
+    """What a user's function has returned for the history, whose entries `taken` are not free."""
+    if not (isinstance(given, Mapping) and given and all(isinstance(name, str) for name in given)):
+        found = (
+            f"one with the keys {list(given)}"
+            if isinstance(given, Mapping)
+            else "an array"
+            if hasattr(given, "shape")
+            else type(given).__name__
+        )
+        raise TypeError(f"{source} must return a dict of numbers by name, not {found}.")
+    for name, value in given.items():
+        if name in taken:
+            raise ValueError(f"{source} returned {name!r}, which the history has for itself; rename it.")
+        shape = getattr(value, "shape", None) if hasattr(value, "dtype") else None
+        dtype = np.dtype(object) if shape is None else value.dtype
+        real = any(jnp.issubdtype(dtype, kind) for kind in (bool, np.integer, np.floating))
+        if not (isinstance(value, int | float) or (real and not shape)):
+            found = f"shape {shape}" if shape else type(value).__name__
+            raise ValueError(f"{source} returned {found} for {name!r}; each entry must be one number.")
+    return dict(given)

@@ -101,3 +101,9 @@ def is_built_in(value: Any) -> bool:
     inner = jax.tree.leaves(value, lambda node: node is not value and isinstance(node, Pytree))
     parts += [node for node in inner if isinstance(node, Pytree)]
     return type(value).__module__.startswith("jaxes.") and all(map(is_built_in, parts))
+
+
+class Setting(Pytree):
+    """A value among traced ones that decides what is traced."""
+
+    value: Any = static(default=True)

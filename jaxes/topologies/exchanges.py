@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import take
+from jaxes.topologies import graphs
+from jaxes.topologies.sites import Sites
 
 
 def _rows(tree: Any, index: Array) -> Any:
@@ -41,6 +43,23 @@ def copy(residents: Any, source: Array, migrants: int) -> Any:
     foreign = source != jnp.arange(islands)
     welcome = foreign[:, None] & (arrivals.fitness < _rows(residents.fitness, slots))
     return _placed(residents, jnp.where(welcome, slots, size), arrivals)
+
+
+def require_residents(migrants: int, residents: int, name: str) -> None:
+    if migrants > residents:
+        raise ValueError(
+            f"migrants = {migrants} exceeds the {residents} that an island of {name} can send; "
+            "lower migrants."
+        )
+
+
+def by_name(name: str, key: Array, graph: Any, residents: Any, migrants: int) -> Any:
+    """`copy` or `move`, between random neighbours."""
+    if migrants == 0:
+        return residents
+    if name == "move":
+        return move(residents, graphs.matching(key, graph), migrants)
+    return copy(residents, graph.choose(key, Sites(0, graph.size), 1)[:, 0], migrants)
 
 
 def league_table(fitness: Array, eliminated: Array) -> tuple[Array, Array]:

@@ -59,6 +59,11 @@ def in_rows(broods: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), broods)
 
 
+def in_broods(rows: Any, count: int) -> Any:
+    """The inverse of `in_rows`, for `count` broods."""
+    return jax.tree.map(lambda leaf: leaf.reshape(count, len(leaf) // count, *leaf.shape[1:]), rows)
+
+
 def winners(offspring: Individuals, fitness: Array, popsize: int, mutation: Mutation, region: Region) -> Any:
     """The best of each brood, ready to be its site's parent. The first wins a tie."""
     best, place = row_minima(fitness.reshape(-1, popsize))

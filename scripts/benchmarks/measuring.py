@@ -29,6 +29,21 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return statistics.median(seconds(work) for _ in range(3)), outcome
 
 
+def in_turns(works: list[Callable[[], Any]], turns: int) -> list[tuple[float, float, Any]]:
+    """For each: the median seconds by the wall clock and of all cores, and what its first call gave."""
+    import jax  # Some benchmarks must not load it.
+    import numpy as np
+
+    def clocks(work: Callable[[], Any]) -> tuple[float, float]:
+        wall, used = time.perf_counter(), time.process_time()
+        jax.block_until_ready(work())
+        return time.perf_counter() - wall, time.process_time() - used
+
+    results = [jax.block_until_ready(work()) for work in works]
+    times = np.median([[clocks(work) for work in works] for _ in range(turns)], axis=0)
+    return [(wall, used, result) for (wall, used), result in zip(times, results, strict=True)]
+
+
 def peak_megabytes() -> float:
     """The largest resident size that this process has had."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (

@@ -7,8 +7,6 @@ import argparse
 import functools
 import runpy
 import statistics
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from contenders import rosenbrock
 from evosax.algorithms import CMA_ES
-from measuring import print_machine, print_row
+from measuring import in_turns, print_machine, print_row
 
 import jaxes
 
@@ -32,19 +30,6 @@ CASES: list[tuple[int, dict[str, Any]]] = [
     (100, {"max_evals": 2000, "strategy": "sep-cmaes"}),
     (10, {"max_evals": 2000, "strategy": "median"}),
 ]
-
-
-def in_turns(works: list[Callable[[], Any]], turns: int) -> list[tuple[float, float, Any]]:
-    """For each: the median seconds by the wall clock and of all cores, and what its first call gave."""
-
-    def clocks(work: Callable[[], Any]) -> tuple[float, float]:
-        wall, used = time.perf_counter(), time.process_time()
-        jax.block_until_ready(work())
-        return time.perf_counter() - wall, time.process_time() - used
-
-    results = [jax.block_until_ready(work()) for work in works]
-    times = np.median([[clocks(work) for work in works] for _ in range(turns)], axis=0)
-    return [(wall, used, result) for (wall, used), result in zip(times, results, strict=True)]
 
 
 def beside_sweep(seeds: int, turns: int) -> None:

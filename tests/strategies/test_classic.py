@@ -65,7 +65,7 @@ def test_variables_and_step_sizes_recombine_separately():
     traits = parents.traits._replace(sigma=jnp.array([[1e-4], [3e-4]]))
     search = state.search._replace(parents=parents._replace(point=parents.point.at[1].set(1), traits=traits))
     candidates, _ = strategy.ask(key, state._replace(search=search))
-    np.testing.assert_allclose(candidates.memo.traits.sigma, 2e-4, rtol=1e-6)
+    np.testing.assert_allclose(candidates.memo.memo.traits.sigma, 2e-4, rtol=1e-6)
     assert set(np.round(candidates.x[1].tolist(), 2)) == {0, 1}
 
 

@@ -49,7 +49,7 @@ def test_each_step_follows_the_tutorial(dim, options, share, x64):
         state = tell(key, state, candidates, fitness)
         after = jax.device_get(state.search)
 
-        z = np.asarray(candidates.memo.z)
+        z = np.asarray(candidates.memo.memo.z)
         mean, sigma, ps, pc, covariance = tutorial_update(strategy._constants(dim), before, z, fitness)
         np.testing.assert_allclose([after.mean, after.sigma_path, after.path], [mean, ps, pc], atol=1e-9)
         np.testing.assert_allclose(after.sigma, sigma, rtol=1e-3)  # The tutorial approximates E‖N(0, I)‖.

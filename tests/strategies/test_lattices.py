@@ -71,7 +71,7 @@ def test_a_generation_follows_the_papers_scheme(x64):
             offspring = []
             for child in range(popsize):
                 row = site * popsize + child
-                mate, draws = candidates.memo.mate[row], noise[site, child]
+                mate, draws = candidates.memo.memo.mate[row], noise[site, child]
                 assert mate in ((site - 1) % 7, (site + 1) % 7)
                 step = np.where(donors[site, child] == 0, sigma[site], sigma[mate])
                 step = step * np.exp(draws[0] / 6**0.5 + draws[1:] / (2 * 3**0.5) ** 0.5)
@@ -89,7 +89,9 @@ def test_halperns_rule_matches_a_transcription(sites, decoupling, coupling):
     strategy = get("halpern", sites=sites, popsize=2, decoupling=float(decoupling), coupling=float(coupling))
     for _, before, candidates, _, after in generations(strategy, 6):
         near = as_sets(before.links.links.near)
-        assert all(mate in (near[row // 2] or {row // 2}) for row, mate in enumerate(candidates.memo.mate))
+        assert all(
+            mate in (near[row // 2] or {row // 2}) for row, mate in enumerate(candidates.memo.memo.mate)
+        )
         expected = halperns_rule(near, after.parents.fitness, decoupling, coupling)
         assert as_sets(after.links.links.near) == expected != near
         assert as_sets(after.links.links.beyond) == next_nearest(expected)
@@ -112,7 +114,7 @@ def test_the_probabilistic_rule_matches_a_transcription(sites, threshold, additi
         near = as_sets(before.links.links.near)
         words = np.asarray(random.bits(key, sites * min(additions, sites - 1))[0]).reshape(sites, -1)
         for site in range(sites if generation % freeze == 0 else 0):
-            values, mates = fitness.reshape(sites, 4)[site], candidates.memo.mate.reshape(sites, 4)[site]
+            values, mates = fitness.reshape(sites, 4)[site], candidates.memo.memo.mate.reshape(sites, 4)[site]
             near[site] -= set(mates[values > values.min()])
             strangers = sorted(set(range(sites)) - near[site] - {site})
             for word in words[site, : len(strangers)] if len(near[site]) < threshold else ():

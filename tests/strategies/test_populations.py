@@ -132,7 +132,7 @@ def test_migrants_travel_on_time_along_links_and_keep_their_fitness(exchange):
         parents = after.inner.parents
         rows = np.abs(parents.point[:, :, None] - candidates.x[None, None]).sum(axis=3).argmin(axis=2)
         np.testing.assert_array_equal(parents.fitness, fitness[rows])
-        np.testing.assert_array_equal(parents.traits.sigma, candidates.memo.traits.sigma[rows])
+        np.testing.assert_array_equal(parents.traits.sigma, candidates.memo.memo.traits.sigma[rows])
         way = (rows // 6 - np.arange(5)[:, None]) % 5
         assert set(way.ravel()) <= ({0, 1, 4} if generation % 3 == 0 else {0})
         assert (way != 0).sum(axis=1).max() <= 2
@@ -223,7 +223,7 @@ def test_preselection_keeps_each_candidate_in_its_own_row():
     base = get("lattice", topology=[[]] * 4, popsize=2, mutation="log-normal", adaptation=0)
     strategy = get("model-assisted", base=base, model=Sphere(), control="fixed", preselect=30)
     for _, before, candidates, *_ in generations(strategy, 4)[1:]:
-        np.testing.assert_array_equal(candidates.memo.inner.mate, np.arange(8) // 2)
+        np.testing.assert_array_equal(candidates.memo.memo.inner.mate, np.arange(8) // 2)
         assert np.isfinite(before.inner.parents.fitness).all()
 
 

@@ -21,6 +21,9 @@ def sweep_facts(result: Any, axes: tuple[str, ...]) -> dict[str, str]:
     if (known := fun[np.isfinite(fun)]).size:
         best, worst = (known.max(), known.min()) if result.maximize else (known.min(), known.max())
         facts["fun"] = f"best {best:.6g}, median {np.median(known):.6g}, worst {worst:.6g}"
+    for name in result._monitored if count else ():
+        median = f"{name}: median {np.median(result.history[name][..., -1]):.6g}"
+        facts["last"] = f"{facts['last']}; {median}" if "last" in facts else median
     if infeasible := np.sum(np.greater(result.violation, 0)):
         facts["beware"] = f"{infeasible:,} of {count:,} found no feasible point"
     if result.target is not None:

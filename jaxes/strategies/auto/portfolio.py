@@ -12,10 +12,11 @@ from jax import Array
 from jaxes.core import stopping
 from jaxes.core.capabilities import Decodes, HasCenter, ManagesRuns, Modelled, Ragged, RunsInNumPy, Sparing
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Feedback, Wrapper
+from jaxes.core.strategy import Feedback, Replacements, Wrapper
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
+from jaxes.operators import injection
 from jaxes.operators.population import one_by_one
 from jaxes.phases.scheduler import NONE
 from jaxes.space.region import Region
@@ -23,6 +24,7 @@ from jaxes.strategies.auto import agenda
 from jaxes.strategies.auto.agenda import DESCENT, PROBES, Agenda, Best, PortfolioState
 from jaxes.strategies.auto.cma_endings import RUNS, Runs
 from jaxes.strategies.auto.cma_runs import RUN, SPARING_RUN, Draws, GrowingCMA
+from jaxes.strategies.cma.lq_cmaes import latest_values
 from jaxes.strategies.wrappers.x0_first import with_x0_first
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
@@ -106,6 +108,19 @@ class Portfolio(Wrapper, Modelled, ManagesRuns, Decodes, HasCenter, Ragged, Runs
             out=state.out + 1,
         )
         return draws.points, tickets, state
+
+    def replaced(self, state: PortfolioState, region: Region, memo: Tickets, new: Replacements) -> Tickets:
+        """It counts as a point of CMA-ES. A phase that has asked for another takes that one to be late."""
+        run, old, of_a_phase = state.inner.inner, memo.draws, new.rows & (memo.round >= 0)
+        latest = latest_values(run.archive) if run.archive else state.best.value[None]
+        draws = old._replace(
+            z=injection.singly(run.gaussian, old.z, new, latest, region),
+            points=new.over(old.points, region),
+            injected=old.injected & ~new.rows,
+            generation=xp.where(of_a_phase, run.gaussian.generation.astype(xp.int32), old.generation),
+            told=xp.where(of_a_phase, run.told, old.told),
+        )
+        return memo._replace(draws=draws, round=xp.where(new.rows, -1, memo.round))
 
     def decode(self, state: PortfolioState, region: Region, points: Array) -> Array:
         return with_x0_first(region.decode(points), self.x0, state.asked == 1, region)

@@ -46,6 +46,12 @@ class Notebook(NamedTuple):
         violations = xp.where(self.valued, self.violations, xp.inf)
         return xp.argmin(xp.where(self.valued & (violations == violations.min()), values, xp.inf))
 
+    def awaiting(self, row: Array) -> "Notebook":
+        """With the nearest pending row moved there, as its point may have been replaced."""
+        gaps = xp.where(self.status == PENDING, xp.abs(self.rows - row[None]).max(axis=1), xp.inf)
+        place = xp.where(gaps.min() < xp.inf, gaps.argmin(), len(gaps))
+        return self._replace(rows=scattered(self.rows, place[None], row[None]))
+
     def written(self, row: Array, outputs: Array, status: int, distances: Array) -> "Notebook":
         """A result takes the place of its pending row. If all is full, the most distant row goes."""
         awaited = (self.status == PENDING) & xp.all(self.rows == row[None], axis=1) & (status == DONE)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous, Decodes, HasCenter, Modelled, RunsInNumPy
-from jaxes.core.strategy import Algorithm, Feedback, Spread, Strategy, algorithm_of
+from jaxes.core.strategy import Algorithm, Feedback, Replacements, Spread, Strategy, algorithm_of
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.operators.population import one_by_one
@@ -187,6 +187,9 @@ class ProcessSearch(Algorithm, Asynchronous, Decodes, HasCenter, Modelled, RunsI
             state._replace(asked=state.asked + 1, drawn=row),
         )
 
+    def replaced(self, state: ProcessState, region: Region, memo: Array, new: Replacements) -> Array:
+        return xp.where(new.rows[:, None], region.fold(new.points), memo)
+
     def _noted(
         self, state: ProcessState, region: Region, row: Array, outputs: Array, status: int
     ) -> ProcessState:
@@ -198,6 +201,7 @@ class ProcessSearch(Algorithm, Asynchronous, Decodes, HasCenter, Modelled, RunsI
     def learn(self, key: Array, state: Any, region: Region, memo: Array, feedback: Feedback) -> ProcessState:
         def learned(key: Array, state: Any, region: Region, rows: Any, value: Array) -> ProcessState:
             outputs = xp.append(value, rows[1][0]) if self.count else value
+            state = state._replace(notebook=state.notebook.awaiting(rows[0][0]))
             return self.told(state, region, rows[0][0], outputs, feedback.target)
 
         value, limits = feedback.outcome[:2] if self.count else (feedback.fitness, None)

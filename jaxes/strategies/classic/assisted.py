@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Modelled, Sparing
 from jaxes.core.options import changed_options, options_of, store_options
-from jaxes.core.strategy import Algorithm, Feedback, Strategy, Wrapper, algorithm_of
+from jaxes.core.strategy import Algorithm, Feedback, Replacements, Strategy, Wrapper, algorithm_of
 from jaxes.numerics import random
 from jaxes.numerics.ranking import best_indices, demote_failures
 from jaxes.numerics.rows import take
@@ -180,6 +180,18 @@ class _Preselection(Wrapper, Modelled):
             memo, x, value, jnp.broadcast_to(archive.fitness[:references], ahead.shape), ahead
         )
         return points, forecast, state._replace(inner=jax.tree.map(lambda leaf: leaf[0], inner))
+
+    def replaced(self, state: AssistedState, region: Region, memo: Forecast, new: Replacements) -> Forecast:
+        """The model has said nothing of the new points."""
+        return (
+            super()
+            .replaced(state, region, memo, new)
+            ._replace(  # type: ignore[no-any-return]
+                x=jnp.where(new.rows[:, None], region.decode(new.points), memo.x),
+                value=jnp.where(new.rows, jnp.nan, memo.value),
+                ahead=jnp.where(new.rows[:, None], 0, memo.ahead),
+            )
+        )
 
     def learn(
         self, key: Array, state: AssistedState, region: Region, memo: Forecast, feedback: Feedback

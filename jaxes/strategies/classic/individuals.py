@@ -2,12 +2,15 @@
 
 from typing import Any, ClassVar
 
+import jax
+
 from jaxes.core.capabilities import HasResidents
 from jaxes.core.options import store_options
-from jaxes.core.strategy import ByFitness, Spread
+from jaxes.core.strategy import ByFitness, Replacements, Spread
 from jaxes.operators import population
 from jaxes.operators.mutation import MUTATIONS
 from jaxes.operators.population import Individuals
+from jaxes.space.region import Region
 from jaxes.support import checks
 from jaxes.support.pytree import static, tunable
 
@@ -23,6 +26,16 @@ class WithParents(ByFitness, HasResidents):
 
     def with_residents(self, state: Any, residents: Individuals) -> Any:
         return state._replace(parents=residents)
+
+    def replaced(self, state: Any, region: Region, memo: Any, new: Replacements) -> Any:
+        """A point gets the step sizes of the offspring that it stands for."""
+
+        def moved(node: Any) -> Any:
+            return (
+                node._replace(point=new.over(node.point, region)) if isinstance(node, Individuals) else node
+            )
+
+        return jax.tree.map(moved, memo, is_leaf=lambda node: isinstance(node, Individuals))
 
     def spread(self, state: Any) -> Spread:
         return population.spread(state.parents)

@@ -5,21 +5,22 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxes.core.capabilities import Correlated, HasCenter, Positional
+from jaxes.core.capabilities import Correlated, HasCenter, Movable, Positional
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread
+from jaxes.core.strategy import ByFitness, Replacements, Spread
 from jaxes.numerics import random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import pivots
-from jaxes.operators import gaussian
+from jaxes.operators import gaussian, injection
 from jaxes.operators.gaussian import Constants, Gaussian
+from jaxes.operators.step_size import keep_finite
 from jaxes.space.region import Region
 from jaxes.support.pytree import flag, tunable, whole
 from jaxes.support.stored_names import stored_as
 
 
-class CMAFamily(ByFitness, HasCenter, Correlated):
+class CMAFamily(ByFitness, HasCenter, Movable, Correlated):
     """The options and the readings that the variants of CMA-ES share."""
 
     _diagonal: ClassVar[bool] = False
@@ -56,6 +57,11 @@ class CMAFamily(ByFitness, HasCenter, Correlated):
     def center(self, state: Any) -> Array:
         return self._gaussian(state).mean
 
+    def moved(self, state: Any, center: Array, stretch: Array) -> Any:
+        own = self._gaussian(state)
+        own = own._replace(mean=center, sigma=keep_finite(own.sigma * stretch))
+        return own if isinstance(state, Gaussian) else state._replace(gaussian=own)
+
     def spread(self, state: Any) -> Spread:
         return self._gaussian(state).spread()
 
@@ -90,6 +96,11 @@ class FullCovariance(CMAFamily):
         own = self._gaussian(state)
         samples = self._draws(key, own, self._popsize(region.dim), region)
         return own.points(samples.y), samples, state
+
+    def replaced(self, state: Any, region: Region, memo: Samples, new: Replacements) -> Samples:
+        own, taken = self._gaussian(state), injection.among_parents(new, self.parents)
+        z = injection.draws(own, new.points, region)
+        return Samples(xp.where(taken, z, memo.z), xp.where(taken, own.steps(z), memo.y))
 
 
 class CMAES(FullCovariance):
@@ -137,6 +148,10 @@ class SepCMAES(CMAFamily):
         # The draws have float32 resolution anyway, and are the largest array that is kept.
         z = random.normal(key, (self._popsize(region.dim), region.dim), np.float32)
         return state.points(state.steps(z)), z, state
+
+    def replaced(self, state: Gaussian, region: Region, memo: Array, new: Replacements) -> Array:
+        z = injection.draws(state, new.points, region).astype(memo.dtype)
+        return xp.where(injection.among_parents(new, self.parents), z, memo)
 
     def update(self, key: Array, state: Gaussian, region: Region, memo: Array, fitness: Array) -> Gaussian:
         c = self._constants(region.dim)

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxes.core.options import store_options
+from jaxes.core.strategy import Replacements
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.ranking import ranks
 from jaxes.numerics.rows import with_row
-from jaxes.operators import gaussian
+from jaxes.operators import gaussian, injection
 from jaxes.operators.gaussian import Constants, Gaussian
 from jaxes.space.region import Region
 from jaxes.strategies.cma.cmaes import CMAES, CMAFamily, opposed
@@ -74,6 +75,11 @@ class _InPieces(CMAFamily):
             pairs = xp.concatenate([half, -half, z[2 * len(half) :]])
             z = xp.where(state.schedule.doublings > 0, pairs, z)
         return state.gaussian.points(state.gaussian.steps(z.astype(region.dtype))), z, state
+
+    def replaced(self, state: PiecesState, region: Region, memo: Array, new: Replacements) -> Array:
+        """A point's rank in its piece stands for that in its generation."""
+        z = injection.draws(state.gaussian, new.points, region).astype(memo.dtype)
+        return xp.where(injection.among_parents(new, self.parents), z, memo)
 
     def update(
         self, key: Array, state: PiecesState, region: Region, memo: Array, fitness: Array

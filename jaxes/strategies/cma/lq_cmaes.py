@@ -13,17 +13,17 @@ No ask waits for a tell. Three rules deal with results that come back late:
 """
 
 import dataclasses
-import math
 from typing import ClassVar, NamedTuple, Self
 
 import jax
 from jax import Array
 
 from jaxes.core.capabilities import Asynchronous, Modelled, Sparing
+from jaxes.core.strategy import Replacements
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import take
-from jaxes.operators import gaussian
+from jaxes.operators import gaussian, injection
 from jaxes.operators.gaussian import Gaussian
 from jaxes.operators.population import one_by_one
 from jaxes.space.region import Region
@@ -96,13 +96,17 @@ def agreement(model: Paraboloid, archive: Archive) -> Array:
     return xp.where((count >= _FEWEST) & xp.isfinite(total), total / (count * (count - 1)), 0)
 
 
+def latest_values(archive: Archive) -> Array:
+    return xp.where(archive.valid, archive.fitness, xp.inf)[:JUDGED]
+
+
 def predictions(model: Paraboloid, offer: Offer, region: Region) -> Array:
     return xp.nan_to_num(model.rise(region.fold(offer.points)))
 
 
 def with_optimum(offer: Offer, model: Paraboloid, own: Gaussian, region: Region) -> Offer:
-    """The update sees its step clipped as in Hansen, "Injecting external solutions into CMA-ES"."""
-    step, longest = model_step(model, own, region)[None], math.sqrt(region.dim) + 2 / (1 + 2 / region.dim)
+    """The update sees its step clipped."""
+    step, longest = model_step(model, own, region)[None], injection.longest_draw(region.dim)
     injected = xp.any(step != 0)
     first = (xp.arange(len(offer.z))[:, None] == 0) & injected
     return offer._replace(
@@ -163,6 +167,10 @@ class LQCMAES(CMAFamily, Modelled, Sparing, Asynchronous):
         draw = Draw(z, point, injected[None], own.generation[None], state.told[None])
         return point, draw, state._replace(offer=offer)
 
+    def replaced(self, state: LQState, region: Region, memo: Draw, new: Replacements) -> Draw:
+        z = injection.singly(state.gaussian, memo.z, new, latest_values(state.archive), region)
+        return memo._replace(z=z, point=new.over(memo.point, region), injected=memo.injected & ~new.rows)
+
     def update(self, key: Array, state: LQState, region: Region, memo: Draw, fitness: Array) -> LQState:
         return one_by_one(self._learn, key, state, region, memo, fitness)
 
@@ -180,9 +188,7 @@ class LQCMAES(CMAFamily, Modelled, Sparing, Asynchronous):
         # The optimum of a useless model is no fair draw: it lies towards the luckiest points of the past.
         fair = ~memo.injected[0] | (state.merit > MERITED)
         slot = (places == results.held) & fair & (own.generation - memo.generation[0] <= 2 * self.lookahead)
-        beaten = xp.mean(
-            fitness < xp.where(archive.valid, archive.fitness, xp.inf)[1:JUDGED], dtype=region.dtype
-        )
+        beaten = xp.mean(fitness < latest_values(archive)[1:], dtype=region.dtype)
         merit = state.merit + FORGETTING * memo.injected[0].astype(region.dtype) * (beaten - state.merit)
         results = Generation(
             xp.where(slot[:, None], memo.z, results.z),

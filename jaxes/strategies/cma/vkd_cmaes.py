@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxes.core.capabilities import HasCenter, Positional
+from jaxes.core.capabilities import HasCenter, Movable, Positional
 from jaxes.core.stopping import usual_patience
-from jaxes.core.strategy import ByFitness, Spread
+from jaxes.core.strategy import ByFitness, Replacements, Spread
 from jaxes.numerics import lazy, random
 from jaxes.numerics.linalg import matmul, nonzero, orthonormal_rows, row_squares, weighted_sum
 from jaxes.numerics.ranking import best_indices, ranks
 from jaxes.numerics.rows import take
-from jaxes.operators import gaussian
+from jaxes.operators import gaussian, injection
 from jaxes.operators.step_size import keep_finite
 from jaxes.space.region import Region
 from jaxes.support.pytree import whole
@@ -31,6 +31,7 @@ _LONG = 30.0
 # The rank grows by this factor, but only while the step size and the variances change less than these.
 _GROWTH, _STEP_TREND, _VARIANCE_TREND = 1.414, 0.1, 2.0
 _ITERATIONS = 2
+_ALIGNED = 0.7  # The cosine up to which a point still goes along the last step.
 
 
 @stored_as("step variances lengths age")
@@ -56,6 +57,10 @@ class VkDState(NamedTuple):
     success: Array  # By how much the forward point has lately outranked the backward one.
     trends: Trends
 
+    def steps(self, z: Array) -> Array:
+        dim = len(self.mean)
+        return (z[:, :dim] + matmul(z[:, dim:], self.axes)) * self.scales[None]
+
     def variances(self) -> Array:
         return jnp.square(self.scales) * (1 + jnp.sum(jnp.square(self.axes), axis=0))
 
@@ -76,7 +81,20 @@ def _strongest(rows: Array, rank: Array, most: int) -> Array:
     return matmul(mixes, rows)
 
 
-class VkDCMAES(ByFitness, HasCenter, Positional):
+def _lead(state: VkDState, z: Array, fitness: Array, place: Array) -> Array:
+    """By what share of the ranks the forward point beats the backward one.
+
+    If one of them has been replaced, it is taken to rank as far from the middle as the other.
+    """
+    lengths, last = jnp.linalg.norm(z[:2], axis=1) * jnp.linalg.norm(state.white_shift), len(place) - 1
+    along = matmul(z[:2], state.white_shift)
+    forward, backward = along[0] > _ALIGNED * lengths[0], along[1] < -_ALIGNED * lengths[1]
+    lead = jnp.where(backward, place[1], last - place[0]) - jnp.where(forward, place[0], last - place[1])
+    # Points that tie, as failures do, say nothing of the step size.
+    return ((forward | backward) & (fitness[0] != fitness[1])) * lead / last
+
+
+class VkDCMAES(ByFitness, HasCenter, Movable, Positional):
     """CMA-ES in linear time and memory, for hundreds to tens of thousands of variables that interact."""
 
     name: ClassVar[str] = "vkd-cmaes"
@@ -99,7 +117,7 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
     def propose(self, key: Array, state: VkDState, region: Region) -> tuple[Array, VkDSamples, VkDState]:
         dim, size, columns = region.dim, self.batch_size(region.dim), len(state.white_shift)
         z = random.normal(key, (size, columns), region.dtype) * (jnp.arange(columns) < dim + state.rank)[None]
-        y = (z[:, :dim] + matmul(z[:, dim:], state.axes)) * state.scales[None]
+        y = state.steps(z)
         # The first two points go along the last step and against it.
         length, row = jnp.linalg.norm(state.white_shift), jnp.arange(size)[:, None]
         stretch = jnp.where(row == 0, 1, -1) * jnp.linalg.norm(z[0]) / nonzero(length)
@@ -107,6 +125,15 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
         z = jnp.where(paired, stretch * state.white_shift[None], z)
         y = jnp.where(paired, stretch * state.shift[None], y)
         return state.mean[None] + state.sigma * y, VkDSamples(z, y), state
+
+    def replaced(self, state: VkDState, region: Region, memo: VkDSamples, new: Replacements) -> VkDSamples:
+        scaled = injection.offsets(new.points, state.mean, region) / (state.sigma * state.scales)[None]
+        along = matmul(scaled, state.axes.T) / (1 + row_squares(state.axes))[None]
+        z = injection.clipped(
+            jnp.concatenate([scaled - matmul(along, state.axes), along], axis=1), region.dim
+        )
+        taken = new.rows[:, None]  # It has no negative weights.
+        return VkDSamples(jnp.where(taken, z, memo.z), jnp.where(taken, state.steps(z), memo.y))
 
     def update(
         self, key: Array, state: VkDState, region: Region, memo: VkDSamples, fitness: Array
@@ -120,9 +147,7 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
         z, y = take(memo, best_indices(fitness, size // 2))
         shift = weighted_sum(weights, y)
 
-        # Points that tie, as failures do, say nothing of the step size.
-        telling = jnp.any(state.white_shift != 0) & (fitness[0] != fitness[1])
-        success = state.success + _CUMULATION * (telling * (place[1] - place[0]) / (size - 1) - state.success)
+        success = state.success + _CUMULATION * (_lead(state, memo.z, fitness, place) - state.success)
         sigma = keep_finite(state.sigma * jnp.exp(success / (4 - 3 / dim)))
 
         k = state.rank.astype(region.dtype)
@@ -185,6 +210,9 @@ class VkDCMAES(ByFitness, HasCenter, Positional):
 
     def center(self, state: VkDState) -> Array:
         return state.mean
+
+    def moved(self, state: VkDState, center: Array, stretch: Array) -> VkDState:
+        return state._replace(mean=center, sigma=keep_finite(state.sigma * stretch))
 
     def spread(self, state: VkDState) -> Spread:
         return Spread(state.mean, state.sigma * jnp.sqrt(state.variances()))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxes.core.stopping import usual_patience
+from jaxes.core.strategy import Replacements
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import take
@@ -74,6 +75,9 @@ class HalpernAutomaton(WithParents):
         offspring = take(point, mothers) / 2 + take(point, fathers) / 2 + increments
         offspring = jnp.where(state.told < 2, take(point, self._founders(state)), offspring)
         return offspring, offspring, state
+
+    def replaced(self, state: AutomatonState, region: Region, memo: Array, new: Replacements) -> Array:
+        return new.over(memo, region)
 
     def update(
         self, key: Array, state: AutomatonState, region: Region, memo: Array, fitness: Array

@@ -13,19 +13,27 @@ from jaxes.core import capabilities
 from jaxes.core.capabilities import ManagesRuns, Splittable
 from jaxes.core.options import options_of, store_options, with_options
 from jaxes.core.outcome import Outcome
-from jaxes.core.strategy import Algorithm, Feedback, Spread, Strategy, algorithm_of, require_whole_batch
+from jaxes.core.strategy import (
+    Algorithm,
+    Feedback,
+    Replacements,
+    Spread,
+    Strategy,
+    algorithm_of,
+    require_whole_batch,
+)
 from jaxes.numerics import lazy, random
 from jaxes.numerics.ranking import best_indices
 from jaxes.numerics.rows import joined, take
 from jaxes.operators.recombination import choose_mates
 from jaxes.space.region import Region
 from jaxes.strategies import registry
-from jaxes.support.pytree import among, flag, static, tunable, whole
+from jaxes.strategies.populations.archipelago import Archipelago
+from jaxes.support import checks
+from jaxes.support.pytree import flag, static, tunable, whole
 from jaxes.support.stored_names import stored_as
 from jaxes.topologies import exchanges, graphs
-from jaxes.topologies.sites import Sites, in_rows
-
-_FORWARDED = ("popsize", "parents", "mutation", "adaptation")
+from jaxes.topologies.sites import in_broods, in_rows
 
 
 @stored_as("inner best age memory")
@@ -44,6 +52,8 @@ class WholeIsland(NamedTuple):
 
 
 class _Isolated(Algorithm, Splittable, ManagesRuns):
+    passed_on: ClassVar = ("popsize", "parents", "mutation", "adaptation")  # To the base.
+
     base: Any = "es"
     popsize: int | None = static(default=None)
     parents: int | None = static(default=None)
@@ -53,18 +63,23 @@ class _Isolated(Algorithm, Splittable, ManagesRuns):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._read_base()
+
+    def _read_base(self) -> None:
         store_options(self, base=registry.resolve(self.base, "base"))
-        checked = options_of(self._configured())
+        checked = options_of(self._configured(self.base))
         store_options(self, **{option: checked[option] for option in self._forwarded()})
 
     def _forwarded(self) -> dict[str, Any]:
-        return {option: getattr(self, option) for option in _FORWARDED if getattr(self, option) is not None}
+        return {
+            option: getattr(self, option) for option in self.passed_on if getattr(self, option) is not None
+        }
 
     def inner(self) -> Algorithm:
-        return algorithm_of(self._configured())
+        return algorithm_of(self._configured(self.base))
 
-    def _configured(self) -> Strategy:
-        return with_options(self.base, self._forwarded()) if self._forwarded() else self.base
+    def _configured(self, base: Strategy) -> Strategy:
+        return with_options(base, self._forwarded()) if self._forwarded() else base
 
     @abc.abstractmethod
     def _first_memory(self, state: IslandsState) -> Any:
@@ -104,12 +119,15 @@ class _Isolated(Algorithm, Splittable, ManagesRuns):
         )
         return in_rows(points), in_rows(memo), state._replace(inner=inner)
 
+    def replaced(self, state: IslandsState, region: Region, memo: Any, new: Replacements) -> Any:
+        each = jax.vmap(self.inner().replaced, (0, None, 0, 0))
+        return in_rows(each(state.inner, region, *in_broods((memo, new), len(state.best))))
+
     def learn(
         self, key: Array, state: IslandsState, region: Region, memo: Any, feedback: Feedback
     ) -> IslandsState:
         require_whole_batch(self, fitness := feedback.fitness, region)
-        shape = len(state.best), self.inner().batch_size(region.dim)
-        memo, fitness = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (memo, fitness))
+        memo, fitness = in_broods((memo, fitness), len(state.best))
         learn = jax.vmap(self.inner().learn, (0, 0, None, 0, Feedback(0, 0, None)))  # type: ignore[arg-type]
         inner = learn(
             self._keys(key), state.inner, region, memo, Feedback(fitness, Outcome(fitness), feedback.target)
@@ -157,6 +175,16 @@ class _Isolated(Algorithm, Splittable, ManagesRuns):
         return patience and patience * self.unit_count()
 
 
+def _exchange(name: str, value: Any) -> Any:
+    if not callable(value):
+        return checks.choice(name, value, ["copy", "move"])
+    if not checks.takes(value, 2):
+        raise TypeError("exchange must take two arguments, (populations, key).")
+    if type(value).__hash__ is None:
+        raise TypeError("exchange must be hashable; wrap it in a function.")
+    return value
+
+
 class Islands(_Isolated):
     """Any strategy on each of several islands, which exchange their best individuals."""
 
@@ -164,7 +192,7 @@ class Islands(_Isolated):
 
     islands: int | None = static(default=None)
     topology: Any = static(default="ring")
-    exchange: str = among("copy", ["copy", "move"])
+    exchange: Any = static(default="copy", check=_exchange)
     migrants: int = whole(1, least=0)
 
     def __post_init__(self) -> None:
@@ -175,27 +203,54 @@ class Islands(_Isolated):
             raise ValueError(
                 "exchange = 'move' swaps individuals, so topology must list each link at both ends."
             )
+        if isinstance(self.base, tuple) and len(self.base) != self.unit_count():
+            raise ValueError(
+                f"there are {self.unit_count()} islands, but strategies or options for {len(self.base)}; "
+                "give one for each."
+            )
+
+    def _read_base(self) -> None:
+        """Options that have a value for each island become a part of its base."""
+        given = {"base": self.base} | self._forwarded()
+        listed = {name: values for name, values in given.items() if isinstance(values, list | tuple)}
+        if not listed:
+            return super()._read_base()
+        counts = {name: len(values) for name, values in listed.items()}
+        if len(set(counts.values())) > 1 or not all(counts.values()):
+            found = " and ".join(f"{name} has {count}" for name, count in counts.items())
+            raise ValueError(f"a list needs one entry for each island, but {found}.")
+        bases = []
+        for values in zip(*listed.values(), strict=True):
+            own = dict(zip(listed, values, strict=True))
+            bases.append(with_options(registry.resolve(own.pop("base", self.base), "base"), own))
+        store_options(self, **dict.fromkeys(listed) | {"base": tuple(bases)})
+        self.members()
+        return None
+
+    def members(self) -> tuple[Algorithm, ...]:
+        if not isinstance(self.base, tuple):
+            return (self.inner(),) * self.unit_count()
+        return tuple(algorithm_of(self._configured(base)) for base in self.base)
 
     def unit_count(self) -> int:
-        return getattr(self.topology, "size", None) or self.islands or 8
+        usual = len(self.base) if isinstance(self.base, tuple) else 8
+        return getattr(self.topology, "size", None) or self.islands or usual
 
     def _first_memory(self, state: IslandsState) -> tuple[()]:
-        size = self._inhabitants(state).fitness.shape[1]
-        if self.migrants > size:
-            raise ValueError(
-                f"migrants = {self.migrants} exceeds the {size} that an island of {self.base.name} can send; "
-                "lower migrants."
-            )
+        exchanges.require_residents(self.migrants, self._inhabitants(state).fitness.shape[1], self.base.name)
         return ()
 
     def _meet(self, key: Array, state: IslandsState, region: Region) -> IslandsState:
         graph, residents = graphs.build(self.topology, self.unit_count()), self._inhabitants(state)
-        if self.migrants == 0:
-            return state
-        if self.exchange == "move":
-            return self._housing(state, exchanges.move(residents, graphs.matching(key, graph), self.migrants))
-        source = graph.choose(key, Sites(0, graph.size), 1)[:, 0]
-        return self._housing(state, exchanges.copy(residents, source, self.migrants))
+        return self._housing(state, exchanges.by_name(self.exchange, key, graph, residents, self.migrants))
+
+
+@algorithm_of.register
+def _(islands: Islands) -> Algorithm:
+    if not (isinstance(islands.base, tuple) or callable(islands.exchange)):
+        return islands
+    shared = {name: getattr(islands, name) for name in ("interval", "topology", "exchange", "migrants")}
+    return Archipelago(members=islands.members(), **shared)
 
 
 @stored_as("inner best quality")

@@ -106,8 +106,12 @@ class Restarting(Wrapper, ManagesRuns):
         fitness = xp.where(memo.restarts == state.restarts, feedback.fitness, xp.inf)
         monitor, nfev, best = state.attempt
         # With constraints, what the candidates are ranked by moves, and says nothing of progress.
-        least = (fitness if feedback.outcome.constraints is None else feasible_values(feedback.outcome)).min()
-        monitor = stopping.observe(monitor, least, stopping.worst_of(feedback.outcome.value))
+        values = fitness if feedback.outcome.constraints is None else feasible_values(feedback.outcome)
+        least, worst = values.min(), stopping.worst_of(feedback.outcome.value)
+        if region.noisy:
+            monitor = stopping.observe_noisy(monitor, stopping.mean_of(stopping.finite_total(values)), worst)
+        else:
+            monitor = stopping.observe(monitor, least, worst)
         state = state._replace(
             inner=self.inner().learn(
                 key, state.inner, region, memo.inner, feedback._replace(fitness=fitness)
