@@ -20,6 +20,7 @@ POLICY = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(1), nn.tanh])
 HELD_OUT = jax.random.split(jax.random.key(1000), 32)
 
 
+@jax.jit
 def first_weights(key: jax.Array) -> Any:
     return POLICY.init(key, jnp.zeros(4))
 

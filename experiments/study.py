@@ -36,8 +36,8 @@ class Study:
     def sweep(self, label: str, problem: jaxes.problems.Problem, **arguments: Any) -> jaxes.Result:
         """`jaxes.sweep` for the whole budget, or its saved result, so that an experiment can resume.
 
-        Step sizes that have collapsed still drift, and may grow again a thousand generations later. To end such
-        runs would count against some strategies only.
+        Step sizes that have collapsed still drift, and may grow again a thousand generations later. To end
+        such runs would count against some strategies only.
         """
         if isinstance(count := arguments["seeds"], int):
             arguments["seeds"] = range(FIRST_SEED, FIRST_SEED + count)

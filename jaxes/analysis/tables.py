@@ -11,7 +11,9 @@ from rich.text import Text
 
 
 def as_text(columns: Mapping[str, Callable[[Any], str]], rows: list[dict[str, Any]]) -> str:
-    table = Table(*columns, box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in columns:
+        table.add_column(Text(name))
     for row in rows:
         table.add_row(*(Text(text(row)) for text in columns.values()))
     console = Console(width=1000, color_system=None, force_jupyter=False)

@@ -5,6 +5,7 @@ row that differs from the last. So it costs the same however the runs of a block
 """
 
 import abc
+import concurrent.futures
 import contextlib
 import dataclasses
 import threading
@@ -105,7 +106,9 @@ class CompiledMonitor(Monitor):
         self._count = 1 << (int(np.clip(fitting, 1, most)).bit_length() - 1)
         program = compiling.Program(_numbers, traced.function, (), hazards, device.platform)
         shapes = traced, jax.ShapeDtypeStruct((self._count, job.layout.size), job.region.dtype)
-        self._compiled = executables.compiled(program, shapes, device, lambda: is_built_in(traced))
+        pool = concurrent.futures.ThreadPoolExecutor(1, "jaxes")  # It is compiled beside the loop.
+        self._compiled = executables.compiling_in(pool, program, shapes, device, lambda: is_built_in(traced))
+        pool.shutdown(wait=False)
         self._traced = jax.device_put(dataclasses.replace(traced, data_set=None), device)
         self._takes_data = traced.data_set is not None
         self._lock: Any = threading.Lock() if hazards.threads else contextlib.nullcontext()
@@ -117,7 +120,7 @@ class CompiledMonitor(Monitor):
         traced, rows = self._traced.on(data_set), np.arange(self._count)
         with self._lock, self._job.precision():
             parts = [
-                self._compiled(traced, points[np.minimum(first + rows, len(points) - 1)])
+                self._compiled.result()(traced, points[np.minimum(first + rows, len(points) - 1)])
                 for first in range(0, len(points), self._count)
             ]
             return np.concatenate([np.zeros((0, len(self.names))), *parts])[: len(points)]

@@ -6,6 +6,7 @@ generations that it needs until the median held-out return reaches the goal, and
 
 import argparse
 import functools
+import json
 import runpy
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 import optax
 from evosax.algorithms import Open_ES
-from measuring import in_turns, print_machine, print_row
+from measuring import in_fresh_process, in_turns, print_machine, print_row, seconds
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "flax_policy.py"))
 POPSIZE, GOAL = EXAMPLE["POPSIZE"], 0.95 * EXAMPLE["STEPS"]
@@ -54,16 +55,24 @@ def by_evosax(seeds: range, generations: int) -> np.ndarray:
     return np.asarray(_all_by_hand(np.array(seeds), generations))
 
 
+CONTENDERS = {"jaxes": by_jaxes, "evosax": by_evosax}
+
+
 def beside_evosax(seeds: range, turns: int) -> None:
-    contenders, needed, first = {"jaxes": by_jaxes, "evosax": by_evosax}, {}, {}
-    for name, run in contenders.items():
+    needed, first = {}, {}
+    for name, run in CONTENDERS.items():
         reached = np.median(run(seeds, EXAMPLE["GENERATIONS"]), axis=0) >= GOAL
         needed[name] = int(reached.argmax()) + 1 if reached.any() else EXAMPLE["GENERATIONS"]
         first[name] = f"{needed[name]}" if reached.any() else f"over {needed[name]}"
-    works = [functools.partial(run, seeds, needed[name]) for name, run in contenders.items()]
-    print_row(["", f"generations to a return of {GOAL:.0f}", "s", "CPU s"], header=True)
-    for name, (wall, used, _) in zip(contenders, in_turns(works, turns), strict=True):
-        print_row([name, first[name], f"{wall:.2f}", f"{used:.2f}"])
+    works = [functools.partial(run, seeds, needed[name]) for name, run in CONTENDERS.items()]
+    print_row(
+        ["", f"generations to a return of {GOAL:.0f}", "first call, s", "later calls, s", "CPU s"],
+        header=True,
+    )
+    for name, (wall, used, _) in zip(CONTENDERS, in_turns(works, turns), strict=True):
+        child = name, needed[name], "--first", seeds[0], "--seeds", len(seeds)
+        cold = np.median([in_fresh_process(__file__, *child)["seconds"] for _ in range(min(turns, 3))])
+        print_row([name, first[name], f"{cold:.1f}", f"{wall:.2f}", f"{used:.2f}"])
 
 
 def cost_of_monitor(seeds: range, turns: int) -> None:
@@ -92,9 +101,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     given = parser.parse_args()
+    seeds = range(given.first, given.first + given.seeds)
+    if given.child:
+        name, generations = given.child
+        print(json.dumps({"seconds": seconds(lambda: CONTENDERS[name](seeds, int(generations)))}))
+        return
     print_machine("evosax", "flax")
-    beside_evosax(seeds := range(given.first, given.first + given.seeds), given.turns)
+    beside_evosax(seeds, given.turns)
     print()
     cost_of_monitor(seeds, given.turns)
 
