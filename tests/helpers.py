@@ -3,6 +3,8 @@
 import time
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import psutil
 
@@ -32,6 +34,10 @@ SIBLINGS = (
 PROBLEM = jaxes.problems.get("sphere", 3, shift=True)
 
 
+def passed_on(populations, key):
+    return jax.tree.map(lambda rows: jnp.roll(rows, 1, axis=0), populations)
+
+
 SMALL = {
     "cmaes": get("cmaes"),
     "leagues": get("leagues", populations=10, league_size=5, neighbors=4, popsize=4),
@@ -39,6 +45,7 @@ SMALL = {
     "halpern": get("halpern", sites=10, popsize=3),
     "adaptive-lattice": get("adaptive-lattice", sites=10, popsize=3, threshold=2, additions=2),
     "islands": get("islands", islands=5, interval=2, exchange="move"),
+    "mixed": get("islands", base=["es", "cmaes", "snes", "es"], interval=2, exchange=passed_on),
     "nested": get("nested", base="cmaes", populations=5, interval=2, plus=True),
 }
 

@@ -55,6 +55,7 @@ class Case:
     many: bool  # Whether a sweep has enough runs for tiles.
     process: bool  # Whether "gp" takes the place of "snes" and "es".
     stopping: str | None
+    monitor: bool
 
     @classmethod
     def drawn(cls, number):
@@ -74,6 +75,7 @@ class Case:
             pick(range(100)),
             *(pick([False, True]) for _ in range(3)),
             pick([None, None, None, "off", "patience"]),
+            pick([False, False, True]),
         )
         if case.process and case.strategy in ("snes", "es"):
             case.strategy, case.many = "gp", False
@@ -212,6 +214,8 @@ def run(problem, path=None, **more):
         with jax.enable_x64():
             solved = jax.jit(lambda key: jaxes.solve(objective, key=key, **arguments))
             return jax.tree.map(lambda leaf: np.asarray(leaf)[()], solved(jax.random.key(case.seed)))
+    if case.monitor and case.driver != "optimizer":
+        arguments["monitor"] = lambda x: {"admitted": problem.admits(x) * 1.0, "b": x["b"]}
     if case.driver == "sweep":
         return jaxes.sweep(
             objective,
@@ -264,6 +268,10 @@ def check_answer(problem, result):
     )
     if case.has_aux and not (np.isnan(result.fun) or x in known or case.noise):
         assert result.aux["sum"] == pytest.approx(x["a"] + x["c"])
+    if case.monitor and case.driver not in ("optimizer", "solve") and np.isfinite(result.fun):
+        answer = result.mean["b"] if np.isfinite(result.mean["b"]) else x["b"]
+        assert result.history["b"][-1] == pytest.approx(answer)
+        assert result.history["admitted"][-1]
     seen = [*known, *(dict(zip("abc", call, strict=True)) for call in problem.calls)]
     values = [problem.sign * problem.value(x) for x in seen if not case.constraints or problem.limit(x) <= 0]
     if values and not case.noise:

@@ -52,3 +52,27 @@ def test_the_notebook_runs_and_shows_tables_and_a_plot(tmp_path):
 
 def test_a_classifier_is_tuned_on_workers():
     assert main_of("tune_classifier")(40) < 0.15
+
+
+@pytest.mark.optimized
+def test_a_flax_policy_is_trained_and_scored_on_other_episodes(tmp_path):
+    curves = main_of("flax_policy")(3, tmp_path / "curve.png").history["held_out"]
+    assert len(set(curves[:, 0])) == 3
+    assert curves[:, 0].max() < 150 < 280 < curves[:, -1].min()
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.optimized
+def test_a_migration_rule_is_compared_with_the_ring(capsys):
+    runs = main_of("migration")(4)
+    assert (runs.fun[0] != runs.fun[1]).any()
+    assert runs.fun.max() < 20
+    assert "recolonize" in capsys.readouterr().out
+
+
+@pytest.mark.optimized
+def test_cma_mae_fills_far_more_cells_than_its_first_draws():
+    score, coverage = main_of("cma_mae")(300)
+    assert coverage > 0.04  # Draws around the start reach under 0.01.
+    assert 85 < score / (coverage * 10_000) < 100
+    assert len((ROOT / "examples" / "cma_mae.py").read_text().splitlines()) < 100

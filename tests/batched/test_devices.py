@@ -9,6 +9,7 @@ from helpers import PROBLEM, SMALL, assert_agree
 
 import jaxes
 from jaxes.batched import lanes
+from jaxes.core.strategy import algorithm_of
 from jaxes.strategies import split
 
 
@@ -45,12 +46,17 @@ def rough(x, key):
         ("cmaes", 2),
         ("adaptive-lattice", 4),
         ("lattice", 3),
-        *(pytest.param(name, 3, marks=pytest.mark.full) for name in SMALL if name != "lattice"),
+        ("mixed", 3),
+        *(
+            pytest.param(name, 3, marks=pytest.mark.full)
+            for name in SMALL
+            if name not in ("lattice", "mixed")
+        ),
     ],
 )
 def test_a_split_run_is_the_whole_run(name, devices, tmp_path):
     options = {"lower": [-5] * 3, "upper": 5, "strategy": SMALL[name], "seeds": 6, "target": 1e-3}
-    budget = 18 * SMALL[name].batch_size(3) + 2
+    budget = 18 * algorithm_of(SMALL[name]).batch_size(3) + 2
     # Begun on several devices and continued, so that the state has been whole in between.
     for limit in (budget * 2 // 3, budget):
         runs = jaxes.sweep(

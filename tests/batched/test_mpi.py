@@ -8,12 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from helpers import PROBLEM, ROOT, SMALL, assert_agree
 
 import jaxes
 from jaxes.batched import mpi
+from jaxes.core.strategy import algorithm_of
 
 MPIEXEC = shutil.which(
     "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -41,6 +43,18 @@ def job(tmp_path):
     return run
 
 
+def test_ranks_share_starts_by_seed_and_the_curves_of_a_monitor(job, tmp_path):
+    call = """jaxes.sweep(
+        jaxes.noisy(lambda x, key: x @ x + jax.random.normal(key)), lambda key: jax.random.normal(key, (2,)),
+        monitor=lambda x: {"true": x @ x}, seeds=5, max_evals=60, comm=comm)"""
+    done = job(2, program=f"import jax\n{call}.save(f'rank{{rank}}')")
+    assert done.returncode == 0, done.stderr
+    whole = eval(call, {"jax": jax, "jaxes": jaxes, "comm": None})
+    assert {"true", "luckiest"} <= set(whole.history)
+    for rank in range(2):
+        assert_agree(jaxes.load(tmp_path / f"rank{rank}"), whole)
+
+
 def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     arguments = "-m jaxes sweep sphere:shift=true --dim 3 -s one-plus-one --seeds 7 --target 1e-3 --mpi"
     done = job(2, *arguments.split(), "--save", "runs", "--json", "summary", "--checkpoint", "saved")
@@ -57,6 +71,7 @@ def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     ("name", "ranks"),
     [
         ("islands", 3),
+        ("mixed", 2),
         *(
             pytest.param(name, 2, marks=pytest.mark.full)
             for name in ("lattice", "leagues", "adaptive-lattice", "halpern", "cmaes")
@@ -64,7 +79,7 @@ def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     ],
 )
 def test_a_run_across_ranks_is_the_whole_run(name, ranks, job, tmp_path):
-    budget = 18 * SMALL[name].batch_size(3) + 2
+    budget = 18 * algorithm_of(SMALL[name]).batch_size(3) + 2
     program = f"""
 from helpers import PROBLEM, SMALL
 options = dict(strategy=SMALL[{name!r}], seeds=4, target=1e-3, comm=comm, split=True)

@@ -8,6 +8,7 @@ import functools
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 from helpers import DATA, task_and_job
@@ -92,6 +93,37 @@ def test_a_compiled_run_that_was_stored_before_its_end_resumes(tmp_path):
         assert run(max_evals=budget, checkpoint=path).fun == pytest.approx(
             run(max_evals=budget).fun, rel=1e-2
         )
+
+
+class Climber(jaxes.strategies.Custom):
+    """Format 2 gave its `mean` and `metrics` no meaning."""
+
+    def start(self, key, point):
+        return point
+
+    def propose(self, key, state, count):
+        return state[None] + 0.3 * jax.random.normal(key, (count, state.size))
+
+    def update(self, key, state, points, fitness):
+        return points[fitness.argmin()]
+
+    def mean(self, state):
+        return state
+
+    def metrics(self, state):
+        return {"first": state[0]}
+
+
+def own_and_keyed(**options):
+    objective = jaxes.noisy(lambda x, key: x @ x + 0.01 * jax.random.uniform(key))
+    return jaxes.sweep(objective, X0, strategy=Climber(popsize=4), seeds=2, **options)
+
+
+def test_a_strategy_of_the_users_resumes_on_a_random_objective(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-v2-own-and-keyed.sqlite", tmp_path)
+    resumed = own_and_keyed(checkpoint=path, max_evals=80)
+    np.testing.assert_allclose(resumed.fun, own_and_keyed(max_evals=80).fun, rtol=1e-3)
+    assert set(resumed.history) == {"nfev", "fun", "sigma"}
 
 
 def uninterrupted(kind, version, **options):

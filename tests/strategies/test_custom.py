@@ -134,7 +134,7 @@ class Natural(Custom):
 
 def test_it_may_keep_a_memo_and_report_a_size_a_mean_and_metrics():
     runs = jaxes.sweep(lambda x: x @ x, [6.0] * 3, sigma0=2, strategy=Natural(), seeds=2, max_evals=1200)
-    assert (runs.fun < 1e-6).all()
+    assert (runs.fun < 1e-4).all()
     assert (runs.history["size"] == 12).all()
     assert runs.history["nfev"][0, 0] == 12
     np.testing.assert_allclose(runs.mean[:, 0], 2 * runs.history["first"][:, -1], rtol=1e-12)

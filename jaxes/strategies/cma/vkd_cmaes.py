@@ -31,7 +31,7 @@ _LONG = 30.0
 # The rank grows by this factor, but only while the step size and the variances change less than these.
 _GROWTH, _STEP_TREND, _VARIANCE_TREND = 1.414, 0.1, 2.0
 _ITERATIONS = 2
-_ALIGNED = 0.7  # The cosine up to which a point still goes along the last step.
+_ALIGNED = 0.999  # The cosine up to which a point still goes along the last step.
 
 
 @stored_as("step variances lengths age")
@@ -81,17 +81,29 @@ def _strongest(rows: Array, rank: Array, most: int) -> Array:
     return matmul(mixes, rows)
 
 
-def _lead(state: VkDState, z: Array, fitness: Array, place: Array) -> Array:
+def _sides(state: VkDState, size: int) -> Array:
+    """1 for the row that goes along the last step, -1 for the one against it, and 0 for the others.
+
+    They move on each time, so that a user who always replaces the same row leaves most pairs whole.
+    """
+    row = (jnp.arange(size) - state.trends.age) % size
+    return ((row == 0).astype(state.mean.dtype) - (row == 1)) * jnp.any(state.white_shift != 0)
+
+
+def _lead(state: VkDState, z: Array, fitness: Array, weights: Array) -> Array:
     """By what share of the ranks the forward point beats the backward one.
 
-    If one of them has been replaced, it is taken to rank as far from the middle as the other.
+    If one of them has been replaced, it is how far the other parents go along the last step.
     """
-    lengths, last = jnp.linalg.norm(z[:2], axis=1) * jnp.linalg.norm(state.white_shift), len(place) - 1
-    along = matmul(z[:2], state.white_shift)
-    forward, backward = along[0] > _ALIGNED * lengths[0], along[1] < -_ALIGNED * lengths[1]
-    lead = jnp.where(backward, place[1], last - place[0]) - jnp.where(forward, place[0], last - place[1])
+    sides, place = _sides(state, len(z)), ranks(fitness)
+    along = matmul(z, state.white_shift) / nonzero(jnp.linalg.norm(state.white_shift))
+    kept = sides * along > _ALIGNED * jnp.sqrt(row_squares(z))
     # Points that tie, as failures do, say nothing of the step size.
-    return ((forward | backward) & (fitness[0] != fitness[1])) * lead / last
+    forward, backward = (jnp.where(sides == side, fitness, jnp.inf).min() for side in (1, -1))
+    paired = (forward != backward) * jnp.sum(-sides * place) / (len(z) - 1)
+    shares = take(jnp.pad(weights, (0, len(z) - len(weights))), place) * ~kept
+    overlap = jnp.sum(shares * along) / jnp.sqrt(jnp.sum(jnp.square(weights)) * (len(state.mean) + 4))
+    return jnp.where(kept.sum() == 2, paired, jnp.clip(overlap, -1, 1))
 
 
 class VkDCMAES(ByFitness, HasCenter, Movable, Positional):
@@ -118,12 +130,10 @@ class VkDCMAES(ByFitness, HasCenter, Movable, Positional):
         dim, size, columns = region.dim, self.batch_size(region.dim), len(state.white_shift)
         z = random.normal(key, (size, columns), region.dtype) * (jnp.arange(columns) < dim + state.rank)[None]
         y = state.steps(z)
-        # The first two points go along the last step and against it.
-        length, row = jnp.linalg.norm(state.white_shift), jnp.arange(size)[:, None]
-        stretch = jnp.where(row == 0, 1, -1) * jnp.linalg.norm(z[0]) / nonzero(length)
-        paired = (row < 2) & (length > 0)
-        z = jnp.where(paired, stretch * state.white_shift[None], z)
-        y = jnp.where(paired, stretch * state.shift[None], y)
+        sides = _sides(state, size)[:, None]
+        stretch = sides * jnp.linalg.norm(z * (sides > 0)) / nonzero(jnp.linalg.norm(state.white_shift))
+        z = jnp.where(sides != 0, stretch * state.white_shift[None], z)
+        y = jnp.where(sides != 0, stretch * state.shift[None], y)
         return state.mean[None] + state.sigma * y, VkDSamples(z, y), state
 
     def replaced(self, state: VkDState, region: Region, memo: VkDSamples, new: Replacements) -> VkDSamples:
@@ -140,14 +150,11 @@ class VkDCMAES(ByFitness, HasCenter, Movable, Positional):
     ) -> VkDState:
         dim, size, most = region.dim, len(fitness), len(state.axes)
         c = gaussian.constants(dim, size, size // 2, False)
-        weights, place = (
-            jnp.asarray(c.weights[: size // 2], region.dtype),
-            ranks(fitness).astype(region.dtype),
-        )
+        weights = jnp.asarray(c.weights[: size // 2], region.dtype)
         z, y = take(memo, best_indices(fitness, size // 2))
         shift = weighted_sum(weights, y)
 
-        success = state.success + _CUMULATION * (_lead(state, memo.z, fitness, place) - state.success)
+        success = state.success + _CUMULATION * (_lead(state, memo.z, fitness, weights) - state.success)
         sigma = keep_finite(state.sigma * jnp.exp(success / (4 - 3 / dim)))
 
         k = state.rank.astype(region.dtype)
