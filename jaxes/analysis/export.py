@@ -27,7 +27,7 @@ def write_csv(results: Results, path: File) -> None:
 def write_tables(tables: list[dict[str, Any]], path: File, first: Sequence[str] = ()) -> None:
     """One after another, under one header that begins with the columns `first`."""
     names = list(dict.fromkeys([*first, *(name for table in tables for name in table)]))
-    rows = [list(map(_as_text, names))]
+    rows = [list(map(as_text, names))]
     for table in tables:
         for row in zip(*table.values(), strict=True):
             own = dict(zip(table, row, strict=True))
@@ -47,13 +47,13 @@ def _field(name: str, value: Any) -> Any:
     if value is None and name.startswith("aux"):  # Of a trial that has none.
         return ""
     if not isinstance(value, int | float):
-        return _as_text(as_label(value))
+        return as_text(as_label(value))
     if value != value:
         return ""
     return int(value) if name == "evals_to_target" else value
 
 
-def _as_text(text: str) -> str:
+def as_text(text: str) -> str:
     """A spreadsheet would run these as formulas; an apostrophe is its mark for text."""
     return "'" * (text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))) + text
 

@@ -64,11 +64,11 @@ def plot_convergence(
     for target in {shown(result.target, result.maximize) for result in aimed}:
         ax.axhline(target, color="gray", linestyle=":", linewidth=1, label="target")
 
-    if _spans_decades(np.concatenate(bands)):
+    if spans_decades(np.concatenate(bands)):
         ax.set_yscale("log")
     if any(cell.result.history["nfev"].shape[-1] > 1 for cell in drawn):
         ax.set_xscale("log")
-    title = measures.title_of_values(drawn) if measure == "fun" else _literal(measure)
+    title = measures.title_of_values(drawn) if measure == "fun" else literal(measure)
     distance = "distance from the optimal value" + f" of {title}" * (measure != "fun")
     ax.set(xlabel="evaluations", ylabel=title if optimum is None else distance)
     ax.grid(alpha=0.25)
@@ -157,7 +157,7 @@ def plot_grid(
 
     ax = _new_axes(for_file=path is not None) if ax is None else ax
     colors = colormaps["viridis" if measured.maximize else "viridis_r"].with_extremes(bad="0.9")
-    norm = "log" if _spans_decades(medians) and not (medians == 0).any() else "linear"
+    norm = "log" if spans_decades(medians) and not (medians == 0).any() else "linear"
     image = ax.imshow(medians, colors, norm, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label=f"median {measured.title}")
     if medians.size <= 200:
@@ -172,22 +172,22 @@ def plot_grid(
     rows = [
         cell._replace(options=dict(list(cell.options.items())[:-1])).label for cell in drawn[:: len(columns)]
     ]
-    ax.set_xticks(range(len(columns)), [_literal(as_label(column)) for column in columns])
-    ax.set_yticks(range(len(rows)), list(map(_literal, rows)))
-    ax.set_xlabel(_literal(option))
+    ax.set_xticks(range(len(columns)), [literal(as_label(column)) for column in columns])
+    ax.set_yticks(range(len(rows)), list(map(literal, rows)))
+    ax.set_xlabel(literal(option))
     if path is not None:
         save_figure(ax, path)
     return ax
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Matplotlib would set what lies between two dollar signs as maths."""
     return text.replace("$", r"\$")
 
 
 def _label(line: Any, label: str) -> None:
     """Matplotlib leaves a label that starts with an underscore out of legends, so such a one gets a space."""
-    line.set_label(" " * label.startswith("_") + _literal(label))
+    line.set_label(" " * label.startswith("_") + literal(label))
 
 
 def _legend(ax: "Axes", **options: Any) -> None:
@@ -196,7 +196,7 @@ def _legend(ax: "Axes", **options: Any) -> None:
             text.set_text(text.get_text()[1:])
 
 
-def _spans_decades(values: np.ndarray) -> bool:
+def spans_decades(values: np.ndarray) -> bool:
     positive = values[values > 0]
     return bool(positive.size and not (values < 0).any() and positive.max() > 20 * positive.min())
 

@@ -128,11 +128,11 @@ class Placement(NamedTuple):
 
     @contextlib.contextmanager
     def checkpoint(
-        self, path: Any, setup: dict[str, Any], defaults: Defaults, max_evals: int
+        self, path: Any, setup: dict[str, Any], defaults: Defaults, about: dict[str, Any], deadline: float
     ) -> Iterator[Any]:
         shared = path is not None and self.splits and self.comm is not None
         setup = setup | {"the number of ranks that divide the runs": self.sharers}
-        with checkpoint.opened(self._own_file(path), setup, defaults, max_evals) as held:
+        with checkpoint.opened(self._own_file(path), setup, defaults, about, deadline) as held:
             yield mpi.Broadcast(self.comm, path, held) if shared else held
 
 

@@ -146,8 +146,18 @@ def minimize(
     command: Annotated[
         str | None, Option(help="A program in place of the objective, as in 'solver --width {width}'.")
     ] = None,
-    param: Annotated[
-        list[str] | None, Option(help="Of --command: width=0.5:2, n=1:9:int, rate=1e-5:1:log or mesh=a,b.")
+    param: Params = None,
+    template: Annotated[
+        list[Path] | None, Option(help="An input file of --command, with {name} in it. May be repeated.")
+    ] = None,
+    folder: Annotated[
+        Path | None,
+        Option(help="With --template: where each evaluation gets its folder; by default, evaluations."),
+    ] = None,
+    value: Annotated[str | None, Option(help="Of --command: the value's name, as in 'gain = 4.2e1'.")] = None,
+    constraint: Limits = None,
+    read: Annotated[
+        str | None, Option(help="With --template: the file in which the program writes its named outputs.")
     ] = None,
     workers: Annotated[int | None, Option(help="How many evaluations run at once.")] = None,
     timeout: Annotated[float | None, Option(help="The seconds that one evaluation may take.")] = None,
@@ -209,6 +219,43 @@ def compare(
     """Summarise saved results, and test which of them differ."""
 
 
+@_command("watching.status")
+def status(file: Watched, traceback: Traceback = False) -> None:
+    """Show how a run is going, also while it goes."""
+
+
+@_command("watching.report")
+def report(
+    file: Watched,
+    output: Annotated[Path, Option("--output", "-o", help="The page to write.")] = Path("report.html"),
+    traceback: Traceback = False,
+) -> None:
+    """Write a web page on a run, which needs no network."""
+
+
+@_command("laboratory.commands")
+def ask(
+    file: Spreadsheet,
+    count: Annotated[int, Option("--count", "-n", help="How many experiments to add.")] = 1,
+    param: Params = None,
+    value: Annotated[str | None, Option(help="The heading of the results; by default, result.")] = None,
+    constraint: Limits = None,
+    x0: Annotated[str | None, Option("--x0", help="A first guess: a value for each variable.")] = None,
+    max_evals: Annotated[str | None, Option(help="The experiments in all. It may be raised later.")] = None,
+    maximize: Maximize = False,
+    noise: Noise = False,
+    target: Target = None,
+    seed: Annotated[int | None, Option(help="Decides all random draws.")] = None,
+    traceback: Traceback = False,
+) -> None:
+    """Add experiments to a spreadsheet. The first call describes the campaign, and later ones need not."""
+
+
+@_command("laboratory.commands")
+def tell(file: Spreadsheet, traceback: Traceback = False) -> None:
+    """Read the results that were typed into a campaign's spreadsheet."""
+
+
 @_command("commands", "list")
 def list_names() -> None:
     """List the strategies and the built-in problems."""
@@ -220,9 +267,6 @@ def _complain(message: str) -> None:
 
 
 def _dispatch(command: str, given: dict[str, Any]) -> None:
-    from jaxes.cli import objectives
-    from jaxes.stepwise.evaluations import EvaluationError
-
     try:
         pkgutil.resolve_name(f"jaxes.cli.{command}")(given)
     except BrokenPipeError:
@@ -230,10 +274,13 @@ def _dispatch(command: str, given: dict[str, Any]) -> None:
     except KeyboardInterrupt:
         _complain("interrupted" + "; the same command resumes" * bool(given.get("checkpoint")) + ".")
         raise typer.Exit(130) from None
-    except EvaluationError as error:
-        print("error:", error, file=sys.stderr)
-        raise typer.Exit(1) from None
     except Exception as error:
+        from jaxes.cli import objectives
+        from jaxes.stepwise.evaluations import EvaluationError
+
+        if isinstance(error, EvaluationError):
+            print("error:", error, file=sys.stderr)
+            raise typer.Exit(1) from None
         located = objectives.blame(error, given.get("objective", ""))
         if given.get("traceback") or not (
             located or isinstance(error, ValueError | TypeError | OSError | ImportError)

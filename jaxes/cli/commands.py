@@ -19,16 +19,17 @@ import jaxes
 from jaxes.batched import mpi
 from jaxes.batched.grid import read_grid, read_grid_points
 from jaxes.cli import objectives, output, parsing, warm_start
-from jaxes.cli.parameters import as_arguments
 from jaxes.cli.simulator import Simulator
+from jaxes.cli.simulators.options import check_program_options, read_program
+from jaxes.cli.watching.status import read_account
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.planning.planner import read_strategy
 from jaxes.planning.task import read_dtype
-from jaxes.planning.warm_forms import GivenPoints
 from jaxes.problems.bbob import suites
 from jaxes.problems.registry import options_of as problem_options
+from jaxes.stepwise.evaluations import EvaluationError
 from jaxes.support import checks, resources
 from jaxes.support.interrupts import ENDING, interrupt
 
@@ -116,15 +117,6 @@ def _per_variable(vectors: dict[str, Any], dim: int) -> dict[str, Any]:
     return {name: None if value is None else np.broadcast_to(value, dim) for name, value in vectors.items()}
 
 
-def _fitting(known: GivenPoints, dim: int, path: Path) -> GivenPoints:
-    if (found := known[0].shape[1]) != dim:
-        raise ValueError(
-            f"{path} has {found} columns beside its values, for {dim} variables; head theirs "
-            "x.0, x.1 and so on, or by the names of --param."
-        )
-    return known
-
-
 def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tuple[Any, dict[str, Any], str]:
     if not given["objective"] or given.get("param"):
         raise ValueError(
@@ -143,7 +135,7 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
     if not (boxed or known or given["x0"] is not None or isinstance(objective, jaxes.problems.Problem)):
         raise ValueError("the runs have nowhere to start; give --x0, or --lower and --upper.")
     arguments = _per_variable(vectors, dim) | {
-        "warm_start": known and _fitting(known, dim, given["warm_start"])
+        "warm_start": known and warm_start.fitting(known, dim, given["warm_start"])
     }
     return objective, arguments, f"{given['objective']}, {dim}-D"
 
@@ -160,47 +152,16 @@ def _suite(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[st
     return suite, _per_variable(vectors, suite.dim), f"{suite.name}, {suite.dim}-D, {len(suite):,} problems"
 
 
-def _program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
-    if given["objective"]:
-        raise ValueError(
-            f"give --command or the objective {given['objective']!r}, not both; quote the command."
-        )
-    for option in ("dim", "lower", "upper", "jit"):
-        if given[option] is not None:
-            raise ValueError(f"--{option} does not go with --command, whose variables --param defines.")
-    bounds = parsing.parameters(given["param"] or [])
-    if not bounds:
-        raise ValueError("--command needs variables; give each as in --param width=0.5:2.")
-    timeout = None if given["timeout"] is None else checks.positive("--timeout", given["timeout"])
-    arguments = as_arguments(bounds, given["x0"], given["sigma0"])
-    if path := given["warm_start"]:
-        options = {name: own["options"] for name, own in bounds.items() if "options" in own}
-        points, values, violations = _fitting(
-            warm_start.read(path, list(bounds), options, given["constraints"]), len(bounds), path
-        )
-        typed = [
-            {
-                name: options[name][int(number)] if name in options else number
-                for name, number in zip(bounds, point, strict=True)
-            }
-            for point in points
-        ]
-        arguments["warm_start"] = GivenPoints(typed, values, violations)
-    return (
-        Simulator(given["command"], list(bounds), timeout, given["constraints"]),
-        arguments,
-        given["command"],
-    )
-
-
 def _prepare(given: dict[str, Any]) -> _Call:
     given["constraints"] = checks.whole("--constraints", given["constraints"], 0)
+    check_program_options(given)
     strategies = [
         jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])
     ] or [read_strategy(None, None if "seeds" in given else given["max_evals"], given["noise"])]
     files = output.Files(*map(given.get, output.Files._fields))
     source = objectives.source_file(given["objective"])
     inputs = {source: "the objective", given["warm_start"]: "the file of --warm-start"}
+    inputs |= dict.fromkeys(given.get("template") or (), "a file of --template")
     files.check(len(strategies), {path: name for path, name in inputs.items() if path})
     dtype = read_dtype(given["dtype"])
     is_suite = given["objective"] in suites.NAMES
@@ -215,7 +176,7 @@ def _prepare(given: dict[str, Any]) -> _Call:
             _suite(given, vectors) if is_suite else _function(given, vectors, dtype == np.float64)
         )
     else:
-        objective, arguments, title = _program(given)
+        objective, arguments, title = read_program(given)
     arguments |= {name: given[name] for name in ("target", "maximize", "progress", "constraints", "noise")}
     budget, seconds = given["max_evals"], given["max_time"]
     arguments["max_time"] = None if seconds is None else checks.positive("--max-time", seconds)
@@ -266,12 +227,32 @@ def sweep(given: dict[str, Any]) -> None:
     call.raise_failures()
 
 
+@contextlib.contextmanager
+def _tidied(call: _Call) -> Iterator[None]:
+    """After a program's run. A checkpoint without an evaluation would only refuse the mended command."""
+    new = [path for path in call.files.paths("checkpoint", len(call.strategies)) if not path.exists()]
+    try:
+        yield
+    except EvaluationError:
+        for path in filter(Path.exists, new):
+            if not read_account(path, False).nfev.any():
+                path.unlink()
+        raise
+    finally:
+        if (folders := call.objective.folders) is not None:
+            folders.close()
+            if folders.kept and call.results:
+                call.say(
+                    f"\nThe folders of failed evaluations ({len(folders.kept):,}) are in {folders.parent}"
+                )
+
+
 def minimize(given: dict[str, Any]) -> None:
     if given["command"] is not None and not jax.config.values["jax_platforms"]:
         jax.config.update("jax_platforms", "cpu")  # The programs may need the GPU, and the search does not.
     call = _prepare(given)
     options: dict[str, Any] = {name: given[name] for name in ("seed", "jit", "workers", "timeout")} | {
-        "record": given["trials"] is not None
+        "record": bool(given["trials"] or given["template"] or given["value"])
     }
 
     def keep() -> None:
@@ -281,6 +262,7 @@ def minimize(given: dict[str, Any]) -> None:
     with _signals_as_ctrl_c(), contextlib.ExitStack() as stack:
         stack.callback(call.say_written)
         if isinstance(call.objective, Simulator):  # Threads only wait for the programs, and time them.
+            stack.enter_context(_tidied(call))
             workers = 1 if given["workers"] is None else checks.whole("--workers", given["workers"])
             options |= {
                 "executor": stack.enter_context(concurrent.futures.ThreadPoolExecutor(workers)),

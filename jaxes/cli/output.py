@@ -12,7 +12,8 @@ import numpy as np
 import jaxes
 from jaxes.analysis.export import write_tables
 from jaxes.analysis.plots import save_figure
-from jaxes.core.result import Result, axes_of, measured_fields
+from jaxes.cli.limits import verdicts
+from jaxes.core.result import Result, axes_of, limits_of, measured_fields
 from jaxes.core.trials import trial_columns
 from jaxes.support import checks
 from jaxes.support.files import replacing
@@ -28,6 +29,7 @@ class Files(NamedTuple):
     checkpoint: Path | None = None
     trials: Path | None = None
     output: Path | None = None  # Of `jaxes plot`.
+    page: Path | None = None  # Of `jaxes report`.
     coco: Path | None = None  # A folder.
 
     def check(self, strategies: int, inputs: dict[Path, str]) -> None:
@@ -37,7 +39,8 @@ class Files(NamedTuple):
         wanted = [
             (option, path) for option in self._fields for path in self.paths(option, counts.get(option, 1))
         ]
-        for option, path in wanted:
+        for field, path in wanted:
+            option = "output" if field == "page" else field
             if path.is_dir() and option != "coco":
                 raise ValueError(f"--{option} {path} is a folder; name a file.")
             if path.is_file() and option == "coco":
@@ -51,7 +54,7 @@ class Files(NamedTuple):
                     f"--{option} {path} would overwrite {taken[path.resolve()]}; name another file."
                 )
             taken[path.resolve()] = f"the file of --{option}"
-            if option in ("plot", "output"):
+            if field in ("plot", "output"):
                 checks.choice(f"--{option} suffix", path.suffix.lower(), _PICTURES)
 
     def paths(self, option: str, count: int) -> list[Path]:
@@ -120,7 +123,8 @@ def _plain(value: Any) -> Any:
 def outcome(result: Result) -> dict[str, Any]:
     """A single run, for JSON."""
     names = ("strategy", "x", "fun", "nfev", "success", "stop", "message", "failures", "evals_to_target")
-    return {name: getattr(result, name) for name in (*names, *measured_fields(result))}
+    fields = {name: getattr(result, name) for name in (*names, *measured_fields(result))}
+    return fields | ({"outputs": result.aux} if result.aux else {})
 
 
 def describe_run(result: Result) -> str:
@@ -132,6 +136,7 @@ def describe_run(result: Result) -> str:
         "best value": f"{result.fun}" + f" ± {result.fun_error:.2g}" * bool(np.isfinite(result.fun_error)),
         **({"feasible": feasible} if "violation" in measured_fields(result) else {}),
         "best point": ", ".join(map(str, point)),
+        **({"outputs": f"\n{'':<13}".join(verdicts(limits_of(result), result.aux))} if result.aux else {}),
         "evaluations": f"{result.nfev:,}" + f" ({result.failures:,} failed)" * bool(result.failures),
         "success": "yes" if result.success else "no",
         "stopped by": f"{result.stop}. {result.message}",

@@ -23,7 +23,10 @@ def as_arguments(parameters: dict[str, dict[str, Any]], x0: str | None, sigma0: 
     numeric = [name for name, own in parameters.items() if "options" not in own]
     first = {name: parsing.numbers("--x0", starts.get(name)) for name in numeric}
     sizes = {name: parsing.numbers("--sigma0", steps.get(name)) for name in numeric}
-    if all(own.keys() != {"options"} and not (own["int"] or own["log"]) for own in parameters.values()):
+    if all(
+        "options" not in own and not (own["int"] or own["log"]) and own["step"] is None
+        for own in parameters.values()
+    ):
         ends = {
             side: {name: float(own[side]) for name, own in parameters.items()} for side in ("lower", "upper")
         }
@@ -34,7 +37,12 @@ def as_arguments(parameters: dict[str, dict[str, Any]], x0: str | None, sigma0: 
             if name in numeric:
                 kind = Integer if own["int"] else Real
                 declared[name] = kind(
-                    own["lower"], own["upper"], start=first[name], sigma0=sizes[name], log=own["log"]
+                    own["lower"],
+                    own["upper"],
+                    start=first[name],
+                    sigma0=sizes[name],
+                    log=own["log"],
+                    step=own["step"],
                 )
             else:
                 declared[name] = Choice(own["options"], start=starts.get(name))

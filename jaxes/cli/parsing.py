@@ -79,7 +79,7 @@ def grid(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def parameters(texts: list[str]) -> dict[str, dict[str, Any]]:
-    """For each name, its "options"; or its "lower" and "upper" ends, and whether it is "int" and "log"."""
+    """For each name, its "options"; or its "lower" and "upper" ends, its "step", "int" and "log"."""
     found: dict[str, dict[str, Any]] = {}
     for text in texts:
         name, _, rest = (part.strip() for part in text.partition("="))
@@ -87,19 +87,23 @@ def parameters(texts: list[str]) -> dict[str, dict[str, Any]]:
             [value(end) for end in rest.split(":")[:2]],
             {mark.strip().lower() for mark in rest.split(":")[2:]},
         )
+        steps = {mark for mark in marks if re.fullmatch(r"step\s*=.*", mark)}
+        step, marks = value(min(steps).partition("=")[2]) if steps else None, marks - steps
+        marks |= {"step"} if steps and (len(steps) > 1 or type(step) not in (int, float)) else set()
         options = [option.strip() for option in rest.split(",")]
         is_range = [type(end) in (int, float) for end in ends] == [True] * 2 and marks <= {"int", "log"}
         if not re.fullmatch(r"[A-Za-z_][\w-]*", name) or not (
             is_range or (":" not in rest and len(options) > 1 and all(options))
         ):
             raise ValueError(
-                "--param takes name=lower:upper, perhaps with :int or :log after it, or name=option,option; "
-                f"as in width=0.5:2, rate=1e-5:1:log or mesh=coarse,fine, not {text!r}."
+                "--param takes name=lower:upper, perhaps with :int, :log or :step=0.5 after it, or "
+                f"name=option,option; as in width=0.5:2, rate=1e-5:1:log or mesh=coarse,fine, "
+                f"not {text!r}."
             )
         if name in found:
             raise ValueError(f"--param sets {name} twice; keep one.")
         range_ = {"lower": ends[0], "upper": ends[-1], "int": "int" in marks, "log": "log" in marks}
-        found[name] = range_ if is_range else {"options": options}
+        found[name] = range_ | {"step": step} if is_range else {"options": options}
     return found
 
 

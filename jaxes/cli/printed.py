@@ -6,6 +6,7 @@ import os
 import re
 import threading
 import uuid
+from collections.abc import Callable
 from typing import IO, Any
 
 from jaxes.workers.remote import SimulatorError
@@ -28,7 +29,9 @@ _CONTROL = re.compile(
 class Tail:
     """A pipe that keeps the end of what is written to it. A temporary file could fill up unnoticed."""
 
-    def __init__(self) -> None:
+    def __init__(self, listener: Callable[[bytes], None] | None = None) -> None:
+        """The `listener` gets all of it, piece by piece."""
+        self._listener, self._heard = listener, 0  # The bytes at the start of those kept that it has had.
         source, self.descriptor = os.pipe()
         self._kept, self._mark, self._complete = bytearray(), uuid.uuid4().hex.encode(), threading.Event()
         threading.Thread(target=self._read, args=(source,), daemon=True).start()
@@ -41,10 +44,18 @@ class Tail:
                 self._kept += chunk
                 if (end := self._kept.find(self._mark, -len(chunk) - len(self._mark))) >= 0:
                     del self._kept[end:]
+                    self._pass_on(end)
                     self._complete.set()
                 elif len(self._kept) > 4 * _TAIL_BYTES:  # The first two bytes may tell the encoding.
+                    self._pass_on(3 * _TAIL_BYTES)
                     del self._kept[2 : 2 * _TAIL_BYTES]
+                    self._heard -= 2 * _TAIL_BYTES - 2
         self._complete.set()
+
+    def _pass_on(self, end: int) -> None:
+        if self._listener is not None:
+            self._listener(bytes(self._kept[self._heard : end]))
+        self._heard = end
 
     def __enter__(self) -> "Tail":
         return self
@@ -54,9 +65,14 @@ class Tail:
 
     def ended(self) -> IO[bytes]:
         """All up to now. What the program left running may hold the pipe open, so a mark ends it."""
-        os.write(self.descriptor, self._mark)
-        self._complete.wait()
+        if not self._complete.is_set():
+            os.write(self.descriptor, self._mark)
+            self._complete.wait()
         return io.BytesIO(self._kept)
+
+
+def plain_text(text: str) -> str:
+    return _CONTROL.sub("", _TO_FIRST_COLUMN.sub("\r", text))
 
 
 def last_lines(file: IO[bytes]) -> list[str]:
@@ -66,12 +82,12 @@ def last_lines(file: IO[bytes]) -> list[str]:
     marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
     encoding = marks.get(file.read(2), "utf-8")
     start = file.seek(max(size - _TAIL_BYTES, 0) // 2 * 2)
-    text = _CONTROL.sub("", _TO_FIRST_COLUMN.sub("\r", file.read().decode(encoding, "replace")))
+    text = plain_text(file.read().decode(encoding, "replace"))
     lines = text.splitlines()[bool(start) :]  # The first may have been cut.
     return [line.strip() for line in lines if line.strip()]
 
 
-def _number(word: str) -> float | None:
+def as_number(word: str) -> float | None:
     number = _NUMBER.fullmatch(word.replace("\N{MINUS SIGN}", "-"))
     if number and (digits := number["digits"] or number["bare_digits"]):
         return float(f"{digits}e{number['exponent'] or number['bare_exponent'] or 0}")
@@ -82,7 +98,7 @@ def read_values(output: IO[bytes], count: int) -> list[float]:
     lines = last_lines(output)
     if not lines:
         raise SimulatorError("It printed nothing; print the value on the last line of standard output.")
-    numbers = list(map(_number, lines[-1].split()))
+    numbers = list(map(as_number, lines[-1].split()))
     if len(numbers) != count or None in numbers:
         wanted = (
             "one number"
@@ -91,7 +107,3 @@ def read_values(output: IO[bytes], count: int) -> list[float]:
         )
         raise SimulatorError(f"Its last line, {lines[-1][-200:]!r}, is not {wanted} such as -1.5e-3.")
     return [number for number in numbers if number is not None]
-
-
-def read_value(output: IO[bytes]) -> float:
-    return read_values(output, 1)[0]

@@ -96,7 +96,7 @@ def read(
     if found.status is not None:
         rows = [row for row in rows if "".join(row.cells[found.status :][:1]).lower() not in UNFINISHED]
     for name, column in zip(names or (), columns, strict=False):
-        for line, cells, _ in rows if name in options else ():
+        for line, cells, *_ in rows if name in options else ():
             if len(matching := headings.matching_options(options[name], cells[column])) != 1:
                 raise ValueError(
                     f"{path}, line {line}: {name} is {cells[column]!r}; "
@@ -121,3 +121,12 @@ def read(
             f"{path}, line {rows[unknown.argmax()].line}: violation is empty; write 0 if it is feasible."
         )
     return GivenPoints(table[:, :size], table[:, size], table[:, -1] if constraints else None)
+
+
+def fitting(known: GivenPoints, dim: int, path: Path) -> GivenPoints:
+    if (found := known[0].shape[1]) != dim:
+        raise ValueError(
+            f"{path} has {found} columns beside its values, for {dim} variables; head theirs "
+            "x.0, x.1 and so on, or by the names of --param."
+        )
+    return known

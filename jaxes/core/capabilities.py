@@ -197,6 +197,22 @@ restarts = _asking(ManagesRuns, "restarts", 0)
 verdict = _asking(ManagesRuns, "verdict")
 
 
+class Insists(abc.ABC):
+    @abc.abstractmethod
+    def insists(self, state: Any) -> Any:
+        """Whether it now needs its very points, as for differences or a measurement."""
+
+
+class TakesGuests(abc.ABC):
+    @abc.abstractmethod
+    def memo_for_guest(self, state: Any) -> Any:
+        """One that it can be told without an ask, with the first row replaced; None if it cannot now."""
+
+
+insists = _asking(Insists, "insists", False)
+memo_for_guest = _asking(TakesGuests, "memo_for_guest")
+
+
 class Decodes(abc.ABC):
     """It has a say in how its candidates become points in the user's units."""
 

@@ -57,6 +57,9 @@ class Result:
     _axes: Axes | None = None  # None if they follow from `grid` and `seeds`.
     _constrained: bool = False
     _monitored: tuple[str, ...] = ()  # The entries of the history that `monitor` gave.
+    _limits: dict[str, tuple[float, float]] | None = (
+        None  # Those of a simulator's outputs, which are in `aux`.
+    )
 
     @property
     def message(self) -> Any:
@@ -137,6 +140,8 @@ class Result:
         }
         if self._monitored:
             content["monitored"] = self._monitored
+        if self._limits:
+            content["limits"] = self._limits
         if self.trials is not None:
             content["trials"] = recorded.encoded(self.trials)
         if self.aux is not None:
@@ -156,6 +161,14 @@ def with_axes(result: Result, data_sets: Any, variables: list[str] | None) -> Re
     if data_sets is None and variables is None:
         return result
     return dataclasses.replace(result, _axes=Axes.of_sweep(result.grid, data_sets, result.seeds, variables))
+
+
+def with_limits(result: Result, limits: dict[str, tuple[float, float]]) -> Result:
+    return dataclasses.replace(result, _limits=limits) if limits else result
+
+
+def limits_of(result: Result) -> dict[str, tuple[float, float]]:
+    return result._limits or {}
 
 
 def variables_of(result: Result) -> dict[str, np.ndarray]:
@@ -208,7 +221,7 @@ def load(path: File, *, like: Any = None) -> Result:
     come back as dicts of their fields, unless `like` is a point of the original structure.
     """
     fields = archive.read(path, _KIND)
-    trials, axes, aux = (fields.pop(name, None) for name in ("trials", "axes", "aux"))
+    trials, axes, aux, limits = (fields.pop(name, None) for name in ("trials", "axes", "aux", "limits"))
     measured = {name: fields.pop(name, None) for name in MEASURED}
     constrained, names = fields.pop("constrained", False), fields.pop("monitored", ())
     if fields.keys() != set(_STORED):
@@ -225,4 +238,5 @@ def load(path: File, *, like: Any = None) -> Result:
         _axes=axes and Axes(*axes),
         _constrained=constrained,
         _monitored=names,
+        _limits=limits,
     )

@@ -70,6 +70,7 @@ class Replacements(NamedTuple):
     rows: Array  # Whether it was replaced.
     points: Array  # In search coordinates, next to the box.
     fitness: Array
+    x: Any = None  # From a driver: the points in the user's units, which have the choices too.
 
     def over(self, points: Array, region: Region) -> Array:
         """In the place of those that were proposed."""
@@ -308,12 +309,15 @@ def _as_evaluated(
     rows, x, values = given
 
     def replaced(memo: Any) -> Any:
-        new = Replacements(rows, region.encode(x), values)
-        return _in_dtype(algorithm, region).replaced(state, region, memo, new)
+        return mended(algorithm, state, region, memo, Replacements(rows, region.encode(x), values))
 
     if is_traced(rows):
         return lazy.when(rows.any(), replaced, memo), fitness
     return replaced(memo) if rows.any() else memo, fitness
+
+
+def mended(algorithm: Algorithm, state: Any, region: Region, memo: Any, new: Replacements) -> Any:
+    return _in_dtype(algorithm, region).replaced(state, region, memo, new)
 
 
 def decoded_center(algorithm: Algorithm, state: Any, region: Region) -> Array | None:

@@ -118,6 +118,7 @@ def _since_format_3(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
     return {
         "the labels of x0": str([own.axes for own in layout.labels if own]),
         "the order of the keys in x0": str(layout.orders),
+        "the steps of the variables": task.region.ticks and str(np.array(task.region.ticks).tolist()),
         "the start of each Choice": str(list(map(float, starts))),
         "the code among the options": str(
             [getattr(each, "__name__", type(each).__name__) for each in options]

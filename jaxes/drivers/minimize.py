@@ -15,6 +15,7 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.core.tolerances import Stopping
 from jaxes.drivers import identity, keywords
+from jaxes.drivers.about import about
 from jaxes.numerics.partition import Partition
 from jaxes.objectives import precision
 from jaxes.objectives.objective import Objective, UsersError, call_users
@@ -127,8 +128,9 @@ def minimize(
     pool, budget = choosing.choose(plan.task.objective, workers, executor, timeout), int(plan.job.max_evals)
     run = _compiled(plan, seed) if plan.mode is Mode.RUN else TrialLedger(plan, seed, record)
     same = {} if checkpoint is None else identity.setup_of(plan, seed, bool(record))
+    described = {} if checkpoint is None else about(plan)
     with (
-        checkpoints.opened(checkpoint, same, plan.defaults, budget) as saved,
+        checkpoints.opened(checkpoint, same, plan.defaults, described, deadline) as saved,
         Interrupts(saved is not None, deadline) as interrupts,
         bars.bar(shown, plan.strategy.name, budget) as bar,
     ):

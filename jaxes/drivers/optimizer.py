@@ -1,10 +1,11 @@
 """Ask and tell with NumPy values, for experiments and schedulers that jaxes does not run itself."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 import time
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.core.tolerances import Stopping
 from jaxes.drivers import keywords
+from jaxes.drivers.about import about
 from jaxes.objectives.constraints import violation_of
 from jaxes.objectives.objective import Objective
 from jaxes.objectives.precision import Float32Alarm
@@ -23,8 +25,9 @@ from jaxes.planning.requests import OptimizerRequest
 from jaxes.planning.warm_forms import GivenPoints
 from jaxes.space import variables
 from jaxes.space.layout import Layout
+from jaxes.space.warm_start import read_point
+from jaxes.stepwise.by_hand.desk import Desk
 from jaxes.stepwise.ledger import TrialLedger
-from jaxes.stepwise.log import Evaluation
 from jaxes.storage import archive
 from jaxes.storage.defaults import Defaults
 from jaxes.strategies import saving
@@ -102,7 +105,7 @@ class Optimizer:
             else bool(stopping is None or stopping),
         }
         self._alarm = Float32Alarm(task.region.dtype)
-        self._ledger = TrialLedger(plan, seed, record)
+        self._desk, self._plan = Desk(plan, seed, record), plan
         self._asked_at: dict[int, float] = {}  # By the wall clock, which outlasts the process.
         # A program may ask until it gets None, and then evaluate all. With `auto`, None would never come.
         limited = strategy is None and capabilities.is_asynchronous(plan.algorithms[0])
@@ -111,82 +114,130 @@ class Optimizer:
         self._most_pending, self._refused = most if limited else None, False
         self._spares_late = bool(plan.defaults.choice and task.layout.categorical() and not task.noise)
 
-    def __repr__(self) -> str:
-        return (
-            f"Optimizer({describe(self._strategy)}, nfev={self.result.nfev}, pending={len(self._ledger.out)})"
-        )
+    @property
+    def _ledger(self) -> TrialLedger:
+        return self._desk.ledger
 
-    def ask(self) -> Trial | None:
+    def __repr__(self) -> str:
+        counts = f"nfev={self.result.nfev}, pending={len(self._desk.pending)}"
+        return f"Optimizer({describe(self._strategy)}, {counts})"
+
+    @overload
+    def ask(self, n: None = None) -> Trial | None: ...
+
+    @overload
+    def ask(self, n: int) -> list[Trial]: ...
+
+    def ask(self, n: int | None = None) -> Any:
         """A new trial. None if the run has ended, or cannot go on until pending trials are told.
 
         With no strategy named, at most 128 trials are pending, or an eighth of the budget.
+        Given `n`, it returns a list of up to n trials, and that limit does not apply.
         """
+        if n is not None:
+            return list(itertools.islice(iter(self._new_trial, None), checks.whole("n", n, 0)))
         if self._most_pending is not None:
             if self._refused and self._ledger.settled:  # It works in generations, which should be small.
                 self._most_pending = self._ledger.generation_size
             self._refused = self._ledger.out_count >= self._most_pending
+        return self._new_trial(self._refused)
+
+    def _new_trial(self, refused: bool = False) -> Trial | None:
         if self._spares_late:
             self._ledger.go_on_without_late()
-        identifier = None if self._refused else self._ledger.take()
+        identifier = None if refused else self._desk.take()
         if identifier is not None and self._ledger.log is not None:
             self._asked_at[identifier] = time.time()
-        return None if identifier is None else Trial(identifier, self._ledger.point(identifier))
+        return None if identifier is None else Trial(identifier, self._desk.point(identifier))
 
-    def tell(self, trial: Trial | int, value: Any) -> None:
+    def tell(self, trial: Trial | int, value: Any, *, x: Any = None) -> None:
         """Give the value of a trial, or of the trial with that id. NaN counts as a failure.
 
         If `constraints` is a count, `value` is a pair (value, constraints). With `has_aux`, it is a pair of
         that and the `aux`. If it is refused, the trial stays pending.
+
+        Args:
+            x: The point that was really evaluated, if that was another. A dict needs only what differs.
         """
-        identifier = self._pending_id(trial)
+        identifier = self._pending_id(trial, x is None)
+        row = None if x is None else self._row_of(x, self._desk.row_of(identifier))
+        outcome = self._outcome(value, self._desk.point(identifier) if row is None else self._point(row))
+        self._give(identifier, outcome, row)
+        self._alarm.check(outcome.value)
+
+    def add(self, x: Any, value: Any) -> Trial:
+        """Give the value of a point that was not asked for. It counts in neither `nfev` nor `trials`."""
+        row = self._row_of(x)
+        return Trial(self._desk.add(row, self._outcome(value, self._point(row))), self._point(row))
+
+    def correct(self, trial: Trial | int, value: Any, *, x: Any = None) -> None:
+        """Change what was told or added for a trial. With None as its value, it counts as abandoned.
+
+        The search begins again, and is given all its values. Pending trials stay pending.
+        """
+        row = self._desk.noted_row(identifier := self._issued_id(trial))
+        row = row if x is None else self._row_of(x, row)
+        self._desk.correct(identifier, None if value is None else self._outcome(value, self._point(row)), row)
+
+    def abandon(self, trial: Trial | int) -> None:
+        """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
+        self._give(self._pending_id(trial), None, None)
+
+    def _give(self, trial: int, outcome: Outcome | None, x: np.ndarray | None) -> None:
+        self._desk.give(trial, outcome, time.time() - self._asked_at.pop(trial, math.nan), x)
+
+    def _point(self, row: np.ndarray) -> Any:
+        return self._plan.job.layout.as_given(row.copy())
+
+    def _row_of(self, x: Any, planned: np.ndarray | None = None) -> np.ndarray:
+        if planned is not None and type(x) is dict and type(whole := self._point(planned)) is dict:
+            x = whole | x
+        return read_point(x, self._plan.job.layout, self._plan.job.region)
+
+    def _outcome(self, value: Any, point: Any) -> Outcome:
         try:
-            told = dataclasses.replace(self._objective, function=lambda _: value)
-            outcome = told.on_host(self._ledger.point(identifier), None)
+            outcome = dataclasses.replace(self._objective, function=lambda _: value).on_host(point, None)
         except TypeError as error:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
         if self._ledger.shelf is not None:
             self._ledger.shelf.checked(outcome)
-        self._give(identifier, outcome)
-        self._alarm.check(outcome.value)
+        return outcome
 
-    def abandon(self, trial: Trial | int) -> None:
-        """Give up on a trial that is lost. It ranks last in its generation, and does not count."""
-        self._give(self._pending_id(trial), None)
-
-    def _give(self, trial: int, outcome: Outcome | None) -> None:
-        self._ledger.give(Evaluation(trial, outcome, time.time() - self._asked_at.pop(trial, math.nan)))
-
-    def _pending_id(self, trial: Any) -> int:
+    def _issued_id(self, trial: Any) -> int:
         identifier = trial.id if isinstance(trial, Trial) else trial
         if isinstance(identifier, bool) or not isinstance(identifier, numbers.Integral):
             raise TypeError(f"trial must come from ask, or be its id, not {trial!r}.")
-        if not self._ledger.was_issued(int(identifier)):
+        if not self._desk.was_issued(int(identifier)):
             raise ValueError(
                 f"this optimizer has not handed out a trial {identifier}; see its pending trials."
             )
-        if not self._ledger.is_out(int(identifier)):
+        return int(identifier)
+
+    def _pending_id(self, trial: Any, unchanged: bool = True) -> int:
+        if not self._desk.is_pending(identifier := self._issued_id(trial)):
             raise ValueError(
-                f"trial {identifier} has already been told or abandoned; its first outcome stands."
+                f"trial {identifier} has already been told or abandoned; its first outcome stands, unless "
+                "you call correct."
             )
         flatten = self._ledger.job.layout.flatten
-        if isinstance(trial, Trial) and not np.array_equal(
-            flatten("x", trial.x), flatten("x", self._ledger.point(trial.id))
+        if (unchanged and isinstance(trial, Trial)) and not np.array_equal(
+            flatten("x", trial.x), flatten("x", self._desk.point(identifier))
         ):
             raise ValueError(
                 f"trial {identifier} was handed out with another x, so it has been changed or is another "
-                "optimizer's; to tell it all the same, pass its id."
+                "optimizer's; to tell it all the same, pass its id, and as x= the point that was evaluated."
             )
-        return int(identifier)
+        return identifier
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that have been asked for, and neither told nor abandoned."""
-        return [Trial(identifier, self._ledger.point(identifier)) for identifier in self._ledger.out]
+        return [Trial(identifier, self._desk.point(identifier)) for identifier in self._desk.pending]
 
     @property
     def done(self) -> bool:
         """Whether the run has ended, and no trial is pending."""
-        return self._ledger.closed and self._ledger.settled
+        return self._ledger.closed and self._desk.settled
 
     @property
     def result(self) -> Result:
@@ -206,9 +257,11 @@ class Optimizer:
             **self._defaults.stored(),
             "strategy": saving.encode(self._strategy),
             "state": self._ledger.state(),
-            "values": self._ledger.values(),
+            "values": self._ledger.values() | {"stop": int(self._ledger.summary().stop)},
             "trials": self._ledger.log and self._ledger.log.stored(),
             "asked_at": self._asked_at,
+            "desk": self._desk.stored(),
+            "about": about(self._plan),
             "most_pending": (self._most_pending, self._refused),
         }
         archive.write(path, _KIND, content)
@@ -270,6 +323,7 @@ class Optimizer:
         if optimizer._settings["max_evals"] < settings["max_evals"]:
             raise ValueError(f"{path} has max_evals = {settings['max_evals']}, and a budget can only grow.")
         optimizer._ledger.restore(content["state"], content["values"])
+        optimizer._desk.restore(content.get("desk"))
         optimizer._most_pending, optimizer._refused = content.get("most_pending", (None, False))
         if optimizer._ledger.log is not None:
             optimizer._ledger.log.restore(content["trials"])

@@ -16,6 +16,7 @@ from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
 from jaxes.core.tolerances import Stopping
 from jaxes.drivers import identity, keywords
+from jaxes.drivers.about import about_sweep
 from jaxes.numerics import backend
 from jaxes.objectives.data_sets import DataSets
 from jaxes.objectives.objective import Objective
@@ -153,8 +154,9 @@ def sweep(
             }
             mpi.require_same(comm, same | more)
         total = math.prod(labels.shape) * budget // where.sharers
+        described = {} if checkpoint is None else about_sweep(plan, parts, labels, where.sharers)
         with (
-            where.checkpoint(checkpoint, same, plan.defaults, budget) as saved,
+            where.checkpoint(checkpoint, same, plan.defaults, described, deadline) as saved,
             Interrupts(saved is not None, deadline) as interrupts,
             bars.bar(shown and not where.rank, plan.strategy.name, total) as bar,
         ):

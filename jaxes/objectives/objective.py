@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,7 @@ class Described:
     """An objective that a checkpoint can recognise by a text, as it cannot a function."""
 
     description: str
+    limits: Mapping[str, tuple[float, float]] = MappingProxyType({})  # On entries of its `aux`, by name.
 
     def contents(self) -> list[Any]:
         """What else it is known to depend on."""

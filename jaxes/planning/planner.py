@@ -17,6 +17,7 @@ from jaxes.core.strategy import Algorithm, Strategy, partitioned
 from jaxes.numerics import backend
 from jaxes.numerics.arrays import is_traced
 from jaxes.objectives.fingerprint import fingerprint
+from jaxes.objectives.objective import Described
 from jaxes.objectives.tracing import Traced, is_compiled, trace
 from jaxes.operators.gaussian import usual_popsize
 from jaxes.planning import openings
@@ -85,6 +86,11 @@ class Plan(NamedTuple):
     spaces: list[tuple[Region, Starts | None]]  # One for each sigma0 of a grid.
     traced: Traced | None
     monitor: Monitor | None
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        function = self.task.objective.function
+        return dict(function.limits) if isinstance(function, Described) else {}
 
     def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: Any = None) -> RunLabels:
         monitored = self.monitor.names if self.monitor else ()

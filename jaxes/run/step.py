@@ -12,7 +12,17 @@ from jax import Array
 from jaxes.core import capabilities, stopping
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import Algorithm, Candidates, asked, decoded_center, feasible_values, started, told
+from jaxes.core.strategy import (
+    Algorithm,
+    Candidates,
+    Replacements,
+    asked,
+    decoded_center,
+    feasible_values,
+    mended,
+    started,
+    told,
+)
 from jaxes.core.tolerances import Progress
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
@@ -94,6 +104,25 @@ def ask(job: Job, algorithm: Algorithm, run: Run) -> tuple[Candidates, Array, Ru
     count = xp.where(run.summary.stop == Stop.RUNNING, left, 0)
     # The objective and the summary get the very same bits.
     return candidates._replace(x=materialized(candidates.x)), count, run._replace(search=search)
+
+
+@jax.jit
+def mend(job: Job, algorithm: Algorithm, run: Run, candidates: Candidates, rows: Array, values: Array) -> Any:
+    """The memo for candidates in which these `rows` have been replaced. `values` are all their outcomes."""
+    outcome = summaries.signed(job, xp.ones_like(rows), job.blank.of_rows(values))
+    region, (lower, upper), x = job.region, job.region.limits, xp.asarray(candidates.x)
+    choices = np.isin(np.arange(job.layout.size), list(job.layout.categorical()))  # They have no coordinate.
+    points = region._replace(limits=(lower, xp.where(choices, lower, upper))).encode(x)
+    new = Replacements(rows, points, _merits(outcome).astype(region.dtype), x)
+    return mended(algorithm, run.search, region, candidates.memo, new)
+
+
+def _merits(outcome: Outcome) -> Array:
+    """They rank by violation, and then by value."""
+    if outcome.constraints is None:
+        return outcome.value  # type: ignore[no-any-return]
+    order = xp.lexsort((outcome.value, xp.maximum(outcome.constraints, 0).sum(axis=1)))
+    return xp.where(outcome.value < xp.inf, xp.argsort(order), xp.inf)
 
 
 def _verdict(

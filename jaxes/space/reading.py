@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxes.numerics.arrays import is_traced, mixed
+from jaxes.numerics.ticks import Ticks
 from jaxes.space import bounds, default_steps
 from jaxes.space import warm_start as warm
 from jaxes.space.kinds import Declared
@@ -181,7 +182,7 @@ def _declared_region(
     x0 = _read_start(check, x0, lower, upper, None, dtype)[0]
     largest = abs(mixed.nan_to_num(mixed.stack([lower, upper]), posinf=0, neginf=0)).max(axis=0)
     check.refuse(
-        declared.integer & (largest * np.finfo(dtype).eps > 2),
+        declared.integer & (largest * np.finfo(dtype).eps > 2 * declared.unit),
         lambda at, i: f"the whole numbers of x{at} are too large for {dtype}; use dtype='float64'.",
     )
     low, high = declared.ends_on_axis(lower, upper)
@@ -193,7 +194,7 @@ def _declared_region(
     usual = _default_steps(
         check, start, mixed.where(plain, low, start), mixed.where(plain, high, start), None, dtype, False
     )
-    steps = mixed.where(plain, mixed.maximum(usual.first, declared.integer), steps)
+    steps = mixed.where(plain, mixed.maximum(usual.first, declared.integer * declared.unit), steps)
     on_axis = known and known._replace(x=declared.on_axis(known.x))
     if known and sigma0 is None:
         narrowed = warm.scale(on_axis, steps, high / 4 - low / 4, dtype)
@@ -207,8 +208,10 @@ def _declared_region(
         return region
     log, integer, random, box = declared.log[free], declared.integer[free], random[free], region.box
     first = (start[free] / region.scale).astype(dtype)
+    ticks = declared.ticks and Ticks(*(part[free].astype(dtype) for part in declared.ticks))
     if box is not None:  # A wide margin would stretch the whole numbers at the ends.
-        units = (1 / (region.scale * mixed.where(log, mixed.exp(end[free]), 1)) for end in (low, high))
+        spacing = 1 if ticks is None else ticks.step
+        units = (spacing / (region.scale * mixed.where(log, mixed.exp(end[free]), 1)) for end in (low, high))
         below, above = (
             mixed.where(integer, mixed.minimum(margin, unit / 8), margin).astype(dtype)
             for margin, unit in zip(box[2:], units, strict=True)
@@ -223,6 +226,7 @@ def _declared_region(
         reach=reach[free].astype(dtype),
         log=log if log.any() else None,
         integer=integer if integer.any() else None,
+        ticks=ticks if integer.any() else None,
     )
 
 

@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxes.numerics import random
 from jaxes.numerics.arrays import is_traced, xp
+from jaxes.numerics.backend import materialized
 from jaxes.numerics.rows import scattered
+from jaxes.numerics.ticks import Ticks
 from jaxes.space import bounds
 from jaxes.support.pytree import Setting
 
@@ -55,6 +57,7 @@ class Region(NamedTuple):
     found: Found | None = None
     precision: Any = None  # The relative error of the values, where that is known to exceed rounding.
     noisy: Setting | None = None  # Whether values are known to be noisy, and nothing averages them.
+    ticks: Ticks | None = None  # If any variable has a step: what each `integer` coordinate is rounded to.
 
     @property
     def has_integers(self) -> bool:
@@ -134,22 +137,35 @@ class Region(NamedTuple):
         x = folded * self.scale[None]
         return x if self.log is None else xp.where(self.log[None], xp.exp(x), x)
 
+    def _nearest(self, x: Array) -> Array:
+        if self.ticks is None:
+            return xp.round(x)
+        # XLA would multiply by the reciprocal of a row that it repeats, and so miss 0.3.
+        ticks = Ticks(*(xp.broadcast_to(part[None], x.shape) for part in self.ticks))
+        return ticks._replace(divisor=materialized(ticks.divisor, ("cpu", "gpu", "tpu"))).at(
+            xp.round(ticks.place(x))
+        )
+
     def rounded(self, folded: Array) -> Array:
         """Rows within the box, with each integer moved onto its whole number."""
-        whole = xp.round(self._in_units(folded))
-        whole = whole if self.log is None else xp.where(self.log[None], xp.log(xp.maximum(whole, 1)), whole)
+        whole = self._nearest(self._in_units(folded))
+        if self.log is not None:
+            least = 1 if self.ticks is None else (self.ticks.first / self.ticks.divisor)[None]
+            whole = xp.where(self.log[None], xp.log(xp.maximum(whole, xp.where(least > 0, least, 1))), whole)
         return xp.where(self.integer[None], whole / self.scale[None], folded)
 
     def unit_lengths(self, point: Array) -> Array:
         """The distance there from one whole number to the next; 0 for a real variable."""
         size = 1 if self.log is None else xp.where(self.log, self._in_units(self.fold(point[None]))[0], 1)
-        return xp.where(self.integer, 1 / (self.scale * size), 0)
+        return xp.where(self.integer, (self.ticks.step if self.ticks else 1) / (self.scale * size), 0)
 
     def decode(self, points: Array) -> Array:
         """Map rows of search coordinates to finite points within the bounds, in the user's units."""
         points = xp.where(xp.isnan(points), self.low[None], points)
         x = self._in_units(self.fold(points))
-        x = self.per_variable(x if self.integer is None else xp.where(self.integer[None], xp.round(x), x))
+        x = self.per_variable(
+            x if self.integer is None else xp.where(self.integer[None], self._nearest(x), x)
+        )
         lower, upper = self.limits[0][None], self.limits[1][None]
         return xp.where(x >= upper, upper, xp.where(x > lower, x, lower))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.numerics.arrays import is_traced, mixed
+from jaxes.numerics.ticks import SLACK, Ticks
 from jaxes.support import checks, resources
 
 _MOST_OPTIONS = 10**6
@@ -29,10 +30,12 @@ class Range:
     start: Any = None
     sigma0: Any = None
     log: bool = False
+    step: Any = None
 
     def __post_init__(self) -> None:
         owner, (lower, upper, start, sigma0) = type(self).__name__, numbers_of(self)
         checks.flag("log", self.log)
+        step = step_of(self)
         if is_traced((lower, upper, start, sigma0)):  # The space checks them as it is read.
             return
         given, whole = np.nan_to_num([lower, upper, start]), isinstance(self, Integer)
@@ -56,6 +59,31 @@ class Range:
         ):
             if np.any(wrong):
                 raise ValueError(f"{owner}({self.lower}, {self.upper}, start={self.start}): {message}.")
+        if self.step is not None:
+            _check_steps(f"{owner}({self.lower}, {self.upper}, step={self.step})", step, lower, upper, start)
+
+
+def step_of(variable: Range) -> np.ndarray:
+    """In the shape of its ends; 1 for none."""
+    owner, shape = type(variable).__name__, numbers_of(variable)[0].shape
+    step = _numbers(owner, "step", 1 if variable.step is None else variable.step)
+    if is_traced(step) or step.shape not in ((), shape):
+        raise TypeError(f"{owner}: step must be a number, or an array like the ends, and cannot be traced.")
+    if not np.all((step > 0) & (step < np.inf)):
+        raise ValueError(f"{owner}: step must be positive and finite, not {variable.step}.")
+    if isinstance(variable, Integer) and np.any(step % 1):
+        raise ValueError(f"Integer: step must be a whole number, not {variable.step}; use Real.")
+    return np.broadcast_to(step, shape)
+
+
+def _check_steps(name: str, step: np.ndarray, lower: Any, upper: Any, start: Any) -> None:
+    if np.isinf(lower).any():
+        raise ValueError(f"{name}: the steps count from lower; make it finite.")
+    if np.any((lower < upper) & (step * (1 - SLACK) > upper - lower)):
+        raise ValueError(f"{name}: the step is longer than the range; shorten it.")
+    ticks = Ticks.of(lower, step)
+    if not np.all(np.isnan(start) | ticks.holds(start)):
+        raise ValueError(f"{name}: start = {start} lies between two steps; give {ticks.nearest(start)}.")
 
 
 class Real(Range):
@@ -65,6 +93,7 @@ class Real(Range):
         start: The first guess. Without it, each run starts at random.
         sigma0: The first step, in the variable's own units; by default, a quarter of the range.
         log: Search its logarithm, for a positive range that spans orders of magnitude.
+        step: Keep to the values `lower + k * step`, as an instrument's dial does.
     """
 
 
@@ -198,7 +227,7 @@ def encoded(leaf: Any) -> dict[str, Any] | None:
         return {"kind": "choice", "options": leaf.options if is_plain(leaf.options) else None, "start": start}
     if not isinstance(leaf, Range):
         return None
-    fields = {name: getattr(leaf, name) for name in ("lower", "upper", "start", "sigma0")}
+    fields = {name: getattr(leaf, name) for name in ("lower", "upper", "start", "sigma0", "step")}
     arrays = {name: None if value is None else np.asarray(value) for name, value in fields.items()}
     return {"kind": "integer" if isinstance(leaf, Integer) else "real", "log": bool(leaf.log)} | arrays
 

@@ -1,5 +1,6 @@
 """Points that the user has already evaluated."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxes.numerics.arrays import is_traced
 from jaxes.space.kinds import Declared
 from jaxes.space.labels import is_labelled
 from jaxes.space.layout import Layout
-from jaxes.space.region import KnownPoints
+from jaxes.space.region import KnownPoints, Region
 from jaxes.support import checks, resources
 from jaxes.support.trees import is_scalar
 from jaxes.support.values import as_number
@@ -84,10 +85,12 @@ def admissible(
 ) -> np.ndarray:
     """Those `among` the rows of x that are points of the space. It warns of others, and needs one."""
     outside = ~(np.isfinite(x) & (x >= lower[None]) & (x <= upper[None]))
-    wrong = outside if declared is None else outside | (declared.integer[None] & (x != np.round(x)))
+    wrong = outside if declared is None else outside | declared.between_values(x)
     if (faulty := among[wrong[among].any(axis=1)]).size:
         row, i = faulty[0], int(np.argmax(wrong[faulty[0]]))
         fault = f"is outside its bounds [{lower[i]}, {upper[i]}]" if outside[row, i] else "is no whole number"
+        if declared and declared.ticks and not outside[row, i]:
+            fault = f"lies between two steps of {declared.ticks.step[i]:g}"
         fault = "is none of its options" if i in layout.options() else f"= {x[row, i]} {fault}"
         cause = f"{name(row)}{layout.label(i)} {fault}"
         if len(faulty) == len(among):
@@ -118,3 +121,18 @@ def scale(known: KnownPoints, usual: np.ndarray, most: np.ndarray, dtype: np.dty
     # The last points of a converged run would leave no room to move.
     least = np.maximum(usual * 1e-3, np.abs(known.x[0]) * np.finfo(dtype).eps * 16)
     return np.where(spread > 0, np.minimum(np.maximum(spread, least), most), usual)
+
+
+def read_point(x: Any, layout: Layout, region: Region) -> np.ndarray:
+    """One that was evaluated by hand, as a row. It may lie between the steps of a variable."""
+    if layout.size > 1 and is_scalar(x):
+        raise ValueError(f"x is not a point of {layout.size} variables; give one like x0.")
+    kinds = layout.kinds or (None,) * len(layout.shapes)
+    whole = np.repeat([kind == "integer" for kind in kinds], list(map(math.prod, layout.shapes)))
+    row, (lower, upper) = layout.flatten("x", x), region.limits
+    slack = np.finfo(region.dtype).eps * np.abs(row)  # The bounds have been rounded inwards.
+    for i in np.flatnonzero(~(np.isfinite(row) & (row >= lower - slack) & (row <= upper + slack))):
+        raise ValueError(f"x{layout.label(i)} = {row[i]} is outside its bounds [{lower[i]}, {upper[i]}].")
+    for i in np.flatnonzero(whole & (row != np.round(row))):
+        raise ValueError(f"x{layout.label(i)} = {row[i]} is no whole number.")
+    return np.clip(row.astype(region.dtype), lower, upper)  # type: ignore[no-any-return]

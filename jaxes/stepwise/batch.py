@@ -15,8 +15,8 @@ from jaxes.programs.compiling import Program
 from jaxes.run import step
 
 # The numbers are stored. REPEATED has the value of another trial. TOLD is in a batch that the algorithm has
-# learned from without waiting for the rest.
-WAITING, OUT, BACK, ABANDONED, REPEATED, UNUSED, TOLD = range(7)
+# learned from without waiting for the rest. ADDED has a point and a value that the user has supplied.
+WAITING, OUT, BACK, ABANDONED, REPEATED, UNUSED, TOLD, ADDED = range(8)
 
 
 def _evaluate(objective: Traced, x: Array, key_data: Array, index: Array, count: Array) -> Outcome:

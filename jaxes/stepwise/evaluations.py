@@ -94,6 +94,8 @@ class _Errors:
         if not isinstance(outcome, Failure):
             self._succeeded = True
             return outcome
+        if outcome.fatal and not self._succeeded:
+            raise EvaluationError(f"an output was not found.\n{outcome.cause}")
         if self._first is None:
             self._first = outcome.cause
             _log.warning(

@@ -27,7 +27,7 @@ from jaxes.run import summary as summaries
 from jaxes.run.keepers import keeper_for
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
-from jaxes.stepwise.batch import ABANDONED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
+from jaxes.stepwise.batch import ABANDONED, ADDED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import known_values
 from jaxes.stepwise.reporter import Reporter
@@ -198,14 +198,14 @@ class TrialLedger:
         return self._tell(batch)
 
     def _tell(self, batch: Batch) -> bool:
-        counted, repeated = batch.status == BACK, batch.status == REPEATED
+        counted, repeated = batch.status == BACK, (batch.status == REPEATED) | (batch.status == ADDED)
         if self._known is not None:
             for row in batch.repeats:
                 batch.values[row] = self._known.get(batch.names[row])
-        if not (self._ragged or batch.repeats or counted.any()):
+        if not (self._ragged or counted.any() or repeated.any()):
             return False
         flags, self._stalled = np.array([counted, repeated]), False
-        self._stop = self._stepper.tell(batch.candidates, batch.values, flags, self._numbers(batch))
+        self._stop = self._stepper.tell(self._as_evaluated(batch), batch.values, flags, self._numbers(batch))
         if self.shelf is not None:
             answer = self._told.answer
             self.shelf.keep({int(answer.aux) if answer.evaluated else WARM_START, *self._batch_of})
@@ -213,6 +213,9 @@ class TrialLedger:
             return bool(counted.any())
         before, self._generations = self._generations, (self._spent - self._out) // self.generation_size
         return self._generations > before
+
+    def _as_evaluated(self, batch: Batch) -> Candidates:
+        return batch.candidates
 
     def go_on_without_late(self) -> None:
         """If a generation waits for one trial alone, that ranks last in it. Its value will still count."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.numerics.ticks import Ticks
 from jaxes.planning.evaluated import Evaluated
 from jaxes.planning.planner import Plan
 from jaxes.run.job import Job
@@ -22,16 +23,26 @@ _DIGEST_BYTES = 32
 _FEW = 32  # So many points that are left are worth trying, to be sure.
 
 
+def _ticks(job: Job) -> Ticks | None:
+    """Of each variable; None unless every free one is discrete."""
+    region, layout, (lower, upper) = job.region, job.layout, job.region.limits
+    rounded = region.per_variable(region.integer) if region.has_integers else np.zeros(layout.size, bool)
+    choice = np.isin(np.arange(layout.size), list(layout.options()))
+    if (~rounded & ~choice & (lower < upper)).any():
+        return None
+    whole = Ticks(lower, np.ones_like(lower), np.ones_like(lower))
+    if region.ticks is None:
+        return whole
+    pairs = zip(whole, region.ticks, strict=True)
+    return Ticks(*(np.where(choice | (lower == upper), one, region.per_variable(own)) for one, own in pairs))
+
+
 def count_of_points(job: Job) -> float:
     """Those of the search space; infinite unless every free variable is discrete."""
-    (lower, upper), layout = job.region.limits, job.layout
-    kinds = layout.kinds or (None,) * len(layout.shapes)
-    real = np.repeat([kind in (None, "real") for kind in kinds], list(map(math.prod, layout.shapes)))
-    if (real & (lower < upper)).any():
+    if (ticks := _ticks(job)) is None:
         return math.inf
-    return math.prod(
-        int(min(high - low, 1e18)) + 1 for low, high in zip(lower.tolist(), upper.tolist(), strict=True)
-    )
+    ends = zip(*(side.tolist() for side in job.region.limits), ticks.step.tolist(), strict=True)
+    return math.prod(round(min((high - low) / step, 1e18)) + 1 for low, high, step in ends)
 
 
 class KnownValues:
@@ -39,6 +50,7 @@ class KnownValues:
 
     def __init__(self, job: Job, warm_start: Evaluated | None) -> None:
         self._points, self._dtype, self._limits = count_of_points(job), job.region.dtype, job.region.limits
+        self._ticks = _ticks(job)
         self._hashes = job.layout.size * self._dtype.itemsize > 8 * _DIGEST_BYTES
         self._own: dict[bytes, Any] = {}
         self._given: dict[bytes, Any] = {}
@@ -92,6 +104,14 @@ class KnownValues:
         elif len(self._own) >= _MOST:
             self._own = dict(itertools.islice(self._own.items(), _MOST // 2, None))
 
+    def count_no_stray(self, x: np.ndarray) -> None:
+        """Neither a point between the steps nor one of the warm start may pass for a new one."""
+        if self._ticks is not None:
+            (key,), nearest = self.keys(x[None]), np.clip(self._ticks.nearest(x), *self._limits)
+            if key in self._given or not np.array_equal(nearest, x):
+                self._own.pop(key, None)
+                self._judge()
+
     def get(self, key: bytes) -> Any:
         return self._own.get(key, self._given.get(key, np.nan))
 
@@ -109,8 +129,10 @@ class KnownValues:
 
     def unseen(self, most: int) -> np.ndarray:
         """Some of those."""
-        axes = [low + np.arange(high - low + 1) for low, high in zip(*self._limits, strict=True)]
-        every = np.array(list(itertools.product(*axes)), self._dtype)
+        assert self._ticks is not None
+        first, last = np.round(self._ticks.place(np.array(self._limits)))
+        axes = [low + np.arange(high - low + 1) for low, high in zip(first, last, strict=True)]
+        every = np.clip(self._ticks.at(np.array(list(itertools.product(*axes)), self._dtype)), *self._limits)
         taken = self._own.keys() | self._given.keys() | self.pending
         return every[[key not in taken for key in self.keys(every)]][:most]
 

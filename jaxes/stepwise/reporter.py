@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxes.core.result import Result
+from jaxes.core.result import Result, with_limits
 from jaxes.planning.planner import Plan
 from jaxes.run import history
 from jaxes.run.monitors import CalledMonitor
@@ -18,6 +18,7 @@ class Reporter:
     def __init__(self, plan: Plan, seed: int, metrics: list[str]) -> None:
         self._job, self._monitor, self._metrics = plan.job, plan.monitor, metrics
         self._labels, self._monitored = plan.labels(np.int64(seed), {})._replace(known_aux=None), 0
+        self._limits = plan.limits
         if self._monitor is not None:
             self._monitor.require_free(metrics)
 
@@ -35,4 +36,6 @@ class Reporter:
         )
         result = report.result()
         aux = shelf and shelf.get(WARM_START if result.aux is None else int(result.aux))
-        return dataclasses.replace(result, trials=log.trials() if log else None, aux=aux)
+        return with_limits(
+            dataclasses.replace(result, trials=log.trials() if log else None, aux=aux), self._limits
+        )

@@ -20,9 +20,8 @@ from jaxes.stepwise.log import Evaluation
 from jaxes.stepwise.witnesses import Witness, Witnesses
 from jaxes.storage import archive
 from jaxes.storage.checkpoint import Checkpoint, SaveTimer
+from jaxes.storage.records import HEAD
 
-# The trial; the ledger's `takes` since the state; the duration; whether it timed out, and has constraints.
-_HEAD = struct.Struct("<qqd??")
 _SHARE = 0.01  # Of the time, for writing states.
 
 
@@ -96,7 +95,7 @@ class LedgerSaver:
         """Before the ledger gets it."""
         trial, outcome, duration, error, timed_out = evaluation
         assert outcome is not None
-        head = _HEAD.pack(
+        head = HEAD.pack(
             trial, self.ledger.takes - self._takes, duration, timed_out, outcome.constraints is not None
         )
         row, x = self._witnessed(evaluation), self.ledger.row_of(trial)
@@ -113,9 +112,9 @@ class LedgerSaver:
 
     def _decoded(self, record: bytes) -> tuple[int, np.ndarray, Evaluation]:
         job = self.plan.job
-        trial, takes, duration, timed_out, constrained = _HEAD.unpack_from(record)
-        numbers = np.frombuffer(record, "<f8", self._width + job.layout.size, _HEAD.size)
-        rest = record[_HEAD.size + numbers.nbytes :]
+        trial, takes, duration, timed_out, constrained = HEAD.unpack_from(record)
+        numbers = np.frombuffer(record, "<f8", self._width + job.layout.size, HEAD.size)
+        rest = record[HEAD.size + numbers.nbytes :]
         more: Any = archive.from_bytes(rest, self.checkpoint.path, "evaluation") if rest else {}
         outcome = job.blank._replace(
             value=float(numbers[0]),
@@ -142,6 +141,7 @@ class LedgerSaver:
         ledger = self.ledger
         with self._timer.saving():
             parts = {"run": ledger.state(), "values": ledger.values()}
+            parts["values"] |= {"stop": int(ledger.summary().stop)} if at_end else {}
             parts |= {} if ledger.log is None else ledger.log.unsaved_parts()
             parts |= {"witnesses": self._witnesses.stored(at_end)} if self._witnesses else {}
             self.checkpoint.write(parts, without_records=True)

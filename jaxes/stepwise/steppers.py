@@ -48,6 +48,12 @@ def _tell(
     return packed(run), run.summary.stop
 
 
+def _mend(fixed: Packed, state: Packed, x: Array, memo: Packed, rows: Array, values: Array) -> Packed:
+    return packed(
+        step.mend(*fixed.unpacked(), state.unpacked(), Candidates(x, memo.unpacked()), rows, values)
+    )
+
+
 def _review(fixed: Packed, state: Packed) -> tuple[Packed, Array]:
     run = step.review(*fixed.unpacked(), state.unpacked())
     return packed(run), run.summary.stop
@@ -81,7 +87,7 @@ class CompiledStepper:
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(self._x64):
             if function not in self._compiled:
-                donate: Any = () if function is _begin else 1
+                donate: Any = () if function in (_begin, _mend) else 1
                 effort = compiling.Effort.SMALL if self._small else compiling.Effort.FULL
                 program = compiling.Program(function, None, donate, None, self._device.platform, effort)
                 with backend.targeting(self._device):
@@ -94,6 +100,10 @@ class CompiledStepper:
         """A batch, and how many of its rows are candidates."""
         x, memo, self._state, size = self._call(_ask, self._state, np.uint32(index))
         return Candidates(x, memo), int(np.asarray(size))
+
+    def mended(self, candidates: Candidates, rows: np.ndarray, values: np.ndarray) -> Candidates:
+        """With a memo that fits the `rows` which have been replaced."""
+        return candidates._replace(memo=self._call(_mend, self._state, *candidates, rows, values))
 
     def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
         """`flags` says which rows are counted, and which are repeated."""
@@ -149,6 +159,12 @@ class HostStepper:
         with on_host():
             return candidates, int(step.candidate_count(*self._fixed, candidates))
 
+    def mended(self, candidates: Candidates, rows: np.ndarray, values: np.ndarray) -> Candidates:
+        with on_host():
+            return candidates._replace(
+                memo=uncompiled(step.mend)(*self._fixed, self._run, candidates, rows, values)
+            )
+
     def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
         with on_host():
             outcome = self._fixed[0].blank.of_rows(values, trials)
@@ -202,10 +218,20 @@ class RelayStepper(HostStepper):
     def ask(self, index: int) -> tuple[Candidates, int]:
         return compiled.ask(index) if (compiled := self._relayed()) else super().ask(index)
 
+    def _for_compiled(self, candidates: Candidates) -> Candidates:
+        if isinstance(candidates.memo, Packed):
+            return candidates
+        return candidates._replace(memo=packed(_typed_like(candidates.memo, self._memo)))
+
+    def mended(self, candidates: Candidates, rows: np.ndarray, values: np.ndarray) -> Candidates:
+        if compiled := self._relayed():
+            return compiled.mended(self._for_compiled(candidates), rows, values)
+        return super().mended(candidates, rows, values)
+
     def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
-        if (compiled := self._relayed()) and not isinstance(candidates.memo, Packed):
-            candidates = candidates._replace(memo=packed(_typed_like(candidates.memo, self._memo)))
-        return (compiled.tell if compiled else super().tell)(candidates, values, flags, trials)
+        if compiled := self._relayed():
+            return compiled.tell(self._for_compiled(candidates), values, flags, trials)
+        return super().tell(candidates, values, flags, trials)
 
     def run(self, field: str | None = None) -> Any:
         return _in_fixed_types(self._compiled.run(field)) if self._compiled else super().run(field)

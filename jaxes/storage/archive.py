@@ -1,11 +1,8 @@
 """The stored format: a .npz archive with a JSON header and no pickle. docs/formats.md specifies it."""
 
-import importlib.util
 import io
 import json
-import os
 import zipfile
-import zlib
 from typing import IO, Any
 
 import jax
@@ -14,12 +11,10 @@ import numpy as np
 from jaxes.space.constants import is_key
 from jaxes.space.labels import Labels
 from jaxes.space.layout import Layout
-from jaxes.space.variables import Options
+from jaxes.storage.reading import APPLICATION, VERSION, from_bytes, read
 from jaxes.support.files import File, writing
 
-# What is written. Every earlier version is read too.
-VERSION = 3
-APPLICATION = b"jxes"  # In the header of a checkpoint's database.
+__all__ = ["APPLICATION", "VERSION", "from_bytes", "read", "restructure", "to_bytes", "write"]
 
 
 def _archive(file: IO[bytes], kind: str, content: dict[str, Any], compression: int) -> None:
@@ -42,54 +37,6 @@ def to_bytes(kind: str, content: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     _archive(buffer, kind, content, zipfile.ZIP_STORED)
     return buffer.getvalue()
-
-
-def read(path: File, kind: str) -> dict[str, Any]:
-    if not isinstance(path, str | os.PathLike):
-        if isinstance(path, io.TextIOBase) or not hasattr(path, "read"):
-            raise TypeError(
-                f"path must be a path or a file that is open in binary mode ('rb'), not {path!r}."
-            )
-        return from_bytes(path.read(), getattr(path, "name", "the file"), kind)
-    with open(path, "rb") as file:
-        return _read(file, path, kind)
-
-
-def from_bytes(data: bytes, path: Any, kind: str) -> dict[str, Any]:
-    return _read(io.BytesIO(data), path, kind)
-
-
-def _check_members(archive: Any) -> None:
-    # Each further method that zipfile knows has errors of its own.
-    if {member.compress_type for member in archive.infolist()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
-        raise ValueError("a member is compressed by another method than deflate")
-    # NumPy alone would skip the checksum of a member whose shape has been damaged.
-    if archive.testzip():
-        raise ValueError("a checksum does not match")
-
-
-def _read(file: Any, path: Any, kind: str) -> dict[str, Any]:
-    if (start := file.read(72)).startswith(b"SQLite format 3") and start.endswith(APPLICATION):
-        raise ValueError(
-            f"{path} is a checkpoint, not a jaxes {kind}; repeat the call that wrote it, and save its result."
-        )
-    file.seek(0)
-    try:
-        with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            _check_members(arrays.zip)
-            header = json.loads(str(arrays["header"]))
-            found = header["format"], header["version"]
-            if found[0] == f"jaxes-{kind}" and found[1] in range(1, VERSION + 1):
-                return dict(_decode(header["content"], arrays))
-    except _DAMAGE as error:
-        raise ValueError(f"{path} is damaged, or is not a jaxes {kind} ({error}).") from error
-    if found[0] != f"jaxes-{kind}":
-        raise ValueError(f"{path} is a {found[0]} file, not a jaxes {kind}.")
-    raise ValueError(f"{path} has format version {found[1]}, and this jaxes reads {VERSION}; upgrade jaxes.")
-
-
-# What zipfile, NumPy and json raise on a cut or altered file.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError)
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -126,30 +73,6 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
 
 def _safe(key: Any) -> str:
     return "".join(letter if letter.isalnum() else "_" for letter in str(key))
-
-
-def _decode(node: Any, arrays: Any) -> Any:
-    ((tag, body),) = dict(node).items()
-    match tag:
-        case "value":
-            return body
-        case "array":
-            return arrays[body]
-        case "scalar":
-            return arrays[body][()]
-        case "series":
-            values, *labels = (_decode(part, arrays) for part in body)
-            return Labels(*labels).attached(values) if importlib.util.find_spec("pandas") else values
-        case "objects":
-            index, options = (_decode(part, arrays) for part in body)
-            return Options(tuple(options)).objects[index]
-        case "list":
-            return [_decode(item, arrays) for item in body]
-        case "tuple":
-            return tuple(_decode(item, arrays) for item in body)
-        case "dict":
-            return {key: _decode(item, arrays) for key, item in body}
-    raise ValueError(f"unknown entry {tag!r}")
 
 
 def restructure(stored: Any, like: Any) -> Any:

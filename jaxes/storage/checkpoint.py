@@ -4,12 +4,13 @@ SQLite makes each write atomic and durable. It has no checksums, so each part is
 """
 
 import contextlib
+import math
 import os
 import re
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,21 @@ class Checkpoint:
         self._deferred: dict[str, dict[str, Any]] = {}  # To be written once nothing is left to refuse.
         self._blob = 0, 0, 0  # Where the next record goes: the row, the place in it, and its size.
         self._journaled = True
+        self._about: dict[str, dict[str, Any]] = {}  # It goes along with the first write.
+        self._clock: Callable[[], dict[str, Any]] | None = None
+
+    def _describe(self, about: dict[str, Any], deadline: float) -> None:
+        """For `jaxes status`. The time of a run that began without a clock is not known."""
+        start, old = time.monotonic(), self.read("clock")
+        before = 0.0 if not self._names else math.nan if old is None else old["seconds"]
+        if old is not None and self.records():  # They came after the last write.
+            before += max(os.path.getmtime(self.path) - old["at"], 0)
+
+        def clock() -> dict[str, Any]:
+            now, at = time.monotonic(), time.time()
+            return {"seconds": before + now - start, "at": at, "until": at + deadline - now}
+
+        self._about, self._clock = {"about": about}, clock
 
     @contextlib.contextmanager
     def _transaction(self, journaled: bool = True) -> Iterator[sqlite3.Connection]:
@@ -111,6 +127,7 @@ class Checkpoint:
         self, parts: dict[str, dict[str, Any]], replacing: str | None = None, without_records: bool = False
     ) -> None:
         """All of `parts` or none. With `replacing`, every part whose name starts so is removed first."""
+        parts = parts | self._about | ({"clock": self._clock()} if self._clock else {})
         encoded = {name: memoryview(archive.to_bytes(_KIND, part)) for name, part in parts.items()}
         removed = [] if replacing is None else self.names(replacing)
         with self._transaction() as database:
@@ -122,7 +139,7 @@ class Checkpoint:
             if without_records and records.exist(database):
                 database.execute("DELETE FROM records")
                 self._blob = 0, 0, 0
-            self._names = self._names.difference(removed).union(parts)
+            self._names, self._about = self._names.difference(removed).union(parts), {}
 
     def _agree(self, setup: dict[str, Any], defaults: Defaults, max_evals: int) -> None:
         """Refuse a call that differs from the stored one."""
@@ -260,7 +277,7 @@ def stored_defaults(path: Any) -> Defaults | None:
 
 @contextlib.contextmanager
 def opened(
-    path: Any, setup: dict[str, Any], defaults: Defaults, max_evals: int
+    path: Any, setup: dict[str, Any], defaults: Defaults, about: dict[str, Any], deadline: float
 ) -> Iterator[Checkpoint | None]:
     """The checkpoint at `path`, which is new or was written with the same `setup`; None without a path."""
     if path is None:
@@ -268,7 +285,8 @@ def opened(
         return
     with _open(path) as checkpoint:
         checkpoint._verify()
-        checkpoint._agree(setup, defaults, max_evals)
+        checkpoint._describe(about, deadline)
+        checkpoint._agree(setup, defaults, about["max_evals"])
         yield checkpoint
 
 

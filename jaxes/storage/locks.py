@@ -9,6 +9,7 @@ import contextlib
 import errno
 import os
 import socket
+import sqlite3
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -35,6 +36,21 @@ def _may_live(owner: str) -> bool:
             return True
         return _name_of(int(pid)) == owner and psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
     except (ValueError, psutil.Error):
+        return False
+
+
+def is_held(path: Path) -> bool:
+    """Whether a run has the checkpoint open. It takes no lock that could keep one from starting."""
+    if sys.platform == "win32":
+        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=0)) as database:
+            try:
+                database.execute("PRAGMA application_id")
+            except sqlite3.Error as error:
+                return error.sqlite_errorname.startswith("SQLITE_BUSY")
+        return False
+    try:
+        return _may_live(Path(f"{path}.lock").read_text(errors="replace"))
+    except OSError:
         return False
 
 

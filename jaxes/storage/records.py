@@ -11,6 +11,9 @@ import zlib
 _FRAME = struct.Struct("<QI")  # The length of a record, and its checksum.
 _RECORDS_PER_BLOB, _LEAST_BYTES, _MOST_BYTES = 256, 2**15, 2**20
 LONGEST = 2**28
+# An evaluation's begins with the trial; the ledger's `takes` since the state; the duration; and whether it
+# timed out, and has constraints.
+HEAD = struct.Struct("<qqd??")
 
 
 def exist(database: sqlite3.Connection) -> bool:

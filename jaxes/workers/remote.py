@@ -30,6 +30,7 @@ class Failure(NamedTuple):
     cause: str
     timed_out: bool = False
     constraints: Any = None  # If those that are functions gave theirs before the objective raised.
+    fatal: bool = False  # Whether no evaluation is likely to succeed, if none has yet.
 
 
 class Reply(NamedTuple):
@@ -45,11 +46,16 @@ class SimulatorError(Exception):
     """Its message says all, so it is shown without a traceback."""
 
 
+class MissingOutputError(SimulatorError):
+    """The program has ended well, and not even mentioned an output."""
+
+
 def _attempt(work: Callable[[], Any]) -> Any:
     try:
         return work()
     except SimulatorError as error:
-        return Failure(str(error), isinstance(error.__cause__, subprocess.TimeoutExpired))
+        late = isinstance(error.__cause__, subprocess.TimeoutExpired)
+        return Failure(str(error), late, fatal=isinstance(error, MissingOutputError))
     except KeyboardInterrupt:
         raise
     except BaseException:

@@ -12,7 +12,8 @@ import pytest
 from helpers import ROOT, gone
 
 from jaxes.cli.app import main
-from jaxes.cli.simulator import Simulator, read_value
+from jaxes.cli.printed import read_values
+from jaxes.cli.simulator import Simulator
 from jaxes.workers.remote import SimulatorError
 
 pytestmark = pytest.mark.xdist_group("simulator")
@@ -44,7 +45,7 @@ BOWL = """awk 'BEGIN {{ print "solving"; printf "%.17g\\r\\n\\n", ({width} - 1)^
     ids=lambda value: str(value)[:20],
 )
 def test_the_value_is_the_last_line(output, value):
-    np.testing.assert_equal(read_value(io.BytesIO(output)), value)
+    np.testing.assert_equal(read_values(io.BytesIO(output), 1), [value])
 
 
 @pytest.mark.parametrize(
@@ -52,7 +53,7 @@ def test_the_value_is_the_last_line(output, value):
 )
 def test_anything_ambiguous_fails_and_is_quoted(line):
     with pytest.raises(SimulatorError) as caught:
-        read_value(io.BytesIO(f"1\n{line}\n".encode()))
+        read_values(io.BytesIO(f"1\n{line}\n".encode()), 1)
     assert repr(line) in str(caught.value)
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxes.core import capabilities
-from jaxes.core.capabilities import Asynchronous, Decodes, HasCenter, ManagesRuns, Ragged
+from jaxes.core.capabilities import Asynchronous, Decodes, HasCenter, Insists, ManagesRuns, Ragged
 from jaxes.core.reasons import FIRST_OPENING_PHASE, Stop
 from jaxes.core.strategy import AroundBase, Feedback
 from jaxes.numerics import lazy
@@ -78,7 +78,7 @@ class Slip(NamedTuple):
     size: Any
 
 
-class Opened(AroundBase, Asynchronous, Decodes, HasCenter, ManagesRuns, Ragged):
+class Opened(AroundBase, Asynchronous, Decodes, HasCenter, Insists, ManagesRuns, Ragged):
     name: ClassVar[str] = "auto"
 
     def candidate_count(self, memo: Slip) -> Any:
@@ -125,6 +125,9 @@ class Opened(AroundBase, Asynchronous, Decodes, HasCenter, ManagesRuns, Ragged):
 
     def persists(self, state: OpeningState) -> Any:
         return (state.stage != Stage.BASE) | capabilities.persists(self.base, state.inner)
+
+    def insists(self, state: OpeningState) -> Any:
+        return (state.stage == Stage.BASE) & capabilities.insists(self.base, state.inner)
 
     def leads(self, state: OpeningState) -> Any:
         return capabilities.leads(self.base, state.inner)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxes.core import capabilities
-from jaxes.core.capabilities import Recommendation, Recommends, Relays, RunsInNumPy
+from jaxes.core.capabilities import Recommendation, Recommends, Relays, RunsInNumPy, TakesGuests
 from jaxes.core.outcome import Outcome
-from jaxes.core.strategy import Feedback
+from jaxes.core.strategy import Feedback, Replacements
 from jaxes.numerics import random
 from jaxes.numerics.arrays import xp
 from jaxes.phases.trust.resolution import has_few_digits
@@ -32,9 +32,10 @@ _BEFORE_POLISH, _BEFORE_POLISH_PER_VARIABLE, _NARROW = 40, 3, 2.0**-5
 _NOTABLE = 0.1  # Steps of the trust region that are shorter tell the process nothing.
 # A search in generations follows the process only with so many evaluations left, and with this step size.
 _WORTH_A_START, _FIRST_STEP = 100, 0.3
+_GUEST = -1  # The turn of a point that was never asked for.
 
 
-class Opening(Opened, Relays, RunsInNumPy):
+class Opening(Opened, Relays, RunsInNumPy, TakesGuests):
     process: Any  # A `ProcessSearch`. It is asked for points only if the run is `expensive`.
     expensive: bool = static()
     reals: tuple[int, ...] = static()  # The coordinates that the trust region moves; none if there is none.
@@ -95,6 +96,14 @@ class Opening(Opened, Relays, RunsInNumPy):
             state = state._replace(turn=turn._replace(issued=turn.issued + 1))
         return points, slip._replace(row=row, size=1), state._replace(drawn=row, asked=state.asked + 1)
 
+    def memo_for_guest(self, state: OpeningState) -> Slip | None:
+        return None if state.stage == Stage.BASE else Slip(None, state.drawn, Stage.GLOBAL, _GUEST, False, 1)
+
+    def replaced(self, state: OpeningState, region: Region, memo: Slip, new: Replacements) -> Slip:
+        if memo.stage == Stage.BASE:
+            return super().replaced(state, region, memo, new)  # type: ignore[no-any-return]
+        return memo._replace(row=self.process.rows_of(new, region)[0])
+
     def decode(self, state: OpeningState, region: Region, points: Any) -> Any:
         if state.stage == Stage.BASE:
             return super().decode(state, region, points)
@@ -121,8 +130,13 @@ class Opening(Opened, Relays, RunsInNumPy):
         outputs = np.append(value, () if limits is None else limits[0])
         state = self._counted(state, region, memo, outputs)
         if self.expensive and (memo.stage == Stage.GLOBAL or state.local.radius > _NOTABLE):
-            process = self.process.told(state.process, region, memo.row, outputs, feedback.target)
-            state = state._replace(process=process)
+            process = state.process
+            if memo.stage == Stage.GLOBAL and memo.turn != _GUEST:
+                process = process._replace(notebook=process.notebook.awaiting(memo.row))
+            told = self.process.told(process, region, memo.row, outputs, feedback.target)
+            if memo.turn == _GUEST:  # It was no attempt, and so is no miss.
+                told = self.process.with_radius(told._replace(misses=process.misses), region, process.radius)
+            state = state._replace(process=told)
         if state.stage == Stage.GLOBAL:
             return self._after_global(key, state, region)
         turn, awaited = state.turn, bool(memo.awaited and memo.turn == state.turn.number)
@@ -137,7 +151,8 @@ class Opening(Opened, Relays, RunsInNumPy):
     def _counted(self, state: OpeningState, region: Region, memo: Slip, outputs: np.ndarray) -> OpeningState:
         best, violation, value = state.best, np.maximum(outputs[1:], 0).sum(), outputs[0]
         # The look leaves the start to the search that follows.
-        wanted = value < np.inf and (state.stage != Stage.LOOK or np.array_equal(memo.row, state.anchor))
+        looks = state.stage == Stage.LOOK and memo.turn != _GUEST
+        wanted = value < np.inf and (not looks or np.array_equal(memo.row, state.anchor))
         if wanted and (violation, value) < (best.violation, best.value):
             settled = best.settled & (value > best.value - state.margin)
             best = Champion(memo.row, self._in_units(state, memo.row, region), violation, value, settled)

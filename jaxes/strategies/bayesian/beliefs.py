@@ -118,10 +118,10 @@ class Evidence(NamedTuple):
                 mean, deviation = limit.at(rows, unordered)
                 total += acquisition.log_chance(-mean / deviation)
             total += lazy.branch(self.has_failures, lambda: log_success(rows), lambda: xp.zeros_like(total))
-            if noisy:
-                return total
             squares = process.squares_between(rows, self.rows, xp.ones_like(rows[0]), unordered)
-            tried = xp.any((squares < xp.finfo(rows.dtype).eps ** 0.55) & self.near[None], axis=1)
+            # Under noise a point may come again, but not while it is pending.
+            barred = self.near & (self.book.status == PENDING) if noisy else self.near
+            tried = xp.any((squares < xp.finfo(rows.dtype).eps ** 0.55) & barred[None], axis=1)
             return xp.where(tried, -xp.inf, total)
 
         return score, objective.lengths

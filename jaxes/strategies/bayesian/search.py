@@ -168,6 +168,7 @@ class ProcessSearch(Algorithm, Asynchronous, Decodes, HasCenter, Modelled, RunsI
         frame, strides = self._frame(state, region), _strides(len(state.shift)).astype(region.dtype)
         shares = (state.shift + state.asked.astype(region.dtype) * strides) % 1
         first = (state.asked == 0) & (region.known is None or self.x0 is not None)
+        first &= self.x0 is not None or ~self._is_informed(state)
 
         def promising(_: Array) -> Array:
             radius, curiosity = self._boldness(state)
@@ -188,7 +189,11 @@ class ProcessSearch(Algorithm, Asynchronous, Decodes, HasCenter, Modelled, RunsI
         )
 
     def replaced(self, state: ProcessState, region: Region, memo: Array, new: Replacements) -> Array:
-        return xp.where(new.rows[:, None], region.fold(new.points), memo)
+        return xp.where(new.rows[:, None], self.rows_of(new, region), memo)
+
+    def rows_of(self, new: Replacements, region: Region) -> Array:
+        points = region.fold(new.points)
+        return xp.concatenate([points, new.x[:, np.array(self.places)]], axis=1) if self.places else points
 
     def _noted(
         self, state: ProcessState, region: Region, row: Array, outputs: Array, status: int

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Decodes, Positional
-from jaxes.core.strategy import AroundBase, Feedback
+from jaxes.core.strategy import AroundBase, Feedback, Replacements
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.ranking import ranks
@@ -89,6 +89,10 @@ class WithChoices(AroundBase, Decodes, Positional):
             np.array([self.counts], np.int32) - 1,
         )
         return points, ChoicesMemo(memo, drawn), ChoicesState(inner, state.categorical, drawn)
+
+    def replaced(self, state: ChoicesState, region: Region, memo: Any, new: Replacements) -> ChoicesMemo:
+        drawn = xp.where(new.rows[:, None], new.x[:, np.array(self.places)].astype(xp.int32), memo.drawn)
+        return ChoicesMemo(self.base.replaced(state.inner, region, memo.inner, new), drawn)
 
     def decode(self, state: ChoicesState, region: Region, points: Array) -> Array:
         x = capabilities.decode(self.base, state.inner, region, points)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
-from jaxes.core.strategy import AroundBase, Feedback
+from jaxes.core.strategy import AroundBase, Feedback, Replacements
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import nonzero
@@ -62,6 +62,9 @@ class FeasibleFirst(AroundBase):
 
     def start(self, key: Array, region: Region) -> ConstrainedState:
         return ConstrainedState(self.base.start(key, region), ())
+
+    def replaced(self, state: ConstrainedState, region: Region, memo: Any, new: Replacements) -> Any:
+        return self.base.replaced(state.inner, region, memo, new)
 
     def learn(
         self, key: Array, state: ConstrainedState, region: Region, memo: Any, feedback: Feedback

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxes.core import stopping
-from jaxes.core.capabilities import Decodes, ManagesRuns
+from jaxes.core.capabilities import Decodes, Insists, ManagesRuns
 from jaxes.core.outcome import Outcome
 from jaxes.core.reasons import CONVERGED, Stop
-from jaxes.core.strategy import Feedback, Wrapper, require_whole_batch
+from jaxes.core.strategy import Feedback, Replacements, Wrapper, require_whole_batch
 from jaxes.numerics import lazy
 from jaxes.numerics.ranking import best_indices
 from jaxes.operators import gaussian
@@ -76,7 +76,7 @@ class _NearX0(IPOP):
         return region.widened(jnp.where(follow, last, region.low))
 
 
-class FromX0(Wrapper, ManagesRuns, Decodes):
+class FromX0(Wrapper, Insists, ManagesRuns, Decodes):
     """It stands in for "cmaes" or, if it `repeats`, "ipop-cmaes". Results go by those names."""
 
     name: ClassVar[str] = "default"
@@ -107,6 +107,13 @@ class FromX0(Wrapper, ManagesRuns, Decodes):
         points = lazy.when(~state.probes.ended, lambda _: state.probes.propose(region, len(points)), points)
         memo = memo._replace(inner=jnp.where(first, 0, memo.inner))
         return points, Proposal(memo, points), state._replace(inner=runs)
+
+    def replaced(self, state: FromX0State, region: Region, memo: Proposal, new: Replacements) -> Proposal:
+        inner = self.inner().replaced(state.inner, region, memo.inner, new)
+        return Proposal(inner, new.over(memo.points, region))
+
+    def insists(self, state: FromX0State) -> Array:
+        return ~state.probes.ended
 
     def learn(
         self, key: Array, state: FromX0State, region: Region, memo: Proposal, feedback: Feedback

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxes.core import capabilities, stopping
-from jaxes.core.capabilities import Decodes, ManagesRuns, Positional, Recommendation, Recommends
+from jaxes.core.capabilities import Decodes, Insists, ManagesRuns, Positional, Recommendation, Recommends
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import AroundBase, Feedback
+from jaxes.core.strategy import AroundBase, Feedback, Replacements
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import nonzero
@@ -69,7 +69,7 @@ class AveragedMemo(NamedTuple):
     x: Any
 
 
-class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
+class NoiseAveraging(AroundBase, Decodes, Insists, ManagesRuns, Positional, Recommends):
     budget: Any  # In evaluations.
     constraints: Any  # Zeros, one for each.
     one_in: int = static(default=_ONE_IN)
@@ -95,6 +95,13 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
         x = self.decode(state, region, points) if self.constraints.size else ()
         return points, AveragedMemo(memo, x), state
 
+    def replaced(self, state: AveragedState, region: Region, memo: Any, new: Replacements) -> AveragedMemo:
+        x = xp.where(new.rows[:, None], new.x, memo.x) if self.constraints.size else ()
+        return AveragedMemo(self.base.replaced(state.inner, region, memo.inner, new), x)
+
+    def insists(self, state: AveragedState) -> Array:
+        return state.left > 0
+
     def decode(self, state: AveragedState, region: Region, points: Array) -> Array:
         measured = state.x[None]
         if self.constraints.size:
@@ -108,6 +115,7 @@ class NoiseAveraging(AroundBase, Decodes, ManagesRuns, Positional, Recommends):
             whole = (state.x == xp.round(state.x)) & (
                 state.feasible == xp.round(state.feasible)
             )  # It may be discrete.
+            whole = whole if region.ticks is None else whole | region.per_variable(region.integer)
             between = xp.where(
                 whole[None] | (shares == 1), xp.where(shares < 1, measured, state.feasible[None]), between
             )

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxes.core import stopping
-from jaxes.core.capabilities import Decodes, ManagesRuns, Positional
+from jaxes.core.capabilities import Decodes, Insists, ManagesRuns, Positional
 from jaxes.core.reasons import Stop
-from jaxes.core.strategy import AroundBase, Feedback
+from jaxes.core.strategy import AroundBase, Feedback, Replacements
 from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import with_row
@@ -50,7 +50,7 @@ def _is_at(point: Array, best: Array) -> Array:
     return xp.abs(point - best).max() < 1e-4 * (1 + xp.abs(best).max())
 
 
-class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
+class WithSQP(AroundBase, Decodes, Insists, ManagesRuns, Positional):
     count: int = static()  # Of constraints.
     repeats: bool = static()  # Without it there is one descent, and CMA-ES goes on from its end.
 
@@ -79,6 +79,13 @@ class WithSQP(AroundBase, Decodes, ManagesRuns, Positional):
         own = sqp.points(state.descent, region, batches * len(points)).reshape(batches, *points.shape)
         points = xp.where(state.turn == 0, own[state.told % batches], sqp.tidied(region.fold(points), region))
         return points, WithSQPMemo(memo, points), state._replace(inner=inner)
+
+    def replaced(self, state: WithSQPState, region: Region, memo: Any, new: Replacements) -> WithSQPMemo:
+        points = xp.where(new.rows[:, None], region.fold(new.points), memo.points)
+        return WithSQPMemo(self.base.replaced(state.inner, region, memo.inner, new), points)
+
+    def insists(self, state: WithSQPState) -> Array:
+        return state.turn == 0
 
     def decode(self, state: WithSQPState, region: Region, points: Array) -> Array:
         return region._replace(box=None).decode(points)

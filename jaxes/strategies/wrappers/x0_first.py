@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.capabilities import Decodes, Positional
-from jaxes.core.strategy import AroundBase, Feedback
+from jaxes.core.strategy import AroundBase, Feedback, Replacements
 from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
@@ -36,6 +36,9 @@ class X0First(AroundBase, Decodes, Positional):
     def decode(self, state: X0FirstState, region: Region, points: Array) -> Array:
         x = capabilities.decode(self.base, state.inner, region, points)
         return with_x0_first(x, self.x0, ~state.started, region)
+
+    def replaced(self, state: Any, region: Region, memo: Any, new: Replacements) -> Any:
+        return self.base.replaced(state.inner, region, memo, new)
 
     def learn(self, key: Array, state: X0FirstState, region: Region, memo: Any, feedback: Feedback) -> Any:
         return X0FirstState(self.base.learn(key, state.inner, region, memo, feedback), xp.ones((), bool))

@@ -1,0 +1,1 @@
+"""`jaxes ask` and `jaxes tell`: a campaign in a spreadsheet."""

@@ -1,0 +1,1 @@
+"""`jaxes status` and `jaxes report`."""
