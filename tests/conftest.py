@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+import shlex
 import shutil
 import signal
 import sys
@@ -97,3 +98,19 @@ def compilations(monkeypatch):
             jax.monitoring.unregister_event_duration_listener(listen)
 
     return record
+
+
+@pytest.fixture
+def jaxes_says(command_line_folder, capsys):
+    """Runs a command line here, checks its exit status, and gives all that it printed."""
+
+    from jaxes.cli.app import main
+
+    def run(line, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main(shlex.split(line))
+        printed = "".join(capsys.readouterr())
+        assert (ended.value.code or 0) == status, printed
+        return printed
+
+    return run

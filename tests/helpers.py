@@ -1,5 +1,7 @@
 """What the tests of several packages share."""
 
+import os
+import shutil
 import time
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
+import pytest
 
 import jaxes
 from jaxes.objectives.objective import Objective
@@ -77,3 +80,11 @@ def task_and_job(objective, x0, dtype, **arguments):
     )
     plan = planner.plan(request)
     return plan.task, job_of(plan.task, plan.algorithms, np.dtype(dtype)), plan.algorithms[0]
+
+
+def program(name):
+    if not (path := shutil.which(name)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"{name} is missing; see scripts/install-programs."
+        )
+    return path

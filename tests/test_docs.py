@@ -3,7 +3,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, program
 
 import jaxes
 from jaxes.cli.app import main
@@ -50,6 +50,31 @@ def test_commands_run(page, command_line_folder):
         with pytest.raises(SystemExit) as ended:
             main(shlex.split(line))
         assert not ended.value.code, line
+
+
+def commands_of(page):
+    blocks = re.findall(r"```sh\n(.*?)```", PAGES[page], re.DOTALL)
+    return [re.findall(r"^jaxes (.*)", block.replace("\\\n", ""), re.MULTILINE) for block in blocks]
+
+
+def test_the_walk_through_for_a_simulator(jaxes_says):
+    program("ngspice")
+    Path("filter.cir").write_text(re.search(r"```text\n(.*?)```", PAGES["docs/simulators.md"], re.DOTALL)[1])
+    _, status, _ = (jaxes_says(line) for block in commands_of("docs/simulators.md") for line in block)
+    assert "(from 1000 to 1200: met)" in status
+    # The least capacitor, with the largest resistor that the corner allows: 1 / |R + 1 / (jωC)| at 1 kHz.
+    assert float(re.search(r"best value +(\S+)", status)[1]) == pytest.approx(4.45e-5, rel=0.02)
+    assert "corner over the evaluations" in Path("filter.html").read_text(encoding="utf-8")
+
+
+def test_the_walk_through_for_a_laboratory(jaxes_says):
+    (begin,), later = commands_of("docs/laboratories.md")
+    jaxes_says(begin)
+    sheet = Path("campaign.csv")
+    sheet.write_text(re.sub(r"^(\d+)(,.*,)$", r"\1\g<2>7\1.5", sheet.read_text(), flags=re.MULTILINE))
+    assert re.search(r"best value +78.5", "".join(map(jaxes_says, later)))
+    assert len(sheet.read_text().splitlines()) == 17
+    assert Path("campaign.html").exists()
 
 
 def anchors(path):

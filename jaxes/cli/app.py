@@ -57,6 +57,20 @@ Saved = Annotated[list[Path], Argument(help="Files from --save or Result.save.")
 Measure = Annotated[
     str | None, Option(help="What counts: evals or time to the target, or fun, the best value.")
 ]
+Params = Annotated[
+    list[str] | None,
+    Option(
+        "--param", help="A variable: width=0.5:2, n=1:9:int, rate=1e-5:1:log, t=20:90:step=0.5 or mesh=a,b."
+    ),
+]
+Limits = Annotated[
+    list[str] | None,
+    Option("--constraint", help="A limit on a named output, as in 'power <= 1e-3'. May be repeated."),
+]
+Watched = Annotated[
+    Path, Argument(help="A result, a checkpoint, a saved optimiser or a campaign's spreadsheet.")
+]
+Spreadsheet = Annotated[Path, Argument(help="The campaign's spreadsheet, as CSV.")]
 Traceback = Annotated[bool, Option("--traceback", help="Show the whole traceback of an error.")]
 
 

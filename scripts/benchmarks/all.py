@@ -31,6 +31,7 @@ BENCHMARKS = [
     ("large", "", "--dim 1000 --strategies open-es --dtypes float32"),
     ("workers", "", "--only serial"),
     ("checkpoints", "", "--dims 30 --budget 20 --turns 1"),
+    ("watching", "", "--evaluations 1000 --seconds 1"),
     ("asynchronous", "", "lq-cmaes --seeds 2 --max-evals 100"),
     ("asynchronous", "lq-cmaes auto --workers 32", None),
     ("fits", "--each 3 --seed 200", "--each 1 --budget 60 --only jaxes,"),

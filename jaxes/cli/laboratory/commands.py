@@ -80,9 +80,7 @@ def _say_what_was_read(changes: collections.Counter[str], lacking: list[int], ca
     counts = "; ".join(f"{text}: {changes[name]}" for name, text in _CHANGES.items() if changes[name])
     print(f"Read from the spreadsheet: {counts or 'nothing new'}.")
     if gone := [str(number) for number in lacking if campaign.trials[number].outputs]:
-        print(
-            f"Gone from it, but still counted: the results of {', '.join(gone)}. To withdraw one, write 'skip'."
-        )
+        print(f"Gone, but still counted: the results of {', '.join(gone)}. To withdraw one, write 'skip'.")
 
 
 def ask(given: dict[str, Any]) -> None:
@@ -109,9 +107,7 @@ def ask(given: dict[str, Any]) -> None:
     for number, x in new.items():
         print(f"{TRIAL} {number}:", ", ".join(f"{name} = {shown(value)}" for name, value in x.items()))
     if new:
-        print(
-            f"Added to {path}. Fill in {', '.join(output_names(campaign.settings))}, and run: jaxes tell {path}"
-        )
+        print(f"Fill in {', '.join(output_names(campaign.settings))} in {path}, and run: jaxes tell {path}")
     if len(new) < count:
         stop = campaign.optimizer.result.stop
         waits = "until the pending results are in, or --max-evals is raised"

@@ -75,8 +75,11 @@ def _failures(table: TrialTable) -> list[dict[str, Any]]:
 def _settings(account: Account) -> list[list[str]]:
     """Of a sweep: the quartiles of each one's last values."""
     return [
-        [shown(own.label), f"{len(own.values):,}"]
-        + list(map(_cell, quantiles(own.values[:, -1], [0.25, 0.5, 0.75], account.maximize)))
+        [
+            shown(own.label),
+            f"{len(own.values):,}",
+            *map(_cell, quantiles(own.values[:, -1], [0.25, 0.5, 0.75], account.maximize)),
+        ]
         for own in (account.curves()[:_MOST_ROWS] if account.runs > 1 else ())
     ]
 

@@ -1,0 +1,84 @@
+"""`jaxes status` and `jaxes report` on a run that is going, and whether they slow it down."""
+
+import argparse
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from measuring import print_machine, print_row
+
+RUN = """
+import numpy as np, jaxes
+jaxes.minimize(
+    lambda x: float(np.sum(x**2 - 10 * np.cos(2 * np.pi * x))), [3.0] * 10, lower=-5, upper=5,
+    strategy="ipop-cmaes", max_evals=10**7, record=True, checkpoint="run.checkpoint",
+)
+"""
+
+
+def command(folder: Path, *words: str) -> tuple[float, str]:
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, "-m", "jaxes", *words], cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return time.perf_counter() - start, done.stdout
+
+
+def status(folder: Path) -> tuple[float, int]:
+    """Its seconds, and the evaluations that it shows."""
+    seconds, text = command(folder, "status", "run.checkpoint")
+    found = re.search(r"state +running.*evaluations +([\d,]+)", text, re.DOTALL)
+    if found is None:
+        raise RuntimeError(text)
+    return seconds, int(found[1].replace(",", ""))
+
+
+def pace(folder: Path, seconds: float, watched: bool) -> tuple[float, list[float]]:
+    """Evaluations per second, and the time of each call in between."""
+    first, start, times = status(folder)[1], time.perf_counter(), []
+    while watched and time.perf_counter() < start + seconds:
+        times.append(status(folder)[0])
+    time.sleep(0 if watched else seconds)
+    return (status(folder)[1] - first) / (time.perf_counter() - start), times
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--evaluations", type=int, default=100_000)
+    parser.add_argument("--seconds", type=float, default=10)
+    given = parser.parse_args()
+    print_machine()
+    with (
+        tempfile.TemporaryDirectory() as name,
+        subprocess.Popen([sys.executable, "-c", RUN], cwd=name) as run,
+    ):
+        try:
+            folder = Path(name)
+            while run.poll() is None and not (folder / "run.checkpoint").exists():
+                time.sleep(0.5)
+            time.sleep(2)
+            while (count := status(folder)[1]) < given.evaluations:
+                time.sleep(2)
+            reporting = command(folder, "report", "run.checkpoint", "-o", "page.html")[0]
+            turns = [pace(folder, given.seconds, watched) for watched in (False, True) * 3]
+        finally:
+            run.kill()
+        size, times = (folder / "page.html").stat().st_size, np.concatenate([own for _, own in turns])
+    ratio = np.median([own for own, _ in turns[1::2]]) / np.median([own for own, _ in turns[::2]])
+    print_row(["evaluations", "status, s", "at most", "pace while watched", "report, s", "MB"], header=True)
+    cells = [
+        f"{np.median(times):.2f}",
+        f"{times.max():.2f}",
+        f"{ratio:.2f}×",
+        f"{reporting:.1f}",
+        f"{size / 1e6:.2f}",
+    ]
+    print_row([f"{count:,}", *cells])
+
+
+if __name__ == "__main__":
+    main()
