@@ -56,6 +56,8 @@ class Case:
     process: bool  # Whether "gp" takes the place of "snes" and "es".
     stopping: str | None
     monitor: bool
+    steps: bool  # Whether any declared variable "b" has a step.
+    amended: bool  # Whether an `Optimizer` gets a wrong value that is then corrected, and other points.
 
     @classmethod
     def drawn(cls, number):
@@ -75,7 +77,7 @@ class Case:
             pick(range(100)),
             *(pick([False, True]) for _ in range(3)),
             pick([None, None, None, "off", "patience"]),
-            pick([False, False, True]),
+            *(pick([False, False, True]) for _ in range(3)),
         )
         if case.process and case.strategy in ("snes", "es"):
             case.strategy, case.many = "gp", False
@@ -94,6 +96,8 @@ class Problem:
     def __init__(self, case):
         self.case, self.calls, self.sign = case, [], -1 if case.maximize else 1
         real, whole, choice = jaxes.Real(-2, 3, start=1.0), jaxes.Integer(-3, 4), jaxes.Choice(OPTIONS)
+        self.stepped = case.steps and case.kinds in ("log", "integer", "choice")
+        real = jaxes.Real(-2, 3, start=1.0, step=0.125) if self.stepped else real
         self.x0 = {
             "plain": {"b": 1.0, "a": 1.5, "c": 2.0},
             "log": {"a": jaxes.Real(1e-3, 3, log=True, start=1.5), "b": real, "c": 2.0},
@@ -126,7 +130,7 @@ class Problem:
             inside &= (x[name] >= self.ends[name][0]) & (x[name] <= self.ends[name][1])
             inside &= not isinstance(own, jaxes.Integer) or x[name] % 1 == 0
             inside &= not isinstance(own, jaxes.Choice) or sum(x[name] == each for each in OPTIONS) == 1
-        return inside
+        return inside & (not self.stepped or x["b"] % 0.125 == 0)
 
     def limit(self, x):
         return 2.3 - x["a"] - 0.7 * x["b"]
@@ -203,7 +207,13 @@ def by_hand(problem, path, arguments):
             optimizer = jaxes.Optimizer.load(path, **constraints)
         if optimizer.pending:
             trial = optimizer.pending[len(problem.calls) % 2 - 1]
-            optimizer.tell(trial, problem.returned(trial.x, problem.case.noise * noise.normal()))
+            amends = problem.case.amended and problem.case.kinds == "plain"
+            x = trial.x | {"c": 1 + trial.x["c"] % 3} if amends and len(problem.calls) % 7 == 3 else None
+            returned = problem.returned(x or trial.x, problem.case.noise * noise.normal())
+            mistyped = problem.case.amended and len(problem.calls) == 12
+            optimizer.tell(trial, jax.tree.map(lambda own: own + 9, returned) if mistyped else returned, x=x)
+            if mistyped:
+                optimizer.correct(trial, returned)
     return optimizer.result
 
 
@@ -301,7 +311,7 @@ def check_verdict(problem, result):
         grid = [
             {"a": a, "b": b, "c": c}
             for a in range(-9, 10)
-            for b in range(-9, 10)
+            for b in np.arange(-9, 10, 0.125 if problem.stepped else 1).tolist()
             for c in {*range(-3, 5), 0.5}
         ]
         seen = {*problem.calls, *((x["a"], x["b"], x["c"]) for x in problem.known())}
@@ -313,14 +323,17 @@ def check_points(problem, result, calls, spare=0):
     case = problem.case
     assert all(problem.admits(dict(zip("abc", call, strict=True))) for call in calls)
     assert 0 <= len(calls) - result.nfev <= spare
-    assert len(result.trials) == result.nfev
+    trials = result.trials
+    counted = trials.status != "abandoned"
+    assert counted.sum() == result.nfev
     if not case.noise:
         known = {(x["a"], x["b"], x["c"]) for x in problem.known()}
         whole_generations = case.driver == "vectorized" and case.kinds not in ("discrete", "few")
+        whole_generations &= not (problem.stepped and case.kinds == "choice")
         may_repeat = whole_generations or case.stopping == "off"
         assert may_repeat or len(calls) - len(set(calls) - known) <= spare
         assert not (whole_generations and calls and calls[0] in known)
-        np.testing.assert_allclose(result.trials.fun, problem.value(result.trials.x), rtol=1e-12)
+        np.testing.assert_allclose(trials.fun[counted], problem.value(trials.x)[counted], rtol=1e-12)
 
 
 @pytest.mark.parametrize("number", NUMBERS)

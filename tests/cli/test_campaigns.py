@@ -6,11 +6,13 @@ import shutil
 from pathlib import Path
 
 import pytest
+from helpers import DATA
 
 from jaxes.cli.laboratory.campaign import Campaign
 
 pytestmark = pytest.mark.xdist_group("campaigns")
-BEGIN = "ask lab.csv -n 8 --param celsius=20:120:step=0.5 --param ph=2:9 --param salt=NaCl,=KCl,Ölsäure --maximize"
+BEGIN = "ask lab.csv -n 8 --param celsius=20:120:step=0.5 --param ph=2:9 "
+BEGIN += "--param salt=NaCl,=KCl,Ölsäure --maximize"
 SHEET, STATE = Path("lab.csv"), Path("lab.jaxes")
 
 
@@ -139,3 +141,11 @@ def test_rows_that_were_saved_over_come_back_and_so_can_a_campaign(table, jaxes_
     STATE.unlink()
     assert "rows of your own added: 7" in jaxes_says(BEGIN)
     assert rows()[9]["trial"] == "11"
+
+
+def test_a_stored_campaign_goes_on(jaxes_says):
+    for file in (SHEET, STATE):
+        shutil.copy(DATA / f"campaign-v3{file.suffix}", file)
+    assert "new results: 1; corrected: 1" in jaxes_says("ask lab.csv")
+    assert (result().fun, result().nfev, result().aux) == (7.5, 2, {"cost": 4, "result": 7.5})
+    assert [row["trial"] for row in rows()] == ["1", "2", "3", "", "4"]

@@ -23,7 +23,8 @@ from jaxes.workers.remote import MissingOutputError, SimulatorError
 pytestmark = pytest.mark.xdist_group("simulator")
 MODEL = """BEGIN { w = {width}; if (w > 1.8) { print "too wide" > "/dev/stderr"; exit 3 }
 printf "Mass = %.12g kg\\nsag=%.12g\\n", w * w, 1 / w }"""
-CALL = "minimize --command 'awk -f inputs/model.awk' --template inputs/model.awk --param width=0.5:2 --max-evals 30"
+CALL = "minimize --command 'awk -f inputs/model.awk' --template inputs/model.awk "
+CALL += "--param width=0.5:2 --max-evals 30"
 
 
 @pytest.fixture

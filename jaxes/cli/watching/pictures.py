@@ -109,8 +109,10 @@ def against_variables(account: Account, table: TrialTable) -> Iterator[Picture]:
         ax = _axes()
         if values.dtype.kind in "iuf":
             along = values.astype(float)
-            if along.min() > 0 and along.max() > 50 * along.min() and np.median(along) < along.max() / 5:
+            if along.min() > 0 and along.max() > 50 * along.min() and np.mean(along < along.max() / 10) > 0.2:
                 ax.set_xscale("log")
+            else:
+                ax.xaxis.set_major_locator(MaxNLocator(4, integer=values.dtype.kind != "f"))
         else:
             options, places = np.unique([str(own) for own in values], return_inverse=True)
             along = places + np.random.default_rng(0).uniform(-0.15, 0.15, len(places))
@@ -129,5 +131,6 @@ def constraints(account: Account, table: TrialTable) -> Iterator[Picture]:
         _scatter(ax := _axes(), 1 + np.arange(len(values)), values, table, _best(account, table))
         for limit in filter(np.isfinite, account.limits.get(name, ())):
             ax.axhline(limit, color=_BEST, linestyle="--", linewidth=1)
+        ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         ax.set(xlabel="evaluations", ylabel=literal(shown(name)))
         yield _picture(f"{name} over the evaluations", ax)

@@ -69,7 +69,7 @@ def _state(account: Account) -> str:
     if account.runs > 1:
         return "ended: " + ", ".join(f"{ended.count(name):,} by {name}" for name in sorted(set(ended)))
     missed = account.target is not None and ended[0] != "target"
-    return f"ended by {ended[0]}. {reasons.message(ended[0], not missed and ended[0] in _CONVERGED)}"
+    return f"ended. {reasons.message(ended[0], not missed and ended[0] in _CONVERGED)}"
 
 
 _CONVERGED = reasons.NAMES[list(reasons.CONVERGED)].tolist()
