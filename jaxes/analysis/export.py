@@ -10,7 +10,7 @@ import numpy as np
 from jaxes.analysis.cells import Cell, Results, cells
 from jaxes.core import auxiliary
 from jaxes.core.options import as_label
-from jaxes.core.result import OUTCOME, measured_fields, monitored, variables_of
+from jaxes.core.result import OUTCOME, error_columns, measured_fields, monitored, variables_of
 from jaxes.support.files import File, write_text
 
 
@@ -75,4 +75,5 @@ def _columns(cell: Cell) -> dict[str, Any]:
     }
     flat = auxiliary.as_columns(result.aux, np.ndim(result.fun))
     flat |= {f"x.{name}".rstrip("."): values for name, values in variables_of(result).items()}
+    flat |= error_columns(result)
     return columns | {name: cell.runs(values.reshape(np.shape(result.fun))) for name, values in flat.items()}

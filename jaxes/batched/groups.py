@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxes.batched import blocks, mpi
+from jaxes.batched.errors import covariances
 from jaxes.batched.grid import Group
 from jaxes.batched.inputs import Columns, Queue
 from jaxes.batched.journal import Journal
@@ -36,11 +37,12 @@ class CompiledRuns:
         where: Placement,
         labels: RunLabels,
         monitor: Monitor | None,
+        errors: Traced | None,
     ) -> None:
         """It refuses what would not fit in memory."""
         self._job, self._objective, self._parts, self._where = job, objective, parts, where
         self._columns = Columns(seed_words(np.ravel(labels.seeds)), data)
-        self._monitor = monitor
+        self._monitor, self._errors = monitor, errors
         firsts = [(job._replace(region=part.region), part.algorithms[0]) for part in parts]
         with job.precision(), backend.targeting(where.devices[0]):
             metrics, *others = (metric_names(*first) for first in firsts)
@@ -66,7 +68,18 @@ class CompiledRuns:
             interrupts.signalled = any(self._where.comm.allgather(interrupts.signalled))
         if interrupts.out_of_time:
             self._report.run_out_of_time()
-        return self._report.result()
+        return self._report.result(self._covariances)
+
+    def _covariances(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        assert self._errors is not None
+        columns, device = self._columns, self._where.devices[0]
+        return covariances(
+            self._job,
+            self._errors,
+            device,
+            points,
+            lambda runs: columns.data and columns.data.rows(columns.data_sets(runs)),
+        )
 
     def _places(self, part: Group, runs: np.ndarray) -> np.ndarray:
         """In the report."""

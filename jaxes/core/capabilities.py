@@ -197,6 +197,10 @@ restarts = _asking(ManagesRuns, "restarts", 0)
 verdict = _asking(ManagesRuns, "verdict")
 
 
+class EndsSoon:
+    """Its runs take only dozens of steps, so a block must look for those that have ended more often."""
+
+
 class Insists(abc.ABC):
     @abc.abstractmethod
     def insists(self, state: Any) -> Any:

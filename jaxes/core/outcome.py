@@ -7,13 +7,37 @@ import numpy as np
 from jaxes.support.stored_names import stored_as
 
 
-@stored_as("values constraints aux")
+@stored_as("gradient curvature pattern observations")
+class Slopes(NamedTuple):
+    """Over the flat variables. All but the first are for a sum of squares."""
+
+    gradient: Any
+    curvature: Any = None  # JᵀJ
+    pattern: Any = None  # How alike neighbouring residuals are. For noise, χ² with two degrees of freedom.
+    observations: Any = None  # The residuals, without those that a mask has set to zero.
+
+    @classmethod
+    def of(cls, xp: Any, residuals: Any, jacobian: Any) -> "Slopes":
+        """Where a finite residual has no finite slope, as a root at zero, it counts as having none."""
+        jacobian, squares = xp.where(xp.isfinite(jacobian), jacobian, 0), xp.sum(residuals**2)
+        exactly = {} if xp is np else {"precision": "highest"}
+        count = xp.sum((residuals != 0) | (jacobian != 0).any(axis=1), dtype=jacobian.dtype)
+        alike = [
+            xp.sum(residuals[lag:] * residuals[:-lag]) / xp.where(squares > 0, squares, 1) for lag in (1, 2)
+        ]
+        products = (xp.matmul(left, jacobian, **exactly) for left in (2 * residuals, jacobian.T))
+        return cls(*products, count * (alike[0] ** 2 + alike[1] ** 2), count)  # type: ignore[call-arg]
+
+
+@stored_as("values constraints aux residuals slopes")
 class Outcome(NamedTuple):
     """Of one point, or with a leading axis of several. A field that the objective lacks is None."""
 
     value: Any
     constraints: Any = None  # Feasible where no entry is above 0.
     aux: Any = None  # The user's own pytree, which no algorithm sees.
+    residuals: Any = None  # Only on the host. The value is their sum of squares.
+    slopes: Any = None  # `Slopes`; but as it leaves an `Objective`, whatever `jac` gave.
 
     def as_row(self) -> Any:
         """On the host: its numbers side by side, as files hold them. A lone value stays as it is."""

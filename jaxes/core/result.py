@@ -9,6 +9,7 @@ import numpy as np
 from jaxes.core import auxiliary, reasons
 from jaxes.core import trials as recorded
 from jaxes.core.axes import Axes
+from jaxes.core.errors import remarks
 from jaxes.core.options import as_label, is_named
 from jaxes.core.tables import columns, display
 from jaxes.storage import archive
@@ -22,6 +23,7 @@ OUTCOME = ("fun", "nfev", "success", "stop", "failures", "evals_to_target", "tim
 MEASURED = {"violation": 0.0, "fun_error": math.nan}
 # A result gives these entries of its history a meaning of their own.
 RESERVED_ENTRIES = ("nfev", "fun", "luckiest", "descents", "process_evals")
+_OF_FITS = ("x_error", "covariance", "_on_bound")
 _STORED = ("x", "mean", *OUTCOME, "history", "strategy", "seeds", "grid", "target", "maximize")
 
 
@@ -47,6 +49,9 @@ class Result:
     fun_error: Any = math.nan  # With `noise=True`, the standard error of `fun`.
     trials: recorded.Trials | None = None  # With `record=True`, every evaluation.
     aux: Any = None  # With `has_aux=True`, what the objective returned beside its value at x.
+    njev: Any = 0  # The derivatives that the search has computed.
+    x_error: Any = None  # With `residuals=True`, the standard errors of x, in its structure; and
+    covariance: Any = None  # their covariance, over the flat variables.
 
     strategy: str
     seeds: Any
@@ -56,6 +61,7 @@ class Result:
 
     _axes: Axes | None = None  # None if they follow from `grid` and `seeds`.
     _constrained: bool = False
+    _on_bound: Any = None  # Of a fit, for each flat variable.
     _monitored: tuple[str, ...] = ()  # The entries of the history that `monitor` gave.
     _limits: dict[str, tuple[float, float]] | None = (
         None  # Those of a simulator's outputs, which are in `aux`.
@@ -65,6 +71,8 @@ class Result:
     def message(self) -> Any:
         """`stop` and `success` in words, and what `auto` did."""
         usual = reasons.messages(self.stop, self.success, self.violation)
+        if self.x_error is not None:
+            usual = np.strings.add(usual, _remarks(self))
         return np.strings.add(usual, reasons.account(self.history)) if "phase" in self.history else usual
 
     def __getitem__(self, index: Any) -> "Result":
@@ -98,7 +106,11 @@ class Result:
         )
 
     def _of_runs(self, runs: np.ndarray, **description: Any) -> "Result":
-        fields = {name: getattr(self, name) for name in ("x", "mean", "aux", "history", *OUTCOME, *MEASURED)}
+        fields = {
+            name: getattr(self, name)
+            for name in ("x", "mean", "aux", "history", *OUTCOME, *MEASURED, *_OF_FITS)
+        }
+        fields["njev"] = np.broadcast_to(self.njev, np.shape(self.fun))
         fields = rows_of(fields, np.unravel_index(runs, np.shape(self.fun)))
         return dataclasses.replace(self, **fields, **description)
 
@@ -115,9 +127,10 @@ class Result:
             lines = (f"  {name:<7}{text}" for name, text in facts.items())
             return "\n".join([f"Result({self.strategy}, shape={self.fun.shape})", *lines])
         more = "".join(f"{name}={getattr(self, name):.3g}, " for name in measured_fields(self))
+        errors = "" if self.x_error is None else f", x_error={self.x_error!r}"
         return (
             f"Result(fun={self.fun:.6g}, {more}nfev={self.nfev}, success={self.success}, "
-            f"stop='{self.stop}', x={self.x!r})"
+            f"stop='{self.stop}', x={self.x!r}{errors})"
         )
 
     def _repr_html_(self) -> str:
@@ -128,7 +141,9 @@ class Result:
         table = {
             "variable": [columns.heading(name, ()) for name in variables],
             "best value": [values[0] for values in variables.values()],
-        }
+        } | (
+            {"error": [values[0] for values in errors_of(self).values()]} if self.x_error is not None else {}
+        )
         return display.as_html(f"A run of {self.strategy}", display.run_facts(self), table)
 
     def save(self, path: File) -> None:
@@ -140,6 +155,10 @@ class Result:
         }
         if self._monitored:
             content["monitored"] = self._monitored
+        if np.any(self.njev):
+            content["njev"] = self.njev
+        if self.x_error is not None:
+            content["errors"] = [getattr(self, name) for name in _OF_FITS]
         if self._limits:
             content["limits"] = self._limits
         if self.trials is not None:
@@ -165,6 +184,33 @@ def with_axes(result: Result, data_sets: Any, variables: list[str] | None) -> Re
 
 def with_limits(result: Result, limits: dict[str, tuple[float, float]]) -> Result:
     return dataclasses.replace(result, _limits=limits) if limits else result
+
+
+def with_errors(result: Result, x_error: Any, covariance: Any, on_bound: Any) -> Result:
+    return dataclasses.replace(result, x_error=x_error, covariance=covariance, _on_bound=on_bound)
+
+
+def errors_of(result: Result) -> dict[str, np.ndarray]:
+    """A column for each variable of a fit."""
+    if result.x_error is None:
+        return {}
+    return columns.variable_columns(result.x_error, np.ndim(result.fun), axes_of(result).variables)
+
+
+def error_columns(result: Result) -> dict[str, np.ndarray]:
+    return {f"x_error.{name}".rstrip("."): own for name, own in errors_of(result).items()}
+
+
+def _remarks(result: Result) -> Any:
+    names = [
+        columns.heading(name, ())
+        for name in axes_of(result).variables or columns.flat_names(result.x_error, np.ndim(result.fun))
+    ]
+    errors, on_bound = np.sqrt(np.diagonal(result.covariance, axis1=-2, axis2=-1)), result._on_bound
+    errors = np.where(np.isfinite(result.fun)[..., None], errors, 0)
+    return remarks(names, *(part.reshape(-1, len(names)) for part in (errors, on_bound))).reshape(
+        np.shape(result.fun)
+    )
 
 
 def limits_of(result: Result) -> dict[str, tuple[float, float]]:
@@ -211,7 +257,7 @@ def _table(result: Result, fields: tuple[str, ...] | None = None) -> dict[str, A
         for name, last in monitored(result).items()
     }
     table |= auxiliary.as_columns(result.aux, np.ndim(result.fun))
-    return columns.with_variables(table, variables_of(result))
+    return columns.with_variables(table, variables_of(result)) | error_columns(result)
 
 
 def load(path: File, *, like: Any = None) -> Result:
@@ -224,15 +270,19 @@ def load(path: File, *, like: Any = None) -> Result:
     trials, axes, aux, limits = (fields.pop(name, None) for name in ("trials", "axes", "aux", "limits"))
     measured = {name: fields.pop(name, None) for name in MEASURED}
     constrained, names = fields.pop("constrained", False), fields.pop("monitored", ())
+    njev, fit = fields.pop("njev", None), dict(zip(_OF_FITS, fields.pop("errors", ()), strict=False))
     if fields.keys() != set(_STORED):
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
     for name, value in measured.items():
         fields[name] = np.full_like(fields["fun"], MEASURED[name])[()] if value is None else value
     if like is not None:
         fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
+        fit |= {"x_error": archive.restructure(fit["x_error"], like)} if fit else {}
         trials = trials and trials | {"x": archive.restructure(trials["x"], like)}
     return Result(
         **fields,
+        **fit,
+        njev=0 * fields["nfev"] if njev is None else njev,
         aux=aux,
         trials=trials and recorded.decoded(trials),
         _axes=axes and Axes(*axes),

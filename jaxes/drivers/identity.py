@@ -81,6 +81,8 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
         if plan.traced and task.objective.has_aux
         else None,
         "whether there is a monitor": bool(job.monitored) or None,
+        "residuals": task.objective.residuals or None,
+        "jac": task.objective.jac and _text(task.objective.jac),
         "noise": task.noise or None,
         "stopping": task.tolerances and _stopping(task.tolerances),
         "the kinds of variable": str(

@@ -9,6 +9,7 @@ import jax
 import jax.extend.core
 
 from jaxes.core.options import options_of
+from jaxes.core.result import Result
 from jaxes.numerics.traces import callbacks
 from jaxes.objectives.objective import UsersError
 from jaxes.strategies import registry
@@ -48,7 +49,9 @@ _MENDS = {
     "record": "only minimize and Optimizer keep every evaluation; a sweep has a history.",
     "monitor": "only minimize and sweep take it; call it yourself, on the mean of the result.",
     "options": "pass each as a keyword of its own, such as max_evals.",
-    **dict.fromkeys(("jac", "hess", "grad"), "leave it out, since no derivatives are used."),
+    "jac": "an Optimizer is told no derivatives; use minimize.",
+    "grad": "did you mean 'jac'?",
+    "hess": "leave it out, since no second derivatives are used.",
     **dict.fromkeys(
         ("tol", "ftol", "xtol", "atol", "rtol", "gtol", "fatol", "xatol", "tolfun", "tolx"),
         "pass stopping=jaxes.Stopping(ftol=..., xtol=...), or give target or max_evals.",
@@ -84,6 +87,16 @@ def mend(keyword: str, known: list[str]) -> str:
     if any(keyword in options_of(registry.get(name)) for name in registry.names()):
         return f"it is a strategy's, so pass strategy=jaxes.strategies.get(name, {keyword}=...)."
     return checks.suggest(keyword, known)
+
+
+def warn_of_wrong_jac(result: Result) -> None:
+    if "wrong_jac" in result.history and (wrong := result.history["wrong_jac"][..., -1] > 0).any():
+        runs = f" in {wrong.sum():,} of {wrong.size:,} runs" * bool(wrong.ndim)
+        checks.warn(
+            f"jac does not fit the objective's values{runs}, so the search went on without it, which is slower; "
+            "compare that gradient or Jacobian with differences.",
+            RuntimeWarning,
+        )
 
 
 def _is_transformed() -> bool:

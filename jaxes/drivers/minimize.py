@@ -62,6 +62,8 @@ def minimize(
     has_aux: bool = False,
     stopping: bool | Stopping = True,
     monitor: Callable[..., Mapping[str, Any]] | None = None,
+    residuals: bool = False,
+    jac: Any = None,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -110,13 +112,19 @@ def minimize(
         stopping: False to end only by the budget, the time, the target or divergence; or a `Stopping`.
         monitor: A function from the run's answer (its mean, if it has one) to a dict of numbers, which join
             `history`. It is called for each of its up to 128 moments, and does not count in `nfev`.
+        residuals: The objective returns a vector, whose sum of squares is minimised. The result then has
+            `x_error` and `covariance`.
+        jac: The gradient, or the Jacobian of the residuals: a function with the objective's arguments; True if
+            the objective returns (value, derivative); or "auto", to compile it and differentiate with JAX.
     """
     deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     request = MinimizeRequest(
-        Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
+        Objective.of(
+            objective, args, constraints, jac, vectorized=vectorized, has_aux=has_aux, residuals=residuals
+        ),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         stopping=stopping,
         monitor=monitor,
@@ -144,6 +152,7 @@ def minimize(
                 if "integer" in plan.job.layout.kinds:
                     precision.explain_integers(raised.error)
                 raise
+    keywords.warn_of_wrong_jac(result)
     interrupts.pass_on(result)
     return result
 
@@ -161,6 +170,7 @@ def _compiled(plan: Plan, seed: int) -> CompiledRuns:
         where,
         labels,
         plan.monitor,
+        plan.errors,
     )
 
 

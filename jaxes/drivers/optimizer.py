@@ -74,9 +74,10 @@ class Optimizer:
         noise: bool = False,
         has_aux: bool = False,
         stopping: bool | Stopping = True,
+        residuals: bool = False,
     ) -> None:
         request = OptimizerRequest(
-            Objective.of(float, (), constraints, has_aux=has_aux),
+            Objective.of(float, (), constraints, has_aux=has_aux, residuals=residuals),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
             stopping=stopping,
         )
@@ -100,6 +101,7 @@ class Optimizer:
             "record": checks.flag("record", record),
             "noise": task.noise,
             "has_aux": task.objective.has_aux,
+            "residuals": task.objective.residuals,
             "stopping": vars(stopping)
             if isinstance(stopping, Stopping)
             else bool(stopping is None or stopping),
@@ -201,7 +203,7 @@ class Optimizer:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
         if self._ledger.shelf is not None:
             self._ledger.shelf.checked(outcome)
-        return outcome
+        return outcome if self._ledger.fit is None else self._ledger.fit.checked(outcome)
 
     def _issued_id(self, trial: Any) -> int:
         identifier = trial.id if isinstance(trial, Trial) else trial

@@ -38,6 +38,8 @@ def solve(
     noise: bool = False,
     has_aux: bool = False,
     stopping: bool | Stopping = True,
+    residuals: bool = False,
+    jac: Any = None,
 ) -> Solution:
     """One whole run, for use under `jit`, `vmap` and `scan`. It makes no call to the host.
 
@@ -52,15 +54,19 @@ def solve(
 
     Returns:
         A pytree of arrays, with the fields `x`, `fun`, `mean`, `nfev`, `success`, `stop`, `failures`,
-        `evals_to_target`, `violation`, `fun_error` and `aux` of a `Result`. `stop` is a number, which
-        `message` puts into words. If a traced argument is invalid, `success` is False and `fun` is NaN.
+        `evals_to_target`, `violation`, `fun_error`, `aux`, `njev`, `x_error` and `covariance` of a `Result`.
+        `stop` is a number, which `message` puts into words. If a traced argument is invalid, `success` is False
+        and `fun` is NaN.
     """
     words, dtype = random.words_of(key), jnp.result_type(float) if dtype is None else dtype
     request = SolveRequest(
-        Objective.of(objective, args, constraints, vectorized=vectorized, has_aux=has_aux),
+        Objective.of(
+            objective, args, constraints, jac, vectorized=vectorized, has_aux=has_aux, residuals=residuals
+        ),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         stopping=stopping,
     )
     # Its code may outlast the call of a driver whose objective it is part of.
     plan = callbacks.relaying(lambda: planner.plan(request), wanted=False)
-    return solved(plan.traced, plan.job, plan.algorithms[0], words, target is not None)
+    fit = plan.errors and (plan.errors, plan.discrete)
+    return solved(plan.traced, plan.job, plan.algorithms[0], words, target is not None, fit)

@@ -71,6 +71,8 @@ def sweep(
     has_aux: bool = False,
     stopping: bool | Stopping = True,
     monitor: Callable[..., Mapping[str, Any]] | None = None,
+    residuals: bool = False,
+    jac: Any = None,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -95,6 +97,8 @@ def sweep(
         noise: As in `minimize`.
         stopping: Likewise.
         monitor: Likewise, but it must be traceable. It gets the data set too, if it takes one.
+        residuals: As in `minimize`. With no strategy named, each run is a global fit.
+        jac: Likewise.
         has_aux: As in `minimize`. Its leaves must be numbers, and get the axes of the result.
 
     Returns:
@@ -106,6 +110,7 @@ def sweep(
         deadline, shown = deadline_after(max_time), bars.wanted(progress)
         if isinstance(objective, Suite):
             given = {"data": data, "warm_start": warm_start, "constraints": constraints or None}
+            given |= {"residuals": residuals or None, "jac": jac or None}
             _refuse_for_suite(
                 given | {"args": args or None, "has_aux": has_aux or None, "maximize": maximize or None}
             )
@@ -120,7 +125,7 @@ def sweep(
         if split and simulate is not None:
             raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
         request = SweepRequest(
-            Objective.of(objective, args, constraints, has_aux=has_aux),
+            Objective.of(objective, args, constraints, jac, has_aux=has_aux, residuals=residuals),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
             stopping=stopping,
             monitor=monitor,
@@ -138,7 +143,7 @@ def sweep(
             deploy = deployment(simulate, axes.get("workers"), job)
         parts = groups(read_grid_points(axes, plan.strategy), plan.algorithms, plan.spaces, deploy)
         labels, same = plan.labels(seed_list, axes, data and data.labels), {}
-        runs = CompiledRuns(job, plan.traced, parts, data, where, labels, plan.monitor)
+        runs = CompiledRuns(job, plan.traced, parts, data, where, labels, plan.monitor, plan.errors)
 
         if checkpoint is not None or comm is not None:  # It reads all of the data.
             same = identity.of_data(data, plan.spaces[0][1])
@@ -161,5 +166,6 @@ def sweep(
             bars.bar(shown and not where.rank, plan.strategy.name, total) as bar,
         ):
             result = runs.run(saved, bar, interrupts, replays=simulate is not None)
+    keywords.warn_of_wrong_jac(result)
     interrupts.pass_on(result)
     return result

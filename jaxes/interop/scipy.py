@@ -19,6 +19,7 @@ from jaxes.drivers.minimize import minimize
 from jaxes.objectives.constraints import read_constraints
 from jaxes.planning.planner import UNRESTARTED, read_strategy
 from jaxes.space.variables import Integer
+from jaxes.strategies.auto.strategy import Auto
 from jaxes.support import checks
 
 _OWN = ("objective", "x0", "lower", "upper", "callback", "maximize", "args", "constraints")
@@ -43,6 +44,7 @@ def _as_scipy(result: Result, batch_size: int) -> OptimizeResult:
         x=result.x,
         fun=float(result.fun),
         nfev=int(result.nfev),
+        njev=int(result.njev),
         nit=-(-int(result.nfev) // batch_size),
         success=bool(result.success),
         status=0 if result.success else {"max_evals": 1, "callback": 99}.get(str(result.stop), 2),
@@ -50,6 +52,7 @@ def _as_scipy(result: Result, batch_size: int) -> OptimizeResult:
         stop=str(result.stop),
         failures=int(result.failures),
         maxcv=float(result.violation),
+        **({} if result.x_error is None else {"x_error": result.x_error, "covariance": result.covariance}),
         **({} if result.aux is None else {"aux": result.aux}),
     )
 
@@ -82,7 +85,7 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
         for name, value in options.items()
         if value is not None and not (name.startswith("max") and value == math.inf)
     }
-    if unused := [name for name in ("jac", "hess", "hessp", "tol") if given.pop(name, None) is not None]:
+    if unused := [name for name in ("hess", "hessp", "tol") if given.pop(name, None) is not None]:
         checks.warn(f"jaxes does not use {' or '.join(unused)}.", RuntimeWarning)
     for alias, name in _ALIASES.items():
         if alias in given and name in given:
@@ -182,9 +185,17 @@ def scipy_method(
         options["max_evals"] = allowed if given is None else min(allowed, checks.whole("max_evals", given))
     if bounds is not None and np.all(lower <= upper):  # SciPy's own methods move a start into the box.
         x0 = np.clip(x0, lower, upper)
+    rules, jac = read_constraints(constraints)[0], options.pop("jac", None)
     if type(fun).__name__ == "MemoizeJac":  # For jac=True. It would answer a repeated point from its cache.
-        fun = functools.partial(_value_alone, vars(fun)["fun"])
-    objective, rules = (lambda x: fun(x, *args)) if args else fun, read_constraints(constraints)[0]
+        fun, jac = vars(fun)["fun"], True
+    named = options["strategy"] not in (None, Auto.name) and options["strategy"] is not UNRESTARTED
+    if jac and (rules or np.any(integrality) or named or options.get("noise") or options.get("vectorized")):
+        checks.warn(
+            "jaxes does not use jac with constraints, integrality, noise or a named strategy.", RuntimeWarning
+        )
+        fun, jac = functools.partial(_value_alone, fun) if jac is True else fun, None
+    objective = (lambda x: fun(x, *args)) if args else fun
+    options["jac"] = (lambda x: jac(x, *args)) if args and callable(jac) else jac
     report = _reporting(callback, batch_size, visited)
     if integrality is None or not np.any(integrality):
         result = minimize(

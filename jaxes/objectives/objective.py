@@ -1,5 +1,6 @@
 """The user's function, and how it is called. Importing this does not load JAX, since workers need it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxes.core.outcome import Outcome
 from jaxes.objectives.constraints import Constraint, as_vector, read_constraints
-from jaxes.support.values import as_number, check_batch, flag
+from jaxes.support.values import as_number, as_residuals, check_batch, flag
 
 
 def _is_failure(value: Any) -> bool:
@@ -29,10 +30,15 @@ class Objective:
     constraints: tuple[Constraint, ...] = ()
     count: int = 0  # Of the numbers that those give or, without them, that the function returns as such.
     has_aux: bool = False
+    residuals: bool = False
+    jac: Any = None  # A function, True or "auto".
+    around: Any = None  # In a trace: it gets the function of a flat point, and that point.
     role: str = "objective"  # What errors call it.
 
     @classmethod
-    def of(cls, given: Any, args: Any = (), constraints: Any = None, **flags: Any) -> "Objective":
+    def of(
+        cls, given: Any, args: Any = (), constraints: Any = None, jac: Any = None, **flags: Any
+    ) -> "Objective":
         """From a driver's arguments."""
         if not callable(given):
             mend = f"; for a built-in one, use jaxes.problems.get({given!r})" * isinstance(given, str)
@@ -42,7 +48,13 @@ class Objective:
             raise TypeError(
                 f"args must be a tuple, not {type(args).__name__}; for one argument, write args=(value,)."
             )
-        flags = {name: flag(name, value) for name, value in flags.items()}
+        if not (
+            callable(jac) or jac is None or isinstance(jac, bool) or (isinstance(jac, str) and jac == "auto")
+        ):
+            raise TypeError(
+                f"jac must be a function, True or 'auto', not {jac!r}; for differences, leave it out."
+            )
+        flags = {name: flag(name, value) for name, value in flags.items()} | {"jac": jac or None}
         own, (rules, count) = (
             given if isinstance(given, Objective) else cls(given),
             read_constraints(constraints),
@@ -55,7 +67,11 @@ class Objective:
 
     def parts(self) -> list[Any]:
         """The user's own code and numbers, without `args`."""
-        return [self.function, *(part for each in self.constraints for part in each.parts())]
+        return [
+            self.function,
+            *[self.jac] * callable(self.jac),
+            *(part for each in self.constraints for part in each.parts()),
+        ]
 
     def constraints_at(self, xp: Any, x: Any, data_set: Any, leading: tuple[int, ...]) -> Any:
         rest = (*[data_set] * (data_set is not None), *self.args)
@@ -77,7 +93,9 @@ class Objective:
         constraints = self.constraints_at(xp, x, data_set, leading) if self.constraints else None
         if found and self.constraints:
             found(constraints)
-        value = self.function(x, *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args)
+        rest = *[key] * self.takes_key, *[data_set] * (data_set is not None), *self.args
+        own = copy.deepcopy(x) if xp is np and callable(self.jac) else x  # The function may change its point.
+        value = self.function(x, *rest)
         aux = None
         if self.has_aux and not _is_failure(value):
             if not (isinstance(value, tuple | list) and len(value) == 2):
@@ -99,7 +117,25 @@ class Objective:
                 f"there should be {self.count} constraints, but this point has {constraints.shape[-1]}; "
                 "give the same number for each."
             )
-        return Outcome(value, constraints if self.count else None, aux)
+        outcome = Outcome(value, constraints if self.count else None, aux)
+        return self._fitted(xp, outcome, leading, own, rest) if self.residuals or self.jac else outcome
+
+    def _fitted(self, xp: Any, outcome: Outcome, leading: tuple[int, ...], x: Any, rest: Any) -> Outcome:
+        if _is_failure(value := outcome.value):
+            return outcome
+        slopes = residuals = None
+        if self.jac is True:
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError(
+                    f"with jac=True, objective must return a pair (value, derivative), not {value!r}."
+                )
+            value, slopes = value
+        if self.residuals:
+            with np.errstate(all="ignore"):
+                value = xp.sum((residuals := as_residuals(xp, value, leading)) ** 2, axis=-1)
+        if callable(self.jac) and (xp is not np or math.isfinite(as_number(value))):
+            slopes = self.jac(x, *rest)
+        return outcome._replace(value=value, residuals=residuals, slopes=slopes)
 
     def on_host(self, x: Any, key_data: Any, rows: int | None = None, found: Any = None) -> Outcome:
         """Of one point, or of so many `rows`. The key comes as NumPy data, or as None if none is taken."""

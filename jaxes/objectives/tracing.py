@@ -28,7 +28,7 @@ from jaxes.support.values import as_number, check_array, check_aux_rows, check_b
 
 
 def is_compiled(objective: Objective) -> bool:
-    return isinstance(objective.function, Problem | jax.stages.Wrapped)
+    return isinstance(objective.function, Problem | jax.stages.Wrapped) or objective.jac == "auto"
 
 
 class Traced(Pytree):
@@ -119,7 +119,7 @@ def trace(
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
         if objective.args or data_set is not None:
             raise TypeError("a built-in problem takes no args or data; wrap it in a function of your own.")
-        if not (objective.count or objective.constraints):
+        if not (objective.count or objective.constraints or objective.around or objective.residuals):
             return Traced(problem=afresh(function))
 
     x = jax.ShapeDtypeStruct((*[batch_size] * objective.vectorized, layout.size), dtype)
@@ -181,10 +181,13 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
     orders, coarse = dict_orders(data_set), list[np.dtype]()
 
     def flat(x: Array, key: Array, data_set: Any, traced: list[Any]) -> Outcome:
-        try:
-            outcome = dataclasses.replace(objective, args=way.with_traced(traced)).at(
+        def at(x: Array) -> Outcome:
+            return dataclasses.replace(objective, args=way.with_traced(traced)).at(
                 layout.unflatten(x), key, in_order(data_set, orders), jnp, x.shape[:-1]
             )
+
+        try:
+            outcome = objective.around(at, x) if objective.around else at(x)
         except (TypeError, ValueError, IndexError, KeyboardInterrupt):  # These may be JAX's.
             raise
         except BaseException as error:
@@ -198,7 +201,7 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
             value = jnp.asarray(as_number(value), x.dtype)
         if x.dtype == np.float64 and value.dtype in (np.float32, np.float16, jnp.bfloat16):
             coarse.append(value.dtype)
-        numbers = Outcome(value.reshape(x.shape[:-1]), outcome.constraints)
+        numbers = Outcome(value.reshape(x.shape[:-1]), outcome.constraints, slopes=outcome.slopes)
         aux = jax.tree.map(_as_array, outcome.aux)
         if objective.vectorized:
             check_aux_rows(jax.tree.leaves(aux), len(x))

@@ -20,7 +20,7 @@ from jaxes.objectives.fingerprint import fingerprint
 from jaxes.objectives.objective import Described
 from jaxes.objectives.tracing import Traced, is_compiled, trace
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.planning import openings
+from jaxes.planning import fitting, openings
 from jaxes.planning.monitoring import read_monitor
 from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SolveRequest, SweepRequest
 from jaxes.planning.starts import read_tasks
@@ -86,6 +86,14 @@ class Plan(NamedTuple):
     spaces: list[tuple[Region, Starts | None]]  # One for each sigma0 of a grid.
     traced: Traced | None
     monitor: Monitor | None
+    descends: bool = False  # Whether the algorithm uses residuals or derivatives.
+    errors: Traced | None = None  # Of a compiled fit. Its `aux` is the covariance.
+
+    @property
+    def discrete(self) -> Any:
+        """For a fit that gets errors: which variables are so."""
+        wanted = self.task.objective.residuals and self.task.layout.size <= fitting.MOST_WITH_ERRORS
+        return fitting.searched(self.task)[1] if wanted else None
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -94,8 +102,19 @@ class Plan(NamedTuple):
 
     def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: Any = None) -> RunLabels:
         monitored = self.monitor.names if self.monitor else ()
+        objective, counted = self.task.objective, None
+        if self.descends and (self.traced or objective.jac):
+            counted = "finite" if callable(objective.jac) and not self.traced else "all"
         return RunLabels(
-            self.description, self.task.target, seeds, grid, data_sets, self.task.known_aux, monitored
+            self.description,
+            self.task.target,
+            seeds,
+            grid,
+            data_sets,
+            self.task.known_aux,
+            monitored,
+            counted,
+            self.discrete,
         )
 
 
@@ -116,6 +135,10 @@ def _mode(request: Request) -> tuple[Mode, Any]:
         return Mode.PURE, backend.default_device()
     if not isinstance(request, MinimizeRequest):
         return Mode.NOTHING, compiling.stepping_device(False)
+    if request.objective.jac == "auto" and (request.workers or request.jit is False):
+        raise ValueError(
+            "jac='auto' compiles the objective, so it cannot take workers or jit=False; give a function."
+        )
     if request.jit and request.workers:
         raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
     if request.jit or (request.jit is None and is_compiled(request.objective) and not request.workers):
@@ -167,6 +190,15 @@ def _chosen(request: Request, task: Task, mode: Mode, stored: Defaults | None) -
     return strategy, defaults
 
 
+def _for_descents(request: Request, task: Task, stored: Defaults | None) -> tuple[Strategy, Defaults]:
+    strategy = request.strategy if isinstance(request.strategy, Auto) else Auto()
+    spends = request.strategy is not UNRESTARTED and isinstance(request, MinimizeRequest | OptimizerRequest)
+    restarts = (spends and task.max_evals is not None) or bool(
+        task.tolerances and task.tolerances.outlasts_convergence
+    )
+    return strategy, stored or Defaults(False, False, False, AutoChoice(Auto.name, None, restarts))
+
+
 def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
     """It decides whether JAX computes in 64 bits, which `solve` leaves as it is."""
     if mode is Mode.NOTHING:  # A Python function's values are kept as they are, even in a float32 search.
@@ -204,12 +236,24 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     mode, device = _mode(request)
     sweep = request if isinstance(request, SweepRequest) else None
     task, spaces = read_tasks(sweep, stored) if sweep else (read_task(request, stored), [])
-    (strategy, defaults), region = _chosen(request, task, mode, stored), task.region
+    named = not (isinstance(request.strategy, _Unnamed | Auto | None) or request.strategy == Auto.name)
+    descends, region = fitting.descends(request, task, named, mode is not Mode.NOTHING), task.region
+    strategy, defaults = (
+        _for_descents(request, task, stored) if descends else _chosen(request, task, mode, stored)
+    )
 
     x0_varies, singly = bool(spaces and spaces[0][1]), bool(sweep and sweep.simulate)
     variants = [point.strategy for point in read_grid_points(sweep.grid, strategy)] if sweep else [strategy]
     cheap = mode in (Mode.BLOCKS, Mode.PURE) and not singly
-    algorithms = [wrapped(variant, task, defaults, x0_varies, singly, cheap) for variant in variants]
+    if descends:
+        endless = (
+            bool(defaults.choice and defaults.choice.restarts) and options_of(strategy)["max_restarts"] != 0
+        )
+        algorithms = [fitting.descents(request, task, mode is not Mode.NOTHING, endless, x0_varies)] * len(
+            variants
+        )
+    else:
+        algorithms = [wrapped(variant, task, defaults, x0_varies, singly, cheap) for variant in variants]
     if defaults.choice and isinstance(strategy, Auto) and _may_step_in_numpy(request, task):
         algorithms = [openings.opened(algorithms[0], task, defaults)]
     if sweep:
@@ -217,17 +261,21 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
             partitioned(algorithm, sweep.placement.partition)  # It may refuse.
     largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
     in_numpy = isinstance(largest, RunsInNumPy) and _may_step_in_numpy(request, task)
+    in_numpy |= descends and mode in (Mode.NOTHING, Mode.BATCHES)
     if not in_numpy:
         device = device or compiling.stepping_device(True)
         memory.require_room(strategy.name, largest, region, device)
 
-    job, traced = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None
+    job, traced, errors = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None, None
     algorithms = [budgeted(algorithm, task, job.max_evals) for algorithm in algorithms]
     if mode is not Mode.NOTHING:
         instead = f"write it with jax.numpy, or {_INSTEAD.get(mode, _INSTEAD[Mode.RUN])}."
         with job.precision(), backend.targeting(device):
             data_set, rows = sweep and sweep.data and sweep.data.shapes(), largest.batch_size(region.dim)
-            traced = trace(task.objective, task.layout, region.dtype, instead, data_set, rows)
+            rest = task.layout, region.dtype, instead, data_set, rows
+            traced = trace(fitting.for_descents(task) if descends else task.objective, *rest)
+            if task.objective.residuals and task.layout.size <= fitting.MOST_WITH_ERRORS:
+                errors = trace(fitting.for_errors(task), *rest)
 
     if mode is Mode.PURE:  # It keeps the last row of a history, for its metrics.
         job = job._replace(marks=job.marks[-1:])
@@ -241,9 +289,25 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
 
     if in_numpy:
         mode, device = Mode.BATCHES if mode is Mode.RUN else mode, None
+    elif descends:
+        job = job._replace(blank=job.blank._replace(slopes=fitting.blank_slopes(task, job.blank.value)))
     if task.objective.has_aux:  # A ledger holds it itself, under the number of its trial.
         aux = traced.blank_aux() if traced and mode is not Mode.BATCHES else np.zeros_like(job.max_evals)
         job = job._replace(blank=job.blank._replace(aux=aux))
     description, runs = describe(strategy), stand_in(strategy, defaults, task.noise)
     description += "" if type(runs) is type(strategy) else f": {describe(runs)}"
-    return Plan(task, strategy, description, defaults, mode, device, job, algorithms, spaces, traced, monitor)
+    return Plan(
+        task,
+        strategy,
+        description,
+        defaults,
+        mode,
+        device,
+        job,
+        algorithms,
+        spaces,
+        traced,
+        monitor,
+        descends,
+        errors,
+    )

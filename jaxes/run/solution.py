@@ -1,5 +1,6 @@
 """A run from its beginning to its result with no help from the host, and what its derivative is."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxes.core import reasons
+from jaxes.core.errors import FitErrors
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm
 from jaxes.objectives.tracing import Traced
@@ -33,6 +35,9 @@ class Solution(NamedTuple):
     violation: Array
     fun_error: Array
     aux: Any
+    njev: Array
+    x_error: Any = None
+    covariance: Any = None
 
     @property
     def message(self) -> Any:
@@ -66,7 +71,10 @@ def _flat_solution(
     error = unknown if isinstance(answer.error, tuple) else answer.error
     aux = jax.tree.map(functools.partial(if_known, answer.evaluated), answer.aux)
     x, mean = if_known(valid, answer.x), if_known(valid, mean)
-    return Solution(x, value, mean, summary.nfev, success, stop, summary.failures, hit, violation, error, aux)
+    njev = summary.nfev * (job.blank.slopes is not None)
+    return Solution(
+        x, value, mean, summary.nfev, success, stop, summary.failures, hit, violation, error, aux, njev
+    )
 
 
 class _Circumstances(Pytree):
@@ -121,6 +129,21 @@ def _backward(has_target: bool, kept: Any, change: Solution) -> tuple[Any, ...]:
 _differentiable.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-def solved(objective: Any, job: Job, algorithm: Algorithm, seed: Array, has_target: bool) -> Solution:
+def solved(
+    objective: Any, job: Job, algorithm: Algorithm, seed: Array, has_target: bool, fit: Any
+) -> Solution:
+    """For a fit, `fit` has what gives the covariance, and which variables are discrete."""
     flat: Solution = _differentiable(objective, job, algorithm, seed, has_target)
+    if fit is not None:
+        traced, x, limits = jax.lax.stop_gradient((fit[0], flat.x, job.region.limits))
+        x_error, covariance, _ = FitErrors.of(_covariance(traced, x), x, limits, fit[1])
+        flat = flat._replace(
+            x_error=dataclasses.replace(job.layout, kinds=()).unflatten(x_error), covariance=covariance
+        )
     return flat._replace(x=job.layout.unflatten(flat.x), mean=job.layout.unflatten(flat.mean))
+
+
+@jax.jit
+def _covariance(traced: Traced, x: Array) -> Array:
+    outcome = traced.outcome_at(x)
+    return jnp.where(jnp.isfinite(outcome.value), outcome.aux, jnp.nan)

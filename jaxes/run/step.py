@@ -52,6 +52,8 @@ class Run(NamedTuple):
 
 def review_period(job: Job, algorithm: Algorithm) -> int:
     """The number of steps between two looks at the convergence criteria."""
+    if isinstance(algorithm, capabilities.EndsSoon):
+        return 10
     return max(10, 100 // algorithm.batch_size(job.region.dim))
 
 

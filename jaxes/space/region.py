@@ -133,6 +133,15 @@ class Region(NamedTuple):
         """Spread a last axis of search coordinates over all variables, fixed ones included."""
         return values if self.source is None else values[..., self.source]
 
+    def free_places(self) -> Array:
+        """The variable of each coordinate, where some are fixed. Those have the coordinate of a free one."""
+        places = xp.where(self.limits[0] < self.limits[1], self.source, self.dim)
+        return scattered(xp.zeros(self.dim, int), places, xp.arange(len(places)))
+
+    def stretch_at(self, folded: Array) -> Array:
+        """The user's units for each of these, at one point."""
+        return self.scale * (1 if self.log is None else xp.where(self.log, xp.exp(folded * self.scale), 1))
+
     def _in_units(self, folded: Array) -> Array:
         x = folded * self.scale[None]
         return x if self.log is None else xp.where(self.log[None], xp.exp(x), x)
@@ -173,8 +182,6 @@ class Region(NamedTuple):
         """The inverse of `decode`, next to the box. What lies outside the bounds is taken to be on them."""
         lower, upper = self.limits
         x = xp.clip(x, lower[None], upper[None])
-        if self.source is not None:  # A fixed variable has the coordinate of a free one.
-            places = xp.where(lower < upper, self.source, self.dim)
-            x = x[:, scattered(xp.zeros(self.dim, int), places, xp.arange(len(lower)))]
+        x = x if self.source is None else x[:, self.free_places()]
         x = x if self.log is None else xp.where(self.log[None], xp.log(xp.where(self.log[None], x, 1)), x)
         return self.unfold(x / self.scale[None])  # type: ignore[no-any-return]

@@ -66,12 +66,12 @@ def compiled(ledger: TrialLedger, objective: Traced, interrupts: Interrupts) -> 
 
 
 def _shared(trials: list[int], outcome: Outcome, duration: float) -> Values:
-    value, constraints, aux = outcome
-    if aux is not None:
-        check_aux_rows(jax.tree.leaves(aux := auxiliary.copied(aux)), len(trials))
+    if outcome.aux is not None:
+        check_aux_rows(jax.tree.leaves(aux := auxiliary.copied(outcome.aux)), len(trials))
+        outcome = outcome._replace(aux=aux)
     for row, trial in enumerate(trials):
-        own = None if constraints is None else constraints[row], None if aux is None else rows_of(aux, row)
-        yield Evaluation(trial, Outcome(value[row], *own), duration / len(trials))
+        rest = (None if part is None else rows_of(part, row) for part in outcome[1:])
+        yield Evaluation(trial, Outcome(outcome.value[row], *rest), duration / len(trials))
 
 
 class _Errors:

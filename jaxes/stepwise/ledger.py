@@ -28,6 +28,7 @@ from jaxes.run.keepers import keeper_for
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.batch import ABANDONED, ADDED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
+from jaxes.stepwise.fits.record import FitRecord
 from jaxes.stepwise.log import Evaluation, TrialLog
 from jaxes.stepwise.repeats import known_values
 from jaxes.stepwise.reporter import Reporter
@@ -49,6 +50,7 @@ class TrialLedger:
             bool(plan.defaults.choice) and not plan.defaults.format_2,
         )
         self.shelf = Shelf(task.known_aux) if task.objective.has_aux else None
+        self.fit = FitRecord(plan) if task.objective.residuals or task.objective.jac else None
         self.fault: ValueError | None = None  # Of an `aux`. The run halts, and its values all count.
         self.log = TrialLog(job) if record else None
         self.job, self._asynchronous = job, capabilities.is_asynchronous(algorithm)
@@ -205,7 +207,8 @@ class TrialLedger:
         if not (self._ragged or counted.any() or repeated.any()):
             return False
         flags, self._stalled = np.array([counted, repeated]), False
-        self._stop = self._stepper.tell(self._as_evaluated(batch), batch.values, flags, self._numbers(batch))
+        candidates, details = self._as_evaluated(batch), self.fit.details() if self.fit else {}
+        self._stop = self._stepper.tell(candidates, batch.values, flags, self._numbers(batch), **details)
         if self.shelf is not None:
             answer = self._told.answer
             self.shelf.keep({int(answer.aux) if answer.evaluated else WARM_START, *self._batch_of})
@@ -279,6 +282,8 @@ class TrialLedger:
             except ValueError as error:
                 self.fault = self.fault or error
                 self.halt(Stop.INTERRUPTED)
+        if self.fit is not None:
+            self.fit.note(batch.x[row], outcome)
         if self.log is not None:
             self.log.add(batch.x[row], evaluation, aux)
         batch.status[row], batch.missing = ABANDONED if outcome is None else BACK, batch.missing - 1
@@ -360,7 +365,11 @@ class TrialLedger:
         self._reporter.follow(self._told)
 
     def result(self) -> Result:
-        return self._reporter.result(self.summary(), self.log, self.shelf)
+        return self._reporter.result(self.summary(), self.log, self.shelf, self._covariances)
+
+    def _covariances(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        assert self.fit is not None
+        return self.fit.covariance(lambda: self._stepper.run("search"), points[0], float(values[0]))[None]
 
     def state(self) -> dict[str, Any]:
         """With `values`, all that `restore` needs."""
@@ -373,7 +382,8 @@ class TrialLedger:
 
     def values(self) -> dict[str, Any]:
         batches = [(index, own.status, own.values) for index, own in self._open.items()]
-        return {"batches": batches} | ({"aux": self.shelf.stored()} if self.shelf else {})
+        kept = {"aux": self.shelf, "fit": self.fit}
+        return {"batches": batches} | {name: own.stored() for name, own in kept.items() if own}
 
     def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
         run, like = states.filled(self._stepper.run(), state["run"]), self._stepper.shapes()
@@ -395,6 +405,7 @@ class TrialLedger:
         self._blocked = [
             batch for batch in self._open.values() if not batch.missing and self._is_blocked(batch)
         ]
-        if self.shelf is not None:
-            self.shelf.restore(values["aux"])
+        for name, own in {"aux": self.shelf, "fit": self.fit}.items():
+            if own is not None:
+                own.restore(values[name])
         self._count()

@@ -158,7 +158,7 @@ class KnownValues:
 def known_values(plan: Plan) -> KnownValues | None:
     """None for a run that evaluates every candidate."""
     job, task = plan.job, plan.task
-    if task.noise or task.objective.takes_key:
+    if task.noise or task.objective.takes_key or plan.descends:
         return None
     if plan.defaults.format_2:
         return KnownValues(job, None) if job.layout.is_discrete else None

@@ -1,6 +1,7 @@
 """The result of a ledger's run, as it stands."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -29,12 +30,14 @@ class Reporter:
             self._monitor.at(points.astype(self._job.region.dtype))
             self._monitored = rows
 
-    def result(self, summary: RunSummary, log: TrialLog | None, shelf: Shelf | None) -> Result:
+    def result(
+        self, summary: RunSummary, log: TrialLog | None, shelf: Shelf | None, covariances: Any
+    ) -> Result:
         report = Report(self._job, self._metrics, self._labels)
         report.store(
             0, summary if self._monitor is None else self._monitor.applied(summary), self._job.region.scale
         )
-        result = report.result()
+        result = report.result(covariances)
         aux = shelf and shelf.get(WARM_START if result.aux is None else int(result.aux))
         return with_limits(
             dataclasses.replace(result, trials=log.trials() if log else None, aux=aux), self._limits

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxes.core import auxiliary
+from jaxes.core.outcome import Slopes
 from jaxes.planning.planner import Plan
 from jaxes.run.same_objective import require_same_trace
 from jaxes.stepwise.ledger import TrialLedger
@@ -101,12 +102,15 @@ class LedgerSaver:
         row, x = self._witnessed(evaluation), self.ledger.row_of(trial)
         numbers = struct.pack(f"<{len(row)}d", *row) + x.astype("<f8", copy=False).tobytes()
         more = b""
-        if error or outcome.aux is not None:
+        fit = {"residuals": outcome.residuals, "slopes": outcome.slopes and tuple(outcome.slopes)}
+        if error or outcome.aux is not None or outcome.residuals is not None or outcome.slopes:
             try:
                 aux = auxiliary.storable(auxiliary.copied(outcome.aux))
             except (TypeError, ValueError):  # The ledger will refuse it, and the state is then written.
                 aux = None
-            more = archive.to_bytes("evaluation", {"error": error, "aux": aux})
+            more = archive.to_bytes(
+                "evaluation", {"error": error, "aux": aux} | (fit if self.ledger.fit else {})
+            )
         self._records.append(head + numbers + more)
         self._has_news = True
 
@@ -120,6 +124,8 @@ class LedgerSaver:
             value=float(numbers[0]),
             constraints=numbers[1 : self._width] if constrained else None,
             aux=more.get("aux"),
+            residuals=more.get("residuals"),
+            slopes=more.get("slopes") and Slopes(*more["slopes"]),
         )
         x = numbers[self._width :].astype(job.region.dtype)
         return takes, x, Evaluation(trial, outcome, duration, more.get("error", ""), timed_out)

@@ -46,6 +46,8 @@ def by_points(
     def evaluate_all() -> None:
         alarm = Float32Alarm(ledger.job.region.dtype)
         for evaluation in values:
+            if ledger.fit is not None and evaluation.outcome is not None:
+                evaluation = evaluation._replace(outcome=ledger.fit.checked(evaluation.outcome))
             if saver:
                 saver.note(evaluation)
             whole = ledger.give(evaluation)

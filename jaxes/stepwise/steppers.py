@@ -165,9 +165,13 @@ class HostStepper:
                 memo=uncompiled(step.mend)(*self._fixed, self._run, candidates, rows, values)
             )
 
-    def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
+    def tell(
+        self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any, **details: Any
+    ) -> Stop:
+        """`details` are further fields of the outcome."""
         with on_host():
             outcome = self._fixed[0].blank.of_rows(values, trials)
+            outcome = outcome._replace(**details) if details else outcome
             run = uncompiled(step.tell)(*self._fixed, self._run, candidates, flags[0], outcome, flags[1])
             self._run = run if run.step % self._period else uncompiled(step.review)(*self._fixed, run)
         return Stop(int(self._run.summary.stop))
@@ -228,7 +232,9 @@ class RelayStepper(HostStepper):
             return compiled.mended(self._for_compiled(candidates), rows, values)
         return super().mended(candidates, rows, values)
 
-    def tell(self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any) -> Stop:
+    def tell(
+        self, candidates: Candidates, values: np.ndarray, flags: np.ndarray, trials: Any, **_: Any
+    ) -> Stop:
         if compiled := self._relayed():
             return compiled.tell(self._for_compiled(candidates), values, flags, trials)
         return super().tell(candidates, values, flags, trials)

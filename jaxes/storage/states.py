@@ -37,6 +37,12 @@ def filled(like: Any, stored: dict[str, np.ndarray], leading: int = 0) -> Any:
             stored = {mean: stored[x]} | stored
     wanted = {name: (leaf.shape, _stored_dtype(leaf.dtype)) for name, leaf in leaves.items()}
     found = {name: (leaf.shape[leading:], leaf.dtype) for name, leaf in stored.items()}
+    # A state in NumPy has no columns for the residuals until their number is known.
+    wanted |= {
+        name: found[name]
+        for name, leaf in leaves.items()
+        if leaf.shape[1:] == (0,) and name in found and name.endswith("residuals")
+    }
     if found != wanted:
         differing = sorted({name for name, _ in found.items() ^ wanted.items()})
         raise ValueError(

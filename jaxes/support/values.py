@@ -21,7 +21,7 @@ def check_array(value: Any) -> None:
     if not (isinstance(value.dtype, np.dtype) and np.can_cast(value.dtype, np.longdouble)):
         raise _not_a_number(f"an array of dtype {value.dtype}")
     if value.size != 1:
-        raise _not_a_number(f"an array of shape {value.shape}; sum or average it")
+        raise _not_a_number(f"an array of shape {value.shape}; sum or average it, or pass residuals=True")
 
 
 def as_number(value: Any) -> float:
@@ -58,3 +58,27 @@ def check_batch(values: Any, count: int) -> None:
         )
     if not np.can_cast(values.dtype, np.longdouble):
         raise TypeError(f"objective must return real numbers, not an array of dtype {values.dtype}.")
+
+
+def as_residuals(xp: Any, value: Any, leading: tuple[int, ...]) -> Any:
+    """One vector for each row, from an array or from containers of them. A complex residual counts as two."""
+    nested = (
+        isinstance(value, list | tuple)
+        and not leading
+        and any(np.ndim(item) for item in value[:1] + value[-1:])
+    )
+    if isinstance(value, dict) or nested:
+        parts = value.values() if isinstance(value, dict) else value
+        return xp.concatenate([as_residuals(xp, part, leading) for part in parts], axis=-1)
+    try:
+        array = xp.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iufc" or not array.size or array.shape[: len(leading)] != leading:
+        rows = f", in {leading[0]} rows" if leading else ""
+        raise TypeError(
+            f"with residuals=True, objective must return an array of numbers{rows}, not {value!r:.200}."
+        )
+    array = (np.ma.filled(value, 0) if np.ma.isMaskedArray(value) else array).reshape(*leading, -1)
+    array = xp.concatenate([array.real, array.imag], axis=-1) if array.dtype.kind == "c" else array
+    return array.astype(float) if xp is np else array * 1.0

@@ -77,9 +77,10 @@ class Fit(NamedTuple):
     objective: Callable[[np.ndarray], float]  # The sum of squared residuals.
     x0: np.ndarray
     least: float  # What `least_squares` reaches from the true parameters.
+    residuals: Callable[[np.ndarray], np.ndarray]
 
 
-def _fit(name: str, generator: np.random.Generator) -> Fit:
+def _fit(name: str, generator: np.random.Generator, factor: float) -> Fit:
     model, usual, powers = MODELS[name]
     truth = np.array(usual) * generator.uniform(0.8, 1.25, len(usual))
     while True:
@@ -97,15 +98,21 @@ def _fit(name: str, generator: np.random.Generator) -> Fit:
         with np.errstate(all="ignore"):
             return model(t, *x) - y
 
+    def in_units(x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(residuals(x / units) * 10 ** exponents[0])
+
     def objective(x: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            return float(np.sum((residuals(x / units) * 10 ** exponents[0]) ** 2))
+            return float(np.sum(in_units(x) ** 2))
 
     best = least_squares(residuals, truth, xtol=1e-15, ftol=1e-15).x * units
-    return Fit(name, objective, sizes * 3 ** generator.uniform(-1, 1, len(sizes)), objective(best))
+    return Fit(
+        name, objective, sizes * factor ** generator.uniform(-1, 1, len(sizes)), objective(best), in_units
+    )
 
 
-def fits(each: int, seed: int) -> list[Fit]:
-    """`each` of every model, with noise, in random units, from starts up to a factor of 3 off."""
+def fits(each: int, seed: int, factor: float = 3) -> list[Fit]:
+    """`each` of every model, with noise, in random units, from starts up to `factor` off."""
     generator = np.random.default_rng(seed)
-    return [_fit(name, generator) for name in MODELS for _ in range(each)]
+    return [_fit(name, generator, factor) for name in MODELS for _ in range(each)]

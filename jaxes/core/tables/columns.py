@@ -18,11 +18,7 @@ def is_option(node: Any) -> bool:
     return False
 
 
-def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-    """A flat column for each variable of points that have `leading` axes, by names such as "weights.0".
-
-    A bare array's are "0", "1" and so on. `names` replaces them all.
-    """
+def _flat_columns(x: Any, leading: int) -> dict[str, np.ndarray]:
     columns = {}
     pairs, constant = jax.tree.leaves_with_path(x, is_leaf=is_option), are_constant(x, is_option)
     for (path, leaf), fixed in zip(pairs, constant, strict=True):
@@ -35,6 +31,20 @@ def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -
             values[()] = leaf
         for index in np.ndindex(values.shape[leading:]):
             columns[column_name(path, index, labels)] = values[..., *index].ravel()
+    return columns
+
+
+def flat_names(x: Any, leading: int) -> list[str]:
+    """In the order of the flat variables."""
+    return list(_flat_columns(x, leading))
+
+
+def variable_columns(x: Any, leading: int, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+    """A flat column for each variable of points that have `leading` axes, by names such as "weights.0".
+
+    A bare array's are "0", "1" and so on. `names` replaces them all.
+    """
+    columns = _flat_columns(x, leading)
     if names is not None and len(names) == len(columns):
         return dict(zip(names, columns.values(), strict=True))
     written = list(x) if type(x) is dict else []  # JAX has sorted its keys.

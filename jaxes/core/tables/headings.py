@@ -110,7 +110,7 @@ def find(
         place
         for place, own in enumerate(keys)
         if place not in (*variables, value, violation, status)
-        and not (_INDEX.fullmatch(own) or own.startswith("aux.") or (own == "aux" and has_aux))
+        and not (_INDEX.fullmatch(own) or own.startswith(("aux.", "x_error")) or (own == "aux" and has_aux))
         and not (own in ours or (own in _OWN and not has_numbers(place)))
     ]
     if value is None:

@@ -145,6 +145,9 @@ class Desk:
             },
             "abandoned": np.array([own is None for own in outcomes], bool),
             "values": np.array([blank if own is None else own.as_row() for own in outcomes]),
+            "residuals": {
+                row: own.residuals for row, own in enumerate(outcomes) if own and own.residuals is not None
+            },
             "aux": {
                 row: auxiliary.storable(own.aux)
                 for row, own in enumerate(outcomes)
@@ -164,6 +167,7 @@ class Desk:
             self._notes = {}
             for row, trial in enumerate(columns["ids"].tolist()):
                 outcome = self._job.blank.of_rows(columns["values"][row], columns["aux"].get(row))
+                outcome = outcome._replace(residuals=columns.get("residuals", {}).get(row))
                 place, x, duration = (columns[name][row] for name in ("place", "x", "duration"))
                 self._notes[trial] = Note(place, x, None if columns["abandoned"][row] else outcome, duration)
 

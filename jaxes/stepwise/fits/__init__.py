@@ -1,0 +1,1 @@
+"""What a ledger keeps of residuals and derivatives."""
