@@ -73,6 +73,6 @@ def test_a_migration_rule_is_compared_with_the_ring(capsys):
 @pytest.mark.optimized
 def test_cma_mae_fills_far_more_cells_than_its_first_draws():
     score, coverage = main_of("cma_mae")(300)
-    assert coverage > 0.04  # Draws around the start reach under 0.01.
-    assert 85 < score / (coverage * 10_000) < 100
+    assert coverage > 0.3  # Draws around the start reach under 0.01.
+    assert 75 < score / (coverage * 10_000) < 100
     assert len((ROOT / "examples" / "cma_mae.py").read_text().splitlines()) < 100

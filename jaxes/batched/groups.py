@@ -42,7 +42,7 @@ class CompiledRuns:
         """It refuses what would not fit in memory."""
         self._job, self._objective, self._parts, self._where = job, objective, parts, where
         self._columns = Columns(seed_words(np.ravel(labels.seeds)), data)
-        self._monitor, self._errors = monitor, errors
+        self._monitor, self._errors, self._fitted = monitor, errors, labels.fitted
         firsts = [(job._replace(region=part.region), part.algorithms[0]) for part in parts]
         with job.precision(), backend.targeting(where.devices[0]):
             metrics, *others = (metric_names(*first) for first in firsts)
@@ -76,6 +76,7 @@ class CompiledRuns:
         return covariances(
             self._job,
             self._errors,
+            self._fitted[0],
             device,
             points,
             lambda runs: columns.data and columns.data.rows(columns.data_sets(runs)),

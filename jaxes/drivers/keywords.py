@@ -93,8 +93,8 @@ def warn_of_wrong_jac(result: Result) -> None:
     if "wrong_jac" in result.history and (wrong := result.history["wrong_jac"][..., -1] > 0).any():
         runs = f" in {wrong.sum():,} of {wrong.size:,} runs" * bool(wrong.ndim)
         checks.warn(
-            f"jac does not fit the objective's values{runs}, so the search went on without it, which is slower; "
-            "compare that gradient or Jacobian with differences.",
+            f"jac does not fit the objective's values{runs}, so the search went on without it, which is "
+            "slower; compare that gradient or Jacobian with differences.",
             RuntimeWarning,
         )
 

@@ -114,8 +114,8 @@ def minimize(
             `history`. It is called for each of its up to 128 moments, and does not count in `nfev`.
         residuals: The objective returns a vector, whose sum of squares is minimised. The result then has
             `x_error` and `covariance`.
-        jac: The gradient, or the Jacobian of the residuals: a function with the objective's arguments; True if
-            the objective returns (value, derivative); or "auto", to compile it and differentiate with JAX.
+        jac: The gradient, or the Jacobian of the residuals: a function with the objective's arguments; True
+            if the objective returns (value, derivative); or "auto", to compile it and use JAX's.
     """
     deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)

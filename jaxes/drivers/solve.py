@@ -55,8 +55,8 @@ def solve(
     Returns:
         A pytree of arrays, with the fields `x`, `fun`, `mean`, `nfev`, `success`, `stop`, `failures`,
         `evals_to_target`, `violation`, `fun_error`, `aux`, `njev`, `x_error` and `covariance` of a `Result`.
-        `stop` is a number, which `message` puts into words. If a traced argument is invalid, `success` is False
-        and `fun` is NaN.
+        `stop` is a number, which `message` puts into words. If a traced argument is invalid, `success` is
+        False and `fun` is NaN.
     """
     words, dtype = random.words_of(key), jnp.result_type(float) if dtype is None else dtype
     request = SolveRequest(
@@ -68,5 +68,5 @@ def solve(
     )
     # Its code may outlast the call of a driver whose objective it is part of.
     plan = callbacks.relaying(lambda: planner.plan(request), wanted=False)
-    fit = plan.errors and (plan.errors, plan.discrete)
+    fit = plan.errors and (plan.errors, plan.fitted)
     return solved(plan.traced, plan.job, plan.algorithms[0], words, target is not None, fit)

@@ -226,6 +226,17 @@ def solve_definite(augmented: Array) -> Array:
         return xp.zeros_like(augmented[:, -1])
 
 
+def solve_small(augmented: Array) -> Array:
+    """The same, for every step of many runs. Written out, each elimination is one kernel."""
+    if xp.is_numpy or len(augmented) > _WRITE_OUT_UP_TO // 2:
+        return solve_definite(augmented)
+    place = np.arange(len(augmented))[:, None]
+    for index in range(len(augmented)):
+        row = augmented[index] / augmented[index, index]
+        augmented = xp.where(place == index, row[None], augmented - augmented[:, index, None] * row[None])
+    return augmented[:, -1]
+
+
 def damped_solutions(augmented: Array, dampings: Array) -> Array:
     """For [A b], a row (A + d·I)⁻¹b for each damping d; zero where that matrix is not positive definite."""
     size = len(augmented)

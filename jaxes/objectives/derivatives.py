@@ -1,6 +1,5 @@
 """The derivatives of an objective, over the flat variables: the user's, or JAX's."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +45,8 @@ def flat_derivative(xp: Any, given: Any, layout: Layout, count: int | None) -> A
                 else f": a row for each of the {count} residuals, and a column for each variable"
             )
             raise ValueError(
-                f"jac gave {leaf.dtype} of shape {leaf.shape}, but the {name} has shape {(*rows, *shape)}{axes}."
+                f"jac gave {leaf.dtype} of shape {leaf.shape}, but the {name} has shape "
+                f"{(*rows, *shape)}{axes}."
             )
     return xp.concatenate([leaf.reshape(*rows, -1) * 1.0 for leaf in leaves], axis=-1)
 
@@ -56,28 +56,30 @@ def with_slopes(xp: Any, outcome: Outcome, derivative: Any) -> Outcome:
     return outcome._replace(slopes=slopes)
 
 
-def differentiated(
-    function: Callable[[Array], Outcome], x: Array, scale: Any, limits: Any
-) -> tuple[Outcome, Array, bool]:
-    """Traced: the outcome, the derivative of its residuals or else its value, and whether that is exact."""
+def by_jax(way: Any, function: Callable[[Array], Outcome], x: Array) -> Outcome:
+    """With the derivative of its residuals, or else of its value, in the place of `slopes`."""
 
     def wanted(x: Array) -> tuple[Array, Outcome]:
         outcome = function(x)
-        own = jnp.reshape(outcome.value, ()) * 1.0 if outcome.residuals is None else outcome.residuals
-        return own, outcome
+        return jnp.reshape(
+            outcome.value, ()
+        ) * 1.0 if outcome.residuals is None else outcome.residuals, outcome
 
-    plain, outcome = wanted(x)
-    for way in (jax.jacfwd, jax.jacrev) if jnp.ndim(plain) else (jax.jacrev, jax.jacfwd):
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            jax.eval_shape(way(wanted, has_aux=True), x)
-            jacobian, outcome = way(wanted, has_aux=True)(x)
-            return outcome, jacobian, True
-    if not jnp.ndim(plain):
-        raise ValueError("JAX cannot differentiate the objective; leave out jac='auto', or give a function.")
+    derivative, outcome = way(wanted, has_aux=True)(x)
+    return outcome._replace(slopes=derivative)  # type: ignore[no-any-return]
+
+
+def by_differences(scale: Any, limits: Any, function: Callable[[Array], Outcome], x: Array) -> Outcome:
+    outcome, (lower, upper) = function(x), limits
     steps = jnp.finfo(x.dtype).eps ** 0.45 * jnp.clip(abs(x), scale * 1e-2, scale * 1e4)
     points = jnp.clip(
-        x[None] + jnp.diag(jnp.where(x + steps > limits[1], -steps, steps)), *(side[None] for side in limits)
+        x[None] + jnp.diag(jnp.where(x + steps > upper, -steps, steps)), lower[None], upper[None]
     )
     moves = jnp.diagonal(points) - x
-    changes = jax.lax.map(lambda point: wanted(point)[0] - plain, points)
-    return outcome, (changes / jnp.where(moves == 0, 1, moves)[:, None]).T, False
+    changes = jax.lax.map(lambda point: function(point).residuals - outcome.residuals, points)
+    return outcome._replace(slopes=(changes / jnp.where(moves == 0, 1, moves)[:, None]).T)
+
+
+def by_user(layout: Layout, function: Callable[[Array], Outcome], x: Array) -> Outcome:
+    count = None if (outcome := function(x)).residuals is None else len(outcome.residuals)
+    return outcome._replace(slopes=flat_derivative(jnp, outcome.slopes, layout, count))

@@ -16,6 +16,7 @@ from jaxes.numerics.traces import jaxprs
 from jaxes.numerics.traces.signatures import Signature, signature
 from jaxes.objectives import closures, meanings, precision
 from jaxes.objectives.arguments import Arguments, ways_to_trace
+from jaxes.objectives.derivatives import with_slopes
 from jaxes.objectives.objective import Objective, UsersError
 from jaxes.problems.problem import Problem, afresh
 from jaxes.space.constants import is_key
@@ -44,6 +45,8 @@ class Traced(Pytree):
     data_set: Any = None
     takes_key: bool = static(default=False)
     batch_size: int | None = static(default=None)  # If it is vectorized.
+    condensed: bool = static(default=False)  # Whether it turns its residuals and derivative into `Slopes`.
+    approximate: bool = static(default=False)  # Whether that derivative is of differences.
 
     def on(self, data_set: Any) -> "Traced":
         return dataclasses.replace(self, data_set=data_set)
@@ -55,7 +58,14 @@ class Traced(Pytree):
         if self.function is None:
             return Outcome(self.problem(x))  # type: ignore[misc]
         leaves = self.function(self.arrays, x, key, *jax.tree.leaves((self.data_set, self.args)))
-        return self.tree.unflatten(leaves)  # type: ignore[no-any-return]
+        outcome: Outcome = self.tree.unflatten(leaves)
+        return (
+            with_slopes(jnp, outcome, outcome.slopes)._replace(residuals=None) if self.condensed else outcome
+        )
+
+    def error_of_jacobian(self, dtype: Any) -> float:
+        """Generously, as a share of each column."""
+        return float(np.finfo(dtype).eps ** (0.4 if self.approximate else 0.75))
 
     def outcome_at(self, x: Array) -> Outcome:
         """Of one that takes no key."""
@@ -201,7 +211,9 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
             value = jnp.asarray(as_number(value), x.dtype)
         if x.dtype == np.float64 and value.dtype in (np.float32, np.float16, jnp.bfloat16):
             coarse.append(value.dtype)
-        numbers = Outcome(value.reshape(x.shape[:-1]), outcome.constraints, slopes=outcome.slopes)
+        numbers = Outcome(value.reshape(x.shape[:-1]), outcome.constraints)
+        if objective.around:
+            numbers = numbers._replace(residuals=outcome.residuals, slopes=outcome.slopes)
         aux = jax.tree.map(_as_array, outcome.aux)
         if objective.vectorized:
             check_aux_rows(jax.tree.leaves(aux), len(x))

@@ -1,5 +1,6 @@
 """Residuals and derivatives: whether descents take over, and what is traced for them."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -7,14 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxes.core.outcome import Outcome, Slopes
+from jaxes.core.outcome import Slopes
 from jaxes.core.strategy import Algorithm
-from jaxes.numerics.covariance import covariance
 from jaxes.objectives import derivatives
-from jaxes.objectives.objective import Objective
+from jaxes.objectives.objective import Objective, UsersError
+from jaxes.objectives.tracing import Traced
 from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SweepRequest
 from jaxes.planning.task import Task
 from jaxes.strategies.descents.differences import Differences
@@ -102,37 +102,34 @@ def _point_by_point(objective: Objective) -> Objective:
     )
 
 
-def _differentiated(task: Task, function: Callable[..., Outcome], x: Any) -> tuple[Outcome, Any, bool]:
-    return derivatives.differentiated(
-        function, x, task.region.per_variable(task.region.scale), task.region.limits
-    )
+def _differentiated(objective: Objective, task: Task, trace: Callable[[Objective], Traced]) -> Traced:
+    """A custom rule, a loop or a callback may allow only one mode of JAX's, or neither."""
+    for way in (jax.jacfwd, jax.jacrev) if objective.residuals else (jax.jacrev, jax.jacfwd):
+        with contextlib.suppress(TypeError, ValueError, UsersError):
+            return trace(dataclasses.replace(objective, around=functools.partial(derivatives.by_jax, way)))
+    if not objective.residuals:
+        trace(objective)  # The fault may be its own.
+        raise ValueError("JAX cannot differentiate the objective; leave out jac='auto', or give a function.")
+    region = task.region
+    around = functools.partial(derivatives.by_differences, region.per_variable(region.scale), region.limits)
+    return dataclasses.replace(trace(dataclasses.replace(objective, around=around)), approximate=True)
 
 
-def _with_slopes(task: Task, function: Callable[..., Outcome], x: Any) -> Outcome:
-    if task.objective.jac in (None, "auto"):
-        outcome, derivative, _ = _differentiated(task, function, x)
+def traces(task: Task, descends: bool, trace: Callable[[Objective], Traced]) -> tuple[Traced, Traced | None]:
+    """That of the search; and for a fit's errors, one whose Jacobian never rests on a `jac` of the user's."""
+    own, errors = task.objective, None
+    has_errors = own.residuals and task.layout.size <= MOST_WITH_ERRORS
+    if descends and own.jac in (None, "auto"):
+        searching = errors = _differentiated(_point_by_point(own), task, trace)
+    elif descends:
+        searching = trace(
+            dataclasses.replace(own, around=functools.partial(derivatives.by_user, task.layout))
+        )
     else:
-        count = None if (outcome := function(x)).residuals is None else len(outcome.residuals)
-        derivative = derivatives.flat_derivative(jnp, outcome.slopes, task.layout, count)
-    return derivatives.with_slopes(jnp, outcome, derivative.astype(x.dtype))
-
-
-def _with_covariance(task: Task, function: Callable[..., Outcome], x: Any) -> Outcome:
-    outcome, jacobian, exact = _differentiated(task, function, x)
-    eps, jacobian = jnp.finfo(x.dtype).eps, jnp.where(jnp.isfinite(jacobian), jacobian, 0).astype(x.dtype)
-    count = Slopes.of(jnp, outcome.residuals, jacobian).observations
-    found = covariance(jacobian, outcome.value, count, searched(task)[0], eps**0.75 if exact else eps**0.4)
-    return Outcome(outcome.value, aux=found)
-
-
-def for_descents(task: Task) -> Objective:
-    return dataclasses.replace(_point_by_point(task.objective), around=functools.partial(_with_slopes, task))
-
-
-def for_errors(task: Task) -> Objective:
-    """Its `aux` is the covariance. That never rests on a `jac` of the user's."""
-    own = task.objective
-    own = dataclasses.replace(
-        own, constraints=(), count=own.count * (not own.constraints), jac=own.jac is True or None
-    )
-    return dataclasses.replace(_point_by_point(own), around=functools.partial(_with_covariance, task))
+        searching = trace(own)
+    if has_errors and errors is None:
+        count, jac = own.count * (not own.constraints), own.jac is True or None
+        errors = _differentiated(
+            _point_by_point(dataclasses.replace(own, constraints=(), count=count, jac=jac)), task, trace
+        )
+    return dataclasses.replace(searching, condensed=descends), errors if has_errors else None

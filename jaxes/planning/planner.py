@@ -87,13 +87,13 @@ class Plan(NamedTuple):
     traced: Traced | None
     monitor: Monitor | None
     descends: bool = False  # Whether the algorithm uses residuals or derivatives.
-    errors: Traced | None = None  # Of a compiled fit. Its `aux` is the covariance.
+    errors: Traced | None = None  # Of a compiled fit. It gives the Jacobian.
 
     @property
-    def discrete(self) -> Any:
-        """For a fit that gets errors: which variables are so."""
+    def fitted(self) -> tuple[Any, Any] | None:
+        """For a fit that gets errors: which variables are searched as reals, and which are discrete."""
         wanted = self.task.objective.residuals and self.task.layout.size <= fitting.MOST_WITH_ERRORS
-        return fitting.searched(self.task)[1] if wanted else None
+        return fitting.searched(self.task) if wanted else None
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -114,7 +114,7 @@ class Plan(NamedTuple):
             self.task.known_aux,
             monitored,
             counted,
-            self.discrete,
+            self.fitted,
         )
 
 
@@ -273,9 +273,7 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
         with job.precision(), backend.targeting(device):
             data_set, rows = sweep and sweep.data and sweep.data.shapes(), largest.batch_size(region.dim)
             rest = task.layout, region.dtype, instead, data_set, rows
-            traced = trace(fitting.for_descents(task) if descends else task.objective, *rest)
-            if task.objective.residuals and task.layout.size <= fitting.MOST_WITH_ERRORS:
-                errors = trace(fitting.for_errors(task), *rest)
+            traced, errors = fitting.traces(task, descends, lambda objective: trace(objective, *rest))
 
     if mode is Mode.PURE:  # It keeps the last row of a history, for its metrics.
         job = job._replace(marks=job.marks[-1:])

@@ -54,7 +54,7 @@ class Monitor(abc.ABC):
             parts = (self.at(own[differs[run]], data_set(run)) for run, own in enumerate(points))
             found = np.concatenate([self.at(points[:0, 0]), *parts])
         numbers = found[np.cumsum(differs) - 1].reshape(*values.shape[:-1], len(self.names))
-        numbers[np.asarray(summary.nfev) == 0] = np.nan
+        numbers[(np.asarray(summary.nfev) == 0) & np.isinf(summary.answer.best)] = np.nan
         values = np.concatenate([values[..., :-size], numbers], axis=-1, dtype=values.dtype)
         return summary._replace(history=summary.history._replace(values=values))
 

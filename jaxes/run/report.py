@@ -45,7 +45,7 @@ class RunLabels(NamedTuple):
     known_aux: Any = None  # That of the best point of a warm start.
     monitored: tuple[str, ...] = ()
     derivatives: str | None = None  # Which evaluations have one: "all", or those that are "finite".
-    discrete: Any = None  # For a fit that gets errors: which variables are so.
+    fitted: Any = None  # For a fit that gets errors: which variables are real, and which discrete.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Report:
         # The last term is for the counts, the seed and the name of the stop reason.
         each = job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
         each += sum(leaf.nbytes for leaf in jax.tree.leaves(job.blank.aux))
-        each += 0 if labels.discrete is None else 24 * job.layout.size**2
+        each += 0 if labels.fitted is None else 24 * job.layout.size**2
         resources.require_memory(
             count * each, f"the results of {count:,} runs", "use fewer seeds or data sets"
         )
@@ -134,7 +134,7 @@ class Report:
     def result(self, covariances: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None) -> Result:
         """For a fit, `covariances` gives those of the answers, from their points and values."""
         job, shape = self._job, self._labels.shape
-        strategy, target, seeds, grid, data_sets, _, monitored, derivatives, discrete = self._labels
+        strategy, target, seeds, grid, data_sets, _, monitored, derivatives, fitted = self._labels
         nfev, failures, hit, stop = self._counts
         last = dict(zip(self._own, self._history[1:, :, -1], strict=False))
         violation = np.zeros_like(self._best) if job.blank.constraints is None else self._violation
@@ -179,10 +179,10 @@ class Report:
             _constrained=job.blank.constraints is not None,
             _monitored=monitored,
         )
-        if covariances is not None and discrete is not None:
+        if covariances is not None and fitted is not None:
             points = np.where(np.isfinite(self._best)[:, None], self._x, np.nan)
             with np.errstate(all="ignore"):
-                errors = FitErrors.of(covariances(points, self._best), points, job.region.limits, discrete)
+                errors = FitErrors.of(covariances(points, self._best), points, job.region.limits, fitted[1])
             x_error, covariance, on_bound = map(shaped, errors)
             result = with_errors(result, job.layout.as_numbers(x_error), covariance, on_bound)
         return with_axes(result, data_sets, self._variables if shape else None)

@@ -14,6 +14,7 @@ from jaxes.core import reasons
 from jaxes.core.errors import FitErrors
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm
+from jaxes.numerics.covariance import of_residuals
 from jaxes.objectives.tracing import Traced
 from jaxes.run import loop, step
 from jaxes.run.job import Job
@@ -132,11 +133,11 @@ _differentiable.defvjp(_forward, _backward, symbolic_zeros=True)
 def solved(
     objective: Any, job: Job, algorithm: Algorithm, seed: Array, has_target: bool, fit: Any
 ) -> Solution:
-    """For a fit, `fit` has what gives the covariance, and which variables are discrete."""
+    """For a fit, `fit` has what gives the covariance, and which variables are real and discrete."""
     flat: Solution = _differentiable(objective, job, algorithm, seed, has_target)
     if fit is not None:
         traced, x, limits = jax.lax.stop_gradient((fit[0], flat.x, job.region.limits))
-        x_error, covariance, _ = FitErrors.of(_covariance(traced, x), x, limits, fit[1])
+        x_error, covariance, _ = FitErrors.of(_covariance(traced, x, fit[1][0]), x, limits, fit[1][1])
         flat = flat._replace(
             x_error=dataclasses.replace(job.layout, kinds=()).unflatten(x_error), covariance=covariance
         )
@@ -144,6 +145,6 @@ def solved(
 
 
 @jax.jit
-def _covariance(traced: Traced, x: Array) -> Array:
+def _covariance(traced: Traced, x: Array, searched: Array) -> Array:
     outcome = traced.outcome_at(x)
-    return jnp.where(jnp.isfinite(outcome.value), outcome.aux, jnp.nan)
+    return of_residuals(outcome.residuals, outcome.slopes, searched, traced.error_of_jacobian(x.dtype))

@@ -89,7 +89,7 @@ def is_built_in(value: Any) -> bool:
     if isinstance(value, tuple):
         return len(value) <= _FEW_SETTINGS and all(map(is_built_in, value))
     if isinstance(value, types.FunctionType):
-        return value.__module__.startswith("jaxes.") and not value.__closure__
+        return (value.__module__ or "").startswith("jaxes.") and not value.__closure__
     if not dataclasses.is_dataclass(value):
         return value is None or type(value) in (bool, int, float, str)
     fixed = (

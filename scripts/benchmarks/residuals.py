@@ -17,8 +17,8 @@ from scipy.optimize import least_squares
 
 import jaxes
 
-# Its tolerance on the gradient is absolute, and its steps are never below 1e-8; either would end a fit in small
-# units at once.
+# Its tolerance on the gradient is absolute, and its steps are never below 1e-8; either would end a fit in
+# small units at once.
 TUNED = {"x_scale": "jac", "gtol": None, "diff_step": 1e-8}
 CONTENDERS: dict[str, Callable[[Any, np.ndarray, int], Any]] = {
     "`least_squares`, scaled by hand": lambda function, x0, _: least_squares(function, x0, **TUNED),

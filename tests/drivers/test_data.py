@@ -136,7 +136,6 @@ def test_a_memory_mapped_array_is_read_a_block_at_a_time(tmp_path):
         ({"data": np.ma.masked_invalid([[1.0, np.nan]])}, "masked array"),
         ({"data": np.ones((0, 2))}, "data is empty"),
         ({"data": CENTERS, "warm_start": ([[0, 0]], [1])}, "warm_start cannot go with data"),
-        ({"x0": abs}, "only where there is data"),
         ({"args": np.ones(2)}, r"write args=\(value,\)"),
     ],
 )

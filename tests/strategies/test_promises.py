@@ -370,7 +370,7 @@ def test_8_bad_options_are_named_before_any_work(name):
     for option in options_of(jaxes.strategies.get(name)):
         with pytest.raises(TypeError, match=f"did you mean '{option}'"):
             jaxes.strategies.get(name, **{option + "e": 1})
-        for value in (-3, "what", [1, 2], np.nan):
+        for value in (-3, "what", [1, -2], np.nan):
             with pytest.raises((TypeError, ValueError), match=option):
                 jaxes.strategies.get(name, **{option: value})
 

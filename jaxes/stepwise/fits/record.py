@@ -41,8 +41,8 @@ class FitRecord:
         count = None if outcome.residuals is None else len(outcome.residuals)
         if count is not None and self._count not in (0, count):
             raise ValueError(
-                f"objective returned {count} residuals, and earlier {self._count}; return the same number from "
-                "every evaluation, with 0 for a point that is left out."
+                f"objective returned {count} residuals, and earlier {self._count}; return the same number "
+                "from every evaluation, with 0 for a point that is left out."
             )
         self._count = count or 0
         if self._plan.task.objective.jac is None or isinstance(outcome.slopes, Slopes):
@@ -99,7 +99,12 @@ class FitRecord:
         plan, found = self._plan, None
         if plan.errors is not None:
             return covariances(
-                plan.job, plan.errors, compiling.stepping_device(True), x[None], lambda _: None
+                plan.job,
+                plan.errors,
+                self._searched,
+                compiling.stepping_device(True),
+                x[None],
+                lambda _: None,
             )[0]  # type: ignore[no-any-return]
         with on_host():
             if plan.descends and math.isfinite(value):

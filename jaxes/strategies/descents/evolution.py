@@ -20,13 +20,14 @@ def popsize(dim: int) -> int:
     return gaussian.usual_popsize(dim) * (3 if dim <= _MOST_FOR_LARGE else 1)
 
 
-@stored_as("gaussian z points values row leader value idle ended")
+@stored_as("gaussian z points values row trial leader value idle ended")
 class Evolution(NamedTuple):
     gaussian: Gaussian
     z: Array
     points: Array  # Within the box.
     values: Array
     row: Array  # The next to be told.
+    trial: Array  # Its point.
     leader: Array  # Its best point, and
     value: Array  # the value there.
     idle: Array  # Generations since that last fell.
@@ -37,7 +38,7 @@ class Evolution(NamedTuple):
         own = gaussian.start(key, region, region.dim > _MOST_FOR_FULL)
         own, zero = Gaussian(*(xp.asarray(part, dtype) for part in own)), xp.int32(0)
         rows, inf = xp.zeros((popsize(region.dim), region.dim), dtype), xp.full((), xp.inf, dtype)
-        return cls(own, rows, rows, rows[:, 0], zero, rows[0], inf, zero, zero > 0)
+        return cls(own, rows, rows, rows[:, 0], zero, rows[0], rows[0], inf, zero, zero > 0)
 
     def around(self, key: Array, x: Array, sigma: Any, region: Region) -> "Evolution":
         new = Evolution.blank(key, region, x.dtype)
@@ -47,15 +48,12 @@ class Evolution(NamedTuple):
     def _drawn(self, key: Array, region: Region) -> "Evolution":
         z = random.normal(key, self.z.shape, self.z.dtype)
         points = region.fold(self.gaussian.points(self.gaussian.steps(z)))
-        return self._replace(z=z, points=points, row=0 * self.row)
-
-    @property
-    def trial(self) -> Array:
-        return take(self.points, self.row)  # type: ignore[no-any-return]
+        return self._replace(z=z, points=points, row=0 * self.row, trial=points[0])
 
     def told(self, key: Array, value: Array, region: Region, tolerance: Any) -> "Evolution":
         """It ends once a generation's values agree within the share `tolerance`."""
         new = self._replace(values=with_row(self.values, self.row, value), row=self.row + 1)
+        new = new._replace(trial=take(self.points, new.row % len(self.points)))
         return lazy.when(new.row == len(new.values), lambda old: old._bred(key, region, tolerance), new)
 
     def _bred(self, key: Array, region: Region, tolerance: Any) -> "Evolution":

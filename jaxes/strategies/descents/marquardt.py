@@ -7,7 +7,7 @@ from jax import Array
 from jaxes.core.outcome import Slopes
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
-from jaxes.numerics.linalg import nonzero, row_products, solve_definite
+from jaxes.numerics.linalg import nonzero, row_products, solve_small
 from jaxes.support.stored_names import stored_as
 
 Sides = tuple[Array, Array]
@@ -80,7 +80,7 @@ class Marquardt(NamedTuple):
         units = xp.where(free, 1 / xp.sqrt(nonzero(weights)), 0)
         damping = xp.maximum(self.damping, 10 * eps)
         matrix = units[:, None] * curvature * units[None] + damping * xp.eye(len(x), dtype=x.dtype)
-        step = units * solve_definite(xp.concatenate([matrix, (units * gradient)[:, None] / -2], axis=1))
+        step = units * solve_small(xp.concatenate([matrix, (units * gradient)[:, None] / -2], axis=1))
         # On a bound, as at a height of zero, other variables may lose their effect. So it is neared first.
         ends = [
             xp.where(abs(x - side) < _NEAR_A_BOUND, side, x + _TOWARDS_A_BOUND * (side - x)) for side in sides

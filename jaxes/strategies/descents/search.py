@@ -67,7 +67,7 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
         )
 
     def trial(self, state: DescentsState) -> Array:
-        x = lazy.when(state.evolving, lambda _: state.evolution.trial, state.descent.trial)
+        x = xp.where(state.evolving, state.evolution.trial, state.descent.trial)
         return x if state.audit is None else xp.where(state.audit.turn > 0, state.audit.trial, x)
 
     def propose(self, key: Array, state: DescentsState, region: Region) -> tuple[Array, Any, Any]:
@@ -172,21 +172,18 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
             )
             return new, tired & (findings.best.value < xp.inf)
 
-        def with_evolution(old: DescentsState) -> DescentsState:
-            best, own, wide = old.findings.best, random.fold(key, 3), old.findings.evolved % 2 == 0
-            sigma = xp.where(wide, 1.0, 0.1)
-            evolution = old.evolution.around(own, best.x, sigma, region)
-            return old._replace(
-                evolution=evolution, evolving=xp.ones((), bool), findings=old.findings.evolving()
-            )
+        def begun(old: Evolution) -> Evolution:
+            sigma = xp.where(new.findings.evolved % 2 == 0, 1.0, 0.1)
+            return old.around(random.fold(key, 3), new.findings.best.x, sigma, region)
 
-        new, evolves = lazy.branch(descended, after_descent, lambda: (state, descended))
-        new = lazy.when(evolves & (new.verdict == Stop.RUNNING), with_evolution, new)
-
-        def polished(old: DescentsState) -> DescentsState:
-            return old._replace(descent=self._descent_at(old.evolution.leader, region), evolving=~evolved)
-
-        return lazy.when(evolved, polished, new)
+        new, tired = lazy.branch(descended, after_descent, lambda: (state, descended))
+        evolves, leader = tired & (new.verdict == Stop.RUNNING), state.evolution.leader
+        return new._replace(
+            descent=lazy.branch(evolved, lambda: self._descent_at(leader, region), lambda: new.descent),
+            findings=lazy.branch(evolves, new.findings.evolving, lambda: new.findings),
+            evolution=lazy.when(evolves, begun, state.evolution),
+            evolving=evolves | (state.evolving & ~evolved),
+        )
 
     def optimum(self, state: DescentsState) -> Optimum:
         """With the descent under way, if that leads."""
