@@ -13,20 +13,19 @@ class Slopes(NamedTuple):
 
     gradient: Any
     curvature: Any = None  # JᵀJ
-    pattern: Any = None  # How alike neighbouring residuals are. For noise, χ² with two degrees of freedom.
+    pattern: Any = None  # How alike neighbouring residuals are. For noise, χ² with four degrees of freedom.
     observations: Any = None  # The residuals, without those that a mask has set to zero.
 
     @classmethod
     def of(cls, xp: Any, residuals: Any, jacobian: Any) -> "Slopes":
         """Where a finite residual has no finite slope, as a root at zero, it counts as having none."""
-        jacobian, squares = xp.where(xp.isfinite(jacobian), jacobian, 0), xp.sum(residuals**2)
+        jacobian, length = xp.where(xp.isfinite(jacobian), jacobian, 0), xp.linalg.norm(residuals)
         exactly = {} if xp is np else {"precision": "highest"}
         count = xp.sum((residuals != 0) | (jacobian != 0).any(axis=1), dtype=jacobian.dtype)
-        alike = [
-            xp.sum(residuals[lag:] * residuals[:-lag]) / xp.where(squares > 0, squares, 1) for lag in (1, 2)
-        ]
+        unit = residuals / xp.where(length > 0, length, 1)
+        alike = sum(xp.sum(unit[lag:] * unit[:-lag]) ** 2 for lag in range(1, 5))
         products = (xp.matmul(left, jacobian, **exactly) for left in (2 * residuals, jacobian.T))
-        return cls(*products, count * (alike[0] ** 2 + alike[1] ** 2), count)  # type: ignore[call-arg]
+        return cls(*products, count * alike, count)  # type: ignore[call-arg]
 
 
 @stored_as("values constraints aux residuals slopes")

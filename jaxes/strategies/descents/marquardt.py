@@ -91,7 +91,7 @@ class Marquardt(NamedTuple):
             return -xp.sum(step * (gradient + row_products(curvature, step)))
 
         scale = xp.minimum(self.value, self.value - target)
-        slight = (promised(step) <= eps**0.72 * scale) | xp.all(abs(step) <= 4 * eps * abs(x))
+        slight = (promised(step) <= eps**0.62 * scale) | xp.all(abs(step) <= 4 * eps * abs(x))
         exact = self.value <= self._rounding
         # A heavy damping may hide a long valley, unless a lighter one has just failed.
         doubted = slight & taken & (damping > eps**0.5)

@@ -1,14 +1,17 @@
 """Where another descent begins."""
 
+import math
+
 from jax import Array
 
 from jaxes.numerics import random
 from jaxes.numerics.arrays import xp
 from jaxes.space.region import Region
-from jaxes.strategies.descents.verdicts import Optimum
+from jaxes.strategies.descents.verdicts import NUDGES, Optimum
 
 _WIDEST = 100.0  # A wider box, in units of sigma0, says nothing of where to look.
 _LOG_FACTOR, _DECADES = 1.5, 3
+_LONGEST_NUDGE, _SHRINKING = 2.0, 0.6
 
 
 def another_start(key: Array, best: Optimum, region: Region) -> Array:
@@ -32,3 +35,10 @@ def another_start(key: Array, best: Optimum, region: Region) -> Array:
     x = xp.where(spans, least * xp.exp(shares * xp.log(upper / least)), x)
     kept = keeps & (best.value < xp.inf) & (chances > xp.maximum(0.5, chances.min()))
     return xp.clip(xp.where(kept, best.x, x), lower, upper)
+
+
+def nudged(best: Optimum, number: Array, region: Region) -> Array:
+    """Each blind variable in turn moves by ever shorter lengths, to either side."""
+    chosen = best.blind & (xp.cumsum(best.blind) == 1 + number // NUDGES)
+    length = _LONGEST_NUDGE * xp.exp(math.log(_SHRINKING) * (number % NUDGES // 2).astype(best.x.dtype))
+    return xp.clip(best.x + chosen * xp.where(number % 2 == 0, length, -length), *region.sides)

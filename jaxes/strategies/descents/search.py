@@ -19,7 +19,7 @@ from jaxes.strategies.descents.audit import Audit, Sounding
 from jaxes.strategies.descents.evolution import Evolution
 from jaxes.strategies.descents.lbfgs import LBFGS
 from jaxes.strategies.descents.marquardt import Marquardt
-from jaxes.strategies.descents.restarts import another_start
+from jaxes.strategies.descents.restarts import another_start, nudged
 from jaxes.strategies.descents.verdicts import Caution, Findings, Optimum
 from jaxes.strategies.wrappers.x0_first import with_x0_first
 from jaxes.support.pytree import static
@@ -142,7 +142,10 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
         if self.squares:
             descent = descent._replace(ended=descent.ended | state.findings.leaves_no_hope(descent))
         # A descent will do the rest, if descents work.
-        rough = state.findings.best.settled & ~state.findings.best.blind & ~self.is_misled(state)
+        rough = state.findings.best.settled & ~self.is_misled(state)
+        rough &= (
+            ~state.findings.best.blind.any() if self.squares else state.findings.best.slopes.gradient.any()
+        )
         tolerance = xp.where(rough, 1e-3, xp.finfo(value.dtype).eps ** 0.75).astype(value.dtype)
         evolution = lazy.when(
             state.evolving,
@@ -165,6 +168,8 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
             verdict = xp.where(findings.best.varied, Stop.FTOL, Stop.FLAT) * (over & (not self.endless))
             lost = (findings.best.value == xp.inf) & (findings.descents >= _MOST_FAILED_STARTS)
             x = another_start(random.fold(key, 2), findings.best, region)
+            if self.squares:
+                x = xp.where(findings.is_nudging, nudged(findings.best, findings.nudges, region), x)
             new = state._replace(
                 descent=self._descent_at(x, region),
                 findings=findings._replace(converged=findings.converged | over),
