@@ -34,6 +34,7 @@ COMPILED = ("jit", "sweep", "solve")
 # How a combination that cannot work is refused.
 REFUSALS = (
     r"cannot (take|search) (constraints|noise=True|a Choice)|solve cannot take both warm_start and has_aux"
+    r"|jac cannot go with"
 )
 
 
@@ -58,6 +59,7 @@ class Case:
     monitor: bool
     steps: bool  # Whether any declared variable "b" has a step.
     amended: bool  # Whether an `Optimizer` gets a wrong value that is then corrected, and other points.
+    gives: str | None  # "residuals", "jac" or "both".
 
     @classmethod
     def drawn(cls, number):
@@ -78,7 +80,11 @@ class Case:
             *(pick([False, True]) for _ in range(3)),
             pick([None, None, None, "off", "patience"]),
             *(pick([False, False, True]) for _ in range(3)),
+            pick([None] * 5 + ["residuals", "residuals", "jac", "both"]),
         )
+        if case.gives in ("jac", "both") and case.driver == "optimizer":
+            case.gives = "residuals"
+        case.maximize &= case.gives in (None, "jac")
         if case.process and case.strategy in ("snes", "es"):
             case.strategy, case.many = "gp", False
         if case.driver == "solve" or (case.noise and case.stop == "budget"):  # That measures twice.
@@ -137,6 +143,7 @@ class Problem:
 
     def value(self, x, xp=np):
         value = (x["a"] - 0.3) ** 2 + 3 * (x["b"] + 0.2) ** 2 + (x["c"] - 0.4) ** 2 + 0.5 * x["a"] * x["c"]
+        value += self.case.gives in ("residuals", "both")  # So that it has a root, with noise too.
         if self.case.constraints == "undefined":
             value = xp.where(self.limit(x) > 0, np.nan, value)
         return self.sign * xp.where(self.admits(x), value, -1e9)
@@ -146,8 +153,27 @@ class Problem:
         if xp is np:
             self.calls += zip(*(np.ravel(x[name]).tolist() for name in "abc"), strict=True)
         value = self.value(x, xp) + NOISE * noise
+        if self.case.gives:
+            value = self.with_derivatives(x, value, xp)
         value = (value, self.limit(x)) if self.case.constraints == "count" else value
         return (value, {"sum": x["a"] + x["c"]}) if self.case.has_aux else value
+
+    def with_derivatives(self, x, value, xp):
+        """The residuals are three parts of the value's root."""
+        gradient = {
+            "a": 2 * x["a"] - 0.6 + x["c"] / 2,
+            "b": 6 * x["b"] + 1.2,
+            "c": 2 * x["c"] - 0.8 + x["a"] / 2,
+        }
+        if self.case.gives == "jac":
+            return value, {name: self.sign * own for name, own in gradient.items()}
+        shares, root = np.array([2, -1, 2]) / 3, xp.sqrt(value)
+        residuals = xp.stack([share * root for share in shares], axis=-1)
+        jacobian = {
+            name: xp.stack([share * own / (2 * root) for share in shares], axis=-1)
+            for name, own in gradient.items()
+        }
+        return residuals if self.case.gives == "residuals" else (residuals, jacobian)
 
     def objective(self):
         if not self.case.noise:
@@ -174,6 +200,8 @@ class Problem:
         arguments = {"x0": self.x0, "lower": self.lower, "upper": self.upper, "max_evals": BUDGET}
         arguments |= {"noise": case.noise, "maximize": case.maximize, "has_aux": case.has_aux}
         arguments |= {"target": self.sign * 4.5} if case.target else {}
+        arguments |= {"residuals": True} if case.gives in ("residuals", "both") else {}
+        arguments |= {"jac": True} if case.gives in ("jac", "both") else {}
         if case.stopping:
             arguments["stopping"] = case.stopping == "patience" and jaxes.Stopping(patience=45)
         if case.strategy:
@@ -278,6 +306,7 @@ def check_answer(problem, result):
     )
     if case.has_aux and not (np.isnan(result.fun) or x in known or case.noise):
         assert result.aux["sum"] == pytest.approx(x["a"] + x["c"])
+    assert (result.x_error is None) == (case.gives not in ("residuals", "both"))
     if case.monitor and case.driver not in ("optimizer", "solve") and np.isfinite(result.fun):
         answer = result.mean["b"] if np.isfinite(result.mean["b"]) else x["b"]
         assert result.history["b"][-1] == pytest.approx(answer)
@@ -330,7 +359,7 @@ def check_points(problem, result, calls, spare=0):
         known = {(x["a"], x["b"], x["c"]) for x in problem.known()}
         whole_generations = case.driver == "vectorized" and case.kinds not in ("discrete", "few")
         whole_generations &= not (problem.stepped and case.kinds == "choice")
-        may_repeat = whole_generations or case.stopping == "off"
+        may_repeat = whole_generations or case.stopping == "off" or case.gives
         assert may_repeat or len(calls) - len(set(calls) - known) <= spare
         assert not (whole_generations and calls and calls[0] in known)
         np.testing.assert_allclose(trials.fun[counted], problem.value(trials.x)[counted], rtol=1e-12)

@@ -24,9 +24,9 @@ from jaxes.strategies.descents.verdicts import Caution
 MOST_WITH_ERRORS = 1000  # Variables.
 _MOST_FOR_MARQUARDT = 300
 # One run from the user's guess, which may be costly; any other fit; and a gradient of a plain objective.
-_GUESSED = Caution((1, 1), (2, 3), (3, 8), 20, 3)
-_GLOBAL = Caution((1, 1), (3, 16), (4, 40), 60, 1)
-_LOCAL = Caution((1, 1), (1, 1), (1, 1), 2, 3)
+_GUESSED = Caution((1, 1), (2, 3), (3, 6), 3, 20, 3)
+_GLOBAL = Caution((1, 1), (3, 16), (4, 40), 10, 60, 1)
+_LOCAL = Caution((1, 1), (1, 1), (1, 1), 1, 2, 3)
 
 
 def obstacle(request: Request, task: Task, named: bool, traced: bool) -> str | None:

@@ -1,5 +1,6 @@
-"""Smooth problems in 100 variables with `jac`, beside SciPy's L-BFGS-B. Each evaluation gives the gradient too.
+"""Smooth problems in 100 variables with `jac`, beside SciPy's L-BFGS-B.
 
+Each evaluation gives the gradient too.
 The answer is reached at a billionth of the first gap to the least value that either finds.
 """
 

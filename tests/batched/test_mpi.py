@@ -55,6 +55,18 @@ def test_ranks_share_starts_by_seed_and_the_curves_of_a_monitor(job, tmp_path):
         assert_agree(jaxes.load(tmp_path / f"rank{rank}"), whole)
 
 
+def test_ranks_divide_fits_and_all_get_their_errors(job, tmp_path):
+    call = """jaxes.sweep(
+        lambda x, y: x - y, 0.0, data=np.arange(15.0).reshape(5, 3) ** 2, residuals=True, comm=comm)"""
+    done = job(2, program=f"{call}.best().save(f'rank{{rank}}')")
+    assert done.returncode == 0, done.stderr
+    data = np.arange(15.0).reshape(5, 3) ** 2
+    for fits in (jaxes.load(tmp_path / f"rank{rank}") for rank in range(2)):
+        np.testing.assert_allclose(
+            [fits.x, fits.x_error], [data.mean(1), data.std(1, ddof=1) / 3**0.5], rtol=1e-4
+        )
+
+
 def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     arguments = "-m jaxes sweep sphere:shift=true --dim 3 -s one-plus-one --seeds 7 --target 1e-3 --mpi"
     done = job(2, *arguments.split(), "--save", "runs", "--json", "summary", "--checkpoint", "saved")

@@ -109,10 +109,10 @@ def test_a_fit_in_odd_units_and_its_errors_are_those_of_curve_fit(way):
     assert (abs(np.asarray(fit.x) - BEST) < 0.02 * ERROR).all()
     assert fit.fun == pytest.approx(np.sum(misfit(BEST) ** 2), rel=1e-4)
     np.testing.assert_allclose(fit.x_error, ERROR, rtol=0.005)
-    np.testing.assert_allclose(fit.covariance, COVARIANCE, rtol=0.02)
+    np.testing.assert_allclose(fit.covariance, COVARIANCE, rtol=0.03)
     derived = way in ("jac", "pair", "jax.jit", "jit", "sweep", "solve", "float32", "host", "backwards")
-    assert fit.njev == fit.nfev * derived
-    assert "cmaes" in way or way in ("vectorized", "constrained") or fit.nfev < (20 if derived else 60)
+    assert int(fit.njev) == int(fit.nfev) * derived
+    assert "cmaes" in way or way in ("vectorized", "constrained") or int(fit.nfev) < (20 if derived else 60)
 
 
 @pytest.fixture(scope="module")

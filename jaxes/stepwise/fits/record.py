@@ -62,7 +62,7 @@ class FitRecord:
             0 if outcome.constraints is None else float(violation_of(outcome.constraints)),
             float(outcome.value),
         )
-        if rank <= self._best:
+        if rank < self._best:
             self._best, self._before_best = rank, list(self._recent)
 
     def details(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from jaxes.space.region import Region
 from jaxes.support.stored_names import stored_as
 
 _MOST_FOR_FULL, _MOST_FOR_LARGE = 300, 20
+_ROUGH = 1e-3
 
 
 def popsize(dim: int) -> int:
@@ -50,13 +51,13 @@ class Evolution(NamedTuple):
         points = region.fold(self.gaussian.points(self.gaussian.steps(z)))
         return self._replace(z=z, points=points, row=0 * self.row, trial=points[0])
 
-    def told(self, key: Array, value: Array, region: Region, tolerance: Any) -> "Evolution":
-        """It ends once a generation's values agree within the share `tolerance`."""
+    def told(self, key: Array, value: Array, region: Region, rough: Array) -> "Evolution":
+        """A `rough` run ends once it has found its basin."""
         new = self._replace(values=with_row(self.values, self.row, value), row=self.row + 1)
         new = new._replace(trial=take(self.points, new.row % len(self.points)))
-        return lazy.when(new.row == len(new.values), lambda old: old._bred(key, region, tolerance), new)
+        return lazy.when(new.row == len(new.values), lambda old: old._bred(key, region, rough), new)
 
-    def _bred(self, key: Array, region: Region, tolerance: Any) -> "Evolution":
+    def _bred(self, key: Array, region: Region, rough: Array) -> "Evolution":
         (size, dim), own, values = self.z.shape, self.gaussian, self.values
         c = gaussian.constants(dim, size, size // 2, True, own.factor.ndim == 1)
         if own.factor.ndim == 1:
@@ -65,9 +66,12 @@ class Evolution(NamedTuple):
             rows = self.z, own.steps(self.z), c.by_rank(values)
             own = gaussian.adapted(c, own, lambda term: term(*rows), 1.0, region)
         least, deviation, eps = values.min(), own.spread().deviation, xp.finfo(values.dtype).eps
+        tolerance = xp.where(rough, _ROUGH, eps**0.75).astype(values.dtype)
         idle = (self.idle + 1) * ~(least < self.value - tolerance * abs(least))
         agree = values.max() - least <= tolerance * abs(least)
-        resting = xp.all(deviation < xp.maximum(abs(own.mean) * eps, region.resolution))
+        resting = xp.all(
+            deviation < xp.maximum(abs(own.mean) * eps, xp.where(rough, 10 * _ROUGH, region.resolution))
+        )
         lost = ~xp.all(abs(own.mean) + deviation < eps**-2)
         return self._replace(
             gaussian=own,

@@ -124,8 +124,9 @@ class LBFGS(NamedTuple):
         new = lazy.branch(taken, moved, stayed)._replace(pairs=pairs, steps=self.steps + 1)
         trial = xp.clip(new.x + new.length * new.direction, *sides)
         promise = -xp.sum(new.slopes.gradient * new.length * new.direction) / 2
-        # Towards a value of zero, no gain is small beside the value.
-        enough = xp.maximum(eps**0.8 * abs(new.value), eps**1.2 * (new.outset - new.value))
+        # Towards a value of zero, no gain is small beside the value. A first value may be huge, though.
+        resting = abs(trial - new.x).max() < 100 * eps**0.5
+        enough = xp.maximum(eps**0.85 * abs(new.value), resting * eps * (new.outset - new.value))
         enough = xp.where(target > -xp.inf, xp.minimum(enough, eps**0.5 * (new.value - target)), enough)
         slight = ((promise <= enough) & ((new.gain <= 100 * enough) | ~taken)) | xp.all(trial == new.x)
         settled = slight & (new.failures <= 2) & (new.value < xp.inf)

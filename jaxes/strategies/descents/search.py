@@ -146,10 +146,9 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
         rough &= (
             ~state.findings.best.blind.any() if self.squares else state.findings.best.slopes.gradient.any()
         )
-        tolerance = xp.where(rough, 1e-3, xp.finfo(value.dtype).eps ** 0.75).astype(value.dtype)
         evolution = lazy.when(
             state.evolving,
-            lambda old: old.told(random.fold(key, 1), value, region, tolerance),
+            lambda old: old.told(random.fold(key, 1), value, region, rough),
             state.evolution,
         )
         return state._replace(
@@ -164,7 +163,7 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
         def after_descent() -> tuple[DescentsState, Array]:
             findings = state.findings.after(state.descent, self.squares)
             sure, tired = findings.is_sure(self.caution), findings.is_tired(self.caution) | misled
-            over = (sure & ~misled) | (findings.evolved > self.caution.evolutions)
+            over = (sure & ~misled) | (findings.evolved > self.caution.evolutions * ~misled)
             verdict = xp.where(findings.best.varied, Stop.FTOL, Stop.FLAT) * (over & (not self.endless))
             lost = (findings.best.value == xp.inf) & (findings.descents >= _MOST_FAILED_STARTS)
             x = another_start(random.fold(key, 2), findings.best, region)
@@ -172,7 +171,7 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
                 x = xp.where(findings.is_nudging, nudged(findings.best, findings.nudges, region), x)
             new = state._replace(
                 descent=self._descent_at(x, region),
-                findings=findings._replace(converged=findings.converged | over),
+                findings=findings._replace(converged=findings.converged | (over & findings.best.varied)),
                 verdict=xp.where(lost, Stop.ALL_FAILED, verdict).astype(xp.int32),
             )
             return new, tired & (findings.best.value < xp.inf)

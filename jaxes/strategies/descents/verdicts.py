@@ -30,6 +30,7 @@ class Caution(NamedTuple):
     clear: tuple[int, int]  # Where the residuals look like noise, and every variable is well determined;
     likely: tuple[int, int]  # where they might be noise; and
     otherwise: tuple[int, int]
+    unanimous: int  # So many are enough if all have ended there.
     most: int  # Descents, after which CMA-ES takes a turn; and
     evolutions: int  # the turns, after which the run ends in any case.
 
@@ -110,6 +111,7 @@ class Findings(NamedTuple):
         sure, (_, curvature, pattern, count) = enough(*caution.otherwise), best.slopes
         if curvature is None:
             return sure & best.settled & best.varied
+        sure |= (self.hits >= caution.unanimous) & (self.hits == self.descents)
         sharp = xp.all(xp.diagonal(curvature) * _VAGUE**2 * count > best.value)
         clear = (pattern < _NOISE) & sharp & enough(*caution.clear)
         likely = (pattern < _PATTERN) & (enough(*caution.likely) | (self.descents >= 2 * caution.likely[1]))
