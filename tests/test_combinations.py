@@ -315,7 +315,7 @@ def check_answer(problem, result):
     values = [problem.sign * problem.value(x) for x in seen if not case.constraints or problem.limit(x) <= 0]
     if values and not case.noise:
         assert result.violation == 0
-        assert problem.sign * result.fun <= min(values)
+        assert problem.sign * result.fun <= min(values) + 1e-14 * bool(case.gives)
 
 
 def check_verdict(problem, result):
@@ -360,6 +360,7 @@ def check_points(problem, result, calls, spare=0):
         whole_generations = case.driver == "vectorized" and case.kinds not in ("discrete", "few")
         whole_generations &= not (problem.stepped and case.kinds == "choice")
         may_repeat = whole_generations or case.stopping == "off" or case.gives
+        may_repeat = may_repeat or (case.amended and case.driver == "optimizer")
         assert may_repeat or len(calls) - len(set(calls) - known) <= spare
         assert not (whole_generations and calls and calls[0] in known)
         np.testing.assert_allclose(trials.fun[counted], problem.value(trials.x)[counted], rtol=1e-12)

@@ -72,8 +72,9 @@ def test_what_scipy_offers_and_jaxes_cannot_use_is_not_ignored():
         assert by_scipy(options={"sigma": 1}).success
     with pytest.raises(ValueError, match="for each of the 2 variables"):
         by_scipy(bounds=(0, 1))
+    assert by_scipy(fun=lambda x: (x @ x, 2 * x), jac=True).njev < 10
     with pytest.warns(RuntimeWarning, match="does not use jac"):
-        assert by_scipy(fun=lambda x: (x @ x, 2 * x), jac=True).fun < 1e-12
+        assert by_scipy(fun=lambda x: (x @ x, 2 * x), jac=True, options={"strategy": "cmaes"}).fun < 1e-12
 
 
 @with_scipy

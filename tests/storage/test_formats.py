@@ -71,6 +71,25 @@ def with_descents(**options):
     return jaxes.minimize(lambda x: x @ x, X0, constraints=lambda x: 1 - x, max_evals=100, **options)
 
 
+def with_residuals(**options):
+    return jaxes.minimize(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0], 0.1], X0, residuals=True, **options)
+
+
+def with_a_gradient(**options):
+    return jaxes.minimize(lambda x: (1 + np.sum(x**4), 4 * x**3), X0, jac=True, **options)
+
+
+SINCE_FORMAT_3 = {"residuals": with_residuals, "gradient": with_a_gradient}
+
+
+@pytest.mark.parametrize("kind", SINCE_FORMAT_3)
+def test_a_stored_run_of_the_later_kinds_resumes(kind, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint-v3-{kind}.sqlite", tmp_path)
+    resumed, whole = SINCE_FORMAT_3[kind](checkpoint=path), SINCE_FORMAT_3[kind]()
+    np.testing.assert_allclose(resumed.fun, whole.fun, rtol=1e-3)
+    assert resumed.nfev == pytest.approx(whole.nfev, rel=0.2)
+
+
 FEATURES = {"features": with_every_feature, "descents": with_descents}
 ENDS_IN_FORMAT_2 = {"features": -6.8404, "descents": 2.0}  # As that release resumes them.
 
@@ -185,7 +204,7 @@ if __name__ == "__main__":
             optimizer.tell(trial, trial.x @ trial.x)
         optimizer.ask()
         optimizer.save(path)
-    for kind, call in FEATURES.items():
+    for kind, call in (FEATURES | SINCE_FORMAT_3).items():
         if not (path := DATA / f"checkpoint-v{VERSION}-{kind}.sqlite").exists():
             call(checkpoint=path, callback=lambda so_far: bool(so_far.nfev >= 10))
     if new := {name: layout(name) for name in jaxes.strategies.names() if name not in pinned_layouts()}:
