@@ -19,7 +19,7 @@ _MOST_AT_ONCE, _BYTES = 256, 2**24
 
 
 def _jacobians(traced: Traced, data_sets: Any, points: jax.Array) -> Any:
-    return jax.vmap(lambda data_set, x: traced.on(data_set).outcome_at(x)[3:])(data_sets, points)
+    return jax.vmap(lambda data_set, x: traced.on(data_set).outcome_at(x)[3:5])(data_sets, points)
 
 
 def covariances(

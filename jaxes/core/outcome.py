@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
         return cls(*products, count * alike, count)  # type: ignore[call-arg]
 
 
-@stored_as("values constraints aux residuals slopes")
+@stored_as("values constraints aux residuals slopes objectives")
 class Outcome(NamedTuple):
     """Of one point, or with a leading axis of several. A field that the objective lacks is None."""
 
@@ -37,15 +37,26 @@ class Outcome(NamedTuple):
     aux: Any = None  # The user's own pytree, which no algorithm sees.
     residuals: Any = None  # Only on the host. The value is their sum of squares.
     slopes: Any = None  # `Slopes`; but as it leaves an `Objective`, whatever `jac` gave.
+    objectives: Any = None  # Where there are several. The value is the first, or NaN if any is not finite.
 
     def as_row(self) -> Any:
         """On the host: its numbers side by side, as files hold them. A lone value stays as it is."""
-        if self.constraints is None:
-            return self.value
-        return np.concatenate([np.asarray(self.value)[..., None], self.constraints], axis=-1)
+        more = [part for part in (self.constraints, self.objectives) if part is not None]
+        return np.concatenate([np.asarray(self.value)[..., None], *more], axis=-1) if more else self.value
 
     def of_rows(self, rows: Any, aux: Any = None) -> "Outcome":
         """The inverse of `as_row`, for outcomes like this one."""
-        if self.constraints is None:
+        if self.constraints is None and self.objectives is None:
             return Outcome(rows, aux=aux)
-        return Outcome(rows[..., 0], rows[..., 1:], aux)
+        end = 1 if self.constraints is None else 1 + self.constraints.shape[-1]
+        parts = (None if self.constraints is None else rows[..., 1:end]), aux
+        return Outcome(rows[..., 0], *parts, objectives=None if self.objectives is None else rows[..., end:])
+
+    def completed(self, blank: "Outcome") -> "Outcome":
+        """With NaN for the numbers that a failed evaluation has left out."""
+        missing = {
+            name: np.full_like(own, np.nan)
+            for name in ("constraints", "objectives")
+            if (own := getattr(blank, name)) is not None and getattr(self, name) is None
+        }
+        return self._replace(**missing) if missing else self

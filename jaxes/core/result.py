@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxes.core import auxiliary, reasons
 from jaxes.core import trials as recorded
+from jaxes.core.answers import front as fronts
+from jaxes.core.answers.errors import remarks
 from jaxes.core.axes import Axes
-from jaxes.core.errors import remarks
 from jaxes.core.options import as_label, is_named
 from jaxes.core.tables import columns, display
 from jaxes.storage import archive
@@ -52,6 +53,7 @@ class Result:
     njev: Any = 0  # The derivatives that the search has computed.
     x_error: Any = None  # With `residuals=True`, the standard errors of x, in its structure; and
     covariance: Any = None  # their covariance, over the flat variables.
+    front: Any = None  # With several objectives, their trade-offs. `x` and `fun` go by the first alone.
 
     strategy: str
     seeds: Any
@@ -67,10 +69,16 @@ class Result:
         None  # Those of a simulator's outputs, which are in `aux`.
     )
 
+    def __post_init__(self) -> None:
+        if self.front is not None:
+            labels = axes_of(self).labels if np.ndim(self.fun) else None
+            vars(self)["front"] = fronts.labelled(self.front, labels)
+
     @property
     def message(self) -> Any:
         """`stop` and `success` in words, and what `auto` did."""
-        usual = reasons.messages(self.stop, self.success, self.violation)
+        success = self.success if self.front is None else self.stop == "exhausted"
+        usual = reasons.messages(self.stop, success, self.violation)
         if self.x_error is not None:
             usual = np.strings.add(usual, _remarks(self))
         return np.strings.add(usual, reasons.account(self.history)) if "phase" in self.history else usual
@@ -93,6 +101,8 @@ class Result:
     def best(self) -> "Result":
         """The best run over the seeds, for each grid cell and data set. Its `seeds` say which won."""
         axes, shape = axes_of(self), np.shape(self.fun)
+        if self.front is not None:
+            raise ValueError("of several fronts, none need be best; rank them by jaxes.analysis.hypervolume.")
         if axes.names[-1:] not in (("seed",), ("run",)):
             return self
         fitness = np.nan_to_num(-self.fun if self.maximize else self.fun, nan=np.inf, posinf=np.inf)
@@ -112,7 +122,8 @@ class Result:
         }
         fields["njev"] = np.broadcast_to(self.njev, np.shape(self.fun))
         fields = rows_of(fields, np.unravel_index(runs, np.shape(self.fun)))
-        return dataclasses.replace(self, **fields, **description)
+        front = self.front and fronts.of_runs(self.front, np.unravel_index(runs, np.shape(self.fun)))
+        return dataclasses.replace(self, **fields, front=front, **description)
 
     def to_dataframe(self, *, history: bool = False) -> Any:
         """A pandas table with a row for each run, and a column for each variable.
@@ -128,6 +139,7 @@ class Result:
             return "\n".join([f"Result({self.strategy}, shape={self.fun.shape})", *lines])
         more = "".join(f"{name}={getattr(self, name):.3g}, " for name in measured_fields(self))
         errors = "" if self.x_error is None else f", x_error={self.x_error!r}"
+        more += "" if self.front is None else f"front={self.front}, "
         return (
             f"Result(fun={self.fun:.6g}, {more}nfev={self.nfev}, success={self.success}, "
             f"stop='{self.stop}', x={self.x!r}{errors})"
@@ -155,6 +167,8 @@ class Result:
         }
         if self._monitored:
             content["monitored"] = self._monitored
+        if self.front is not None:
+            content["front"] = fronts.stored(self.front)
         if np.any(self.njev):
             content["njev"] = self.njev
         if self.x_error is not None:
@@ -271,6 +285,7 @@ def load(path: File, *, like: Any = None) -> Result:
     measured = {name: fields.pop(name, None) for name in MEASURED}
     constrained, names = fields.pop("constrained", False), fields.pop("monitored", ())
     njev, fit = fields.pop("njev", None), dict(zip(_OF_FITS, fields.pop("errors", ()), strict=False))
+    front = fields.pop("front", None)
     if fields.keys() != set(_STORED):
         raise ValueError(f"{path} is damaged: its fields differ in {sorted(fields.keys() ^ set(_STORED))}.")
     for name, value in measured.items():
@@ -278,10 +293,12 @@ def load(path: File, *, like: Any = None) -> Result:
     if like is not None:
         fields |= {name: archive.restructure(fields[name], like) for name in ("x", "mean")}
         fit |= {"x_error": archive.restructure(fit["x_error"], like)} if fit else {}
+        front = front and front | {"x": archive.restructure(front["x"], like)}
         trials = trials and trials | {"x": archive.restructure(trials["x"], like)}
     return Result(
         **fields,
         **fit,
+        front=front and fronts.made(**front),
         njev=0 * fields["nfev"] if njev is None else njev,
         aux=aux,
         trials=trials and recorded.decoded(trials),

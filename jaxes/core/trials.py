@@ -17,7 +17,7 @@ class Trials:
     """The evaluations of a run with `record=True`, in the order in which they ended."""
 
     x: Any  # Structured like x0, with a leading axis of trials.
-    fun: np.ndarray  # As returned; NaN if there was no value.
+    fun: np.ndarray  # As returned; NaN if there was no value. Several objectives make a row.
     status: np.ndarray  # "ok", "failed" (NaN or infinite), "error", "timeout" or "abandoned".
     error: np.ndarray  # The text of an error or time-out; else "".
     duration: np.ndarray  # In seconds; NaN if unknown.
@@ -41,6 +41,8 @@ class Trials:
 
 def trial_columns(trials: Trials) -> dict[str, Any]:
     fields = {name: getattr(trials, name) for name in FIELDS}
+    if trials.fun.ndim > 1:
+        fields = {f"fun.{place}": own for place, own in enumerate(fields.pop("fun").T)} | fields
     fields |= {} if trials.violation is None else {"violation": trials.violation}
     fields |= auxiliary.as_columns(trials.aux, 1)
     return columns.with_variables(fields, columns.variable_columns(trials.x, 1, trials._names))

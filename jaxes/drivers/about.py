@@ -28,6 +28,8 @@ def about(plan: Plan) -> dict[str, Any]:
         "maximize": plan.task.maximize,
         "target": plan.task.target,
         "constraints": plan.task.objective.count,
+        "titles": plan.titles,
+        "signs": plan.task.signs,
         "size": layout.size,
         "noise": plan.task.noise,
         "places": {columns.heading(name, ()): int(place[0]) for name, place in places.items()},

@@ -83,6 +83,9 @@ def setup_of(plan: Plan, seeds: Any, record: bool = False, **more: Any) -> dict[
         "whether there is a monitor": bool(job.monitored) or None,
         "residuals": task.objective.residuals or None,
         "jac": task.objective.jac and _text(task.objective.jac),
+        "the objectives, and which are maximised,": str((task.signs < 0).tolist())
+        if len(task.signs) > 1
+        else None,
         "noise": task.noise or None,
         "stopping": task.tolerances and _stopping(task.tolerances),
         "the kinds of variable": str(
@@ -126,7 +129,10 @@ def _since_format_3(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
             [getattr(each, "__name__", type(each).__name__) for each in options]
         ),
         "the columns of args": str([table.columns.tolist() for table in tables]),
-        "the checksum of warm_start": known and _checksum(known.x, known.values, known.violations > 0),
+        "the checksum of warm_start": known
+        and _checksum(
+            known.x, known.values if known.objectives is None else known.objectives, known.violations > 0
+        ),
         "code": {name: fingerprint(*parts)[:2] for name, parts in code.items() if parts},
     }
 

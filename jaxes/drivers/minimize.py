@@ -1,7 +1,7 @@
 """One run."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -43,7 +43,7 @@ def minimize(
     strategy: str | Strategy | None = None,
     max_evals: int | None = None,
     target: float | None = None,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     dtype: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -64,6 +64,7 @@ def minimize(
     monitor: Callable[..., Mapping[str, Any]] | None = None,
     residuals: bool = False,
     jac: Any = None,
+    objectives: int = 1,
 ) -> Result:
     """Find the best point of `objective`, which takes one point and returns one number.
 
@@ -116,6 +117,8 @@ def minimize(
             `x_error` and `covariance`.
         jac: The gradient, or the Jacobian of the residuals: a function with the objective's arguments; True
             if the objective returns (value, derivative); or "auto", to compile it and use JAX's.
+        objectives: The objective returns so many values, and `result.front` has their trade-offs. `maximize`
+            may then have an entry for each. `x` and `fun` go by the first alone.
     """
     deadline, seed, shown = deadline_after(max_time), checks.seed("seed", seed), bars.wanted(progress)
     checkpoints.check_path(checkpoint)
@@ -123,7 +126,14 @@ def minimize(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     request = MinimizeRequest(
         Objective.of(
-            objective, args, constraints, jac, vectorized=vectorized, has_aux=has_aux, residuals=residuals
+            objective,
+            args,
+            constraints,
+            jac,
+            objectives,
+            vectorized=vectorized,
+            has_aux=has_aux,
+            residuals=residuals,
         ),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         stopping=stopping,

@@ -5,6 +5,7 @@ import itertools
 import math
 import numbers
 import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -66,7 +67,7 @@ class Optimizer:
         strategy: str | Strategy | None = None,
         max_evals: int | None = None,
         target: float | None = None,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
         dtype: Any = None,
         seed: int = 0,
         record: bool = False,
@@ -75,9 +76,10 @@ class Optimizer:
         has_aux: bool = False,
         stopping: bool | Stopping = True,
         residuals: bool = False,
+        objectives: int = 1,
     ) -> None:
         request = OptimizerRequest(
-            Objective.of(float, (), constraints, has_aux=has_aux, residuals=residuals),
+            Objective.of(float, (), constraints, None, objectives, has_aux=has_aux, residuals=residuals),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
             stopping=stopping,
         )
@@ -91,11 +93,16 @@ class Optimizer:
             list(map(variables.encoded, task.layout.leaves_of(x0))) if task.layout.kinds else None
         )
         if (known := task.warm_start) is not None:
-            self._known = known.x, known.values, known.violations
+            self._known = (
+                known.x,
+                known.values if known.objectives is None else known.objectives,
+                known.violations,
+            )
         self._settings = {
             "max_evals": int(job.max_evals),
             "target": task.target,
-            "maximize": task.maximize,
+            "maximize": (task.signs < 0).tolist() if len(task.signs) > 1 else task.maximize,
+            "objectives": len(task.signs),
             "dtype": str(task.region.dtype),
             "seed": seed,
             "record": checks.flag("record", record),
@@ -203,7 +210,7 @@ class Optimizer:
             raise TypeError(str(error).replace("objective must return", "value must be")) from None
         if self._ledger.shelf is not None:
             self._ledger.shelf.checked(outcome)
-        return outcome if self._ledger.fit is None else self._ledger.fit.checked(outcome)
+        return self._ledger.checked(outcome)
 
     def _issued_id(self, trial: Any) -> int:
         identifier = trial.id if isinstance(trial, Trial) else trial

@@ -1,6 +1,6 @@
 """A whole run as a pure function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ def solve(
     strategy: str | Strategy = UNRESTARTED,
     max_evals: int | None = None,
     target: Any = None,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     dtype: Any = None,
     args: tuple[Any, ...] = (),
     vectorized: bool = False,
@@ -40,6 +40,7 @@ def solve(
     stopping: bool | Stopping = True,
     residuals: bool = False,
     jac: Any = None,
+    objectives: int = 1,
 ) -> Solution:
     """One whole run, for use under `jit`, `vmap` and `scan`. It makes no call to the host.
 
@@ -54,14 +55,21 @@ def solve(
 
     Returns:
         A pytree of arrays, with the fields `x`, `fun`, `mean`, `nfev`, `success`, `stop`, `failures`,
-        `evals_to_target`, `violation`, `fun_error`, `aux`, `njev`, `x_error` and `covariance` of a `Result`.
-        `stop` is a number, which `message` puts into words. If a traced argument is invalid, `success` is
-        False and `fun` is NaN.
+        `evals_to_target`, `violation`, `fun_error`, `aux`, `njev`, `x_error`, `covariance` and `front` of a
+        `Result`. `stop` is a number, which `message` puts into words. If a traced argument is invalid,
+        `success` is False and `fun` is NaN.
     """
     words, dtype = random.words_of(key), jnp.result_type(float) if dtype is None else dtype
     request = SolveRequest(
         Objective.of(
-            objective, args, constraints, jac, vectorized=vectorized, has_aux=has_aux, residuals=residuals
+            objective,
+            args,
+            constraints,
+            jac,
+            objectives,
+            vectorized=vectorized,
+            has_aux=has_aux,
+            residuals=residuals,
         ),
         *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
         stopping=stopping,

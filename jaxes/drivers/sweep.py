@@ -53,7 +53,7 @@ def sweep(
     strategy: str | Strategy = UNRESTARTED,
     max_evals: int | None = None,
     target: float | None = None,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
     dtype: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -73,6 +73,7 @@ def sweep(
     monitor: Callable[..., Mapping[str, Any]] | None = None,
     residuals: bool = False,
     jac: Any = None,
+    objectives: int = 1,
 ) -> Result:
     """Run a strategy once for each seed and each combination of options, on all cores.
 
@@ -99,6 +100,7 @@ def sweep(
         monitor: Likewise, but it must be traceable. It gets the data set too, if it takes one.
         residuals: As in `minimize`. With no strategy named, each run is a global fit.
         jac: Likewise.
+        objectives: Likewise.
         has_aux: As in `minimize`. Its leaves must be numbers, and get the axes of the result.
 
     Returns:
@@ -110,22 +112,28 @@ def sweep(
         deadline, shown = deadline_after(max_time), bars.wanted(progress)
         if isinstance(objective, Suite):
             given = {"data": data, "warm_start": warm_start, "constraints": constraints or None}
-            given |= {"residuals": residuals or None, "jac": jac or None}
+            given |= {
+                "residuals": residuals or None,
+                "jac": jac or None,
+                "objectives": objectives != 1 or None,
+            }
             _refuse_for_suite(
-                given | {"args": args or None, "has_aux": has_aux or None, "maximize": maximize or None}
+                given
+                | {"args": args or None, "has_aux": has_aux or None, "maximize": np.any(maximize) or None}
             )
             objective = whole = WholeSuite(objective)
             data, args = DataSets(whole.data, whole.labels, whole.families), whole.families[0][:1]
         elif data is not None:
             data = DataSets(data)
         seed_list = read_seeds(1 if data and seeds is _USUAL_SEEDS else seeds)
-        axes = read_grid(grid, read_strategy(strategy, None, noise), simulate is not None)
+        chosen = "auto" if objectives != 1 and (strategy is None or strategy is UNRESTARTED) else strategy
+        axes = read_grid(grid, read_strategy(chosen, None, noise), simulate is not None)
         checkpoints.check_path(checkpoint)
         where = placement.read(devices, comm, split)
         if split and simulate is not None:
             raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
         request = SweepRequest(
-            Objective.of(objective, args, constraints, jac, has_aux=has_aux, residuals=residuals),
+            Objective.of(objective, args, constraints, jac, objectives, has_aux=has_aux, residuals=residuals),
             *(x0, sigma0, lower, upper, warm_start, strategy, max_evals, target, maximize, dtype, noise),
             stopping=stopping,
             monitor=monitor,

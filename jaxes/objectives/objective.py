@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 
 from jaxes.core.outcome import Outcome
 from jaxes.objectives.constraints import Constraint, as_vector, read_constraints
-from jaxes.support.values import as_number, as_residuals, check_batch, flag
+from jaxes.support.values import as_number, as_objectives, as_residuals, check_batch, flag
+
+_MOST_OBJECTIVES = 50
 
 
 def _is_failure(value: Any) -> bool:
@@ -32,12 +35,19 @@ class Objective:
     has_aux: bool = False
     residuals: bool = False
     jac: Any = None  # A function, True or "auto".
+    objectives: int = 1
     around: Any = None  # In a trace: it gets the function of a flat point, and that point.
     role: str = "objective"  # What errors call it.
 
     @classmethod
     def of(
-        cls, given: Any, args: Any = (), constraints: Any = None, jac: Any = None, **flags: Any
+        cls,
+        given: Any,
+        args: Any = (),
+        constraints: Any = None,
+        jac: Any = None,
+        objectives: Any = 1,
+        **flags: Any,
     ) -> "Objective":
         """From a driver's arguments."""
         if not callable(given):
@@ -54,7 +64,14 @@ class Objective:
             raise TypeError(
                 f"jac must be a function, True or 'auto', not {jac!r}; for differences, leave it out."
             )
-        flags = {name: flag(name, value) for name, value in flags.items()} | {"jac": jac or None}
+        if (
+            isinstance(objectives, bool)
+            or not isinstance(objectives, numbers.Integral)
+            or not 1 <= int(objectives) <= _MOST_OBJECTIVES
+        ):
+            raise ValueError(f"objectives must be a count from 1 to {_MOST_OBJECTIVES}, not {objectives!r}.")
+        flags = {name: flag(name, value) for name, value in flags.items()}
+        flags |= {"jac": jac or None, "objectives": int(objectives)}
         own, (rules, count) = (
             given if isinstance(given, Objective) else cls(given),
             read_constraints(constraints),
@@ -118,6 +135,10 @@ class Objective:
                 "give the same number for each."
             )
         outcome = Outcome(value, constraints if self.count else None, aux)
+        if self.objectives > 1 and not (_is_failure(value) and not leading):
+            values = as_objectives(xp, value, self.objectives, leading, counted=xp is not np)
+            first = xp.where(xp.isfinite(values).all(axis=-1), values[..., 0], np.nan)
+            return outcome._replace(value=first, objectives=values)
         return self._fitted(xp, outcome, leading, own, rest) if self.residuals or self.jac else outcome
 
     def _fitted(self, xp: Any, outcome: Outcome, leading: tuple[int, ...], x: Any, rest: Any) -> Outcome:
@@ -161,6 +182,7 @@ class Described:
 
     description: str
     limits: Mapping[str, tuple[float, float]] = MappingProxyType({})  # On entries of its `aux`, by name.
+    titles: Sequence[str] = ()  # Of several objectives.
 
     def contents(self) -> list[Any]:
         """What else it is known to depend on."""

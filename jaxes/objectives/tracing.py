@@ -129,7 +129,13 @@ def trace(
             raise TypeError("a built-in problem takes no key; pass it without jaxes.noisy.")
         if objective.args or data_set is not None:
             raise TypeError("a built-in problem takes no args or data; wrap it in a function of your own.")
-        if not (objective.count or objective.constraints or objective.around or objective.residuals):
+        if not (
+            objective.count
+            or objective.constraints
+            or objective.around
+            or objective.residuals
+            or objective.objectives > 1
+        ):
             return Traced(problem=afresh(function))
 
     x = jax.ShapeDtypeStruct((*[batch_size] * objective.vectorized, layout.size), dtype)
@@ -212,6 +218,11 @@ def _recorded(objective: Objective, layout: Layout, x: Any, data_set: Any, way: 
         if x.dtype == np.float64 and value.dtype in (np.float32, np.float16, jnp.bfloat16):
             coarse.append(value.dtype)
         numbers = Outcome(value.reshape(x.shape[:-1]), outcome.constraints)
+        if objective.objectives > 1:  # A lone NaN stands for all.
+            several = outcome.objectives
+            numbers = numbers._replace(
+                objectives=jnp.full(objective.objectives, value) if several is None else several
+            )
         if objective.around:
             numbers = numbers._replace(residuals=outcome.residuals, slopes=outcome.slopes)
         aux = jax.tree.map(_as_array, outcome.aux)

@@ -23,15 +23,15 @@ class Evaluated(NamedTuple):
     constraints: Any  # For a count, each row's violation alone.
     ranking: np.ndarray  # The feasible rows with a value, best first; or else the least violating one.
     aux: Any  # That of the first of those, if known.
+    objectives: Any = None  # Where there are several: a row of them for each point.
 
     @property
     def violations(self) -> np.ndarray:
         return np.zeros(len(self.x)) if self.constraints is None else violation_of(self.constraints)
 
     def outcome(self, count: int) -> Outcome:
-        return Outcome(
-            self.values, np.broadcast_to(self.constraints, (len(self.x), count)) if count else None
-        )
+        constraints = np.broadcast_to(self.constraints, (len(self.x), count)) if count else None
+        return Outcome(self.values, constraints, objectives=self.objectives)
 
     def has(self, point: np.ndarray) -> bool:
         return bool((self.x == point[None]).all(axis=1).any())
@@ -68,16 +68,20 @@ def _as_in_format_2(form: Form, fitness: np.ndarray, request: Request) -> np.nda
     return np.sort(rows[np.isfinite(fitness[rows])])
 
 
-def read_warm_start(request: Request, start_range: Any, maximize: bool, format_2: bool) -> Evaluated | None:
+def read_warm_start(
+    request: Request, start_range: Any, signs: np.ndarray, format_2: bool
+) -> Evaluated | None:
     """None if it has no point of this space."""
     x0, sigma0, lower, upper = request.x0, request.sigma0, request.lower, request.upper
     require_known(x0, sigma0, lower, upper)
     form = read_form(request.warm_start, x0, request.objective)
+    if (several := form.values if len(signs) > 1 else None) is not None:
+        form = form._replace(values=np.where(np.isfinite(several).all(axis=1), several[:, 0], np.nan))
     if not np.any(finished := np.broadcast_to(form.finished, form.values.shape)):
         return None
     check, lower, upper, declared = reading.read_limits(x0, form.like, sigma0, lower, upper, start_range)
     layout, x = check.layout, form.rows(check.layout)
-    fitness = np.where(np.isfinite(form.values), -form.values if maximize else form.values, np.inf)
+    fitness = np.where(np.isfinite(form.values), signs[0] * form.values, np.inf)
     if format_2:
         rows = _as_in_format_2(form, fitness, request)
     else:
@@ -87,10 +91,13 @@ def read_warm_start(request: Request, start_range: Any, maximize: bool, format_2
     x, fitness, recorded = x[rows], fitness[rows], None if form.violations is None else form.violations[rows]
     constraints = _constraints(request.objective, layout, x, recorded)
     violations = np.zeros(len(x)) if constraints is None else violation_of(constraints)
-    order = np.lexsort((fitness, violations, np.isinf(fitness)))
-    ranking = order[((violations == 0) & np.isfinite(fitness))[order]][:MOST_POINTS]
+    several = None if several is None else several[rows]
+    ties = [] if several is None else [several[:, 1:] @ signs[1:]]
+    order = np.lexsort((*ties, fitness, violations, np.isinf(fitness)))
+    # Those that lead in the first of several objectives say nothing of the steps.
+    ranking = order[((violations == 0) & np.isfinite(fitness))[order]][: 1 if ties else MOST_POINTS]
     if not (ranking.size or format_2):
         ranking = order[((violations > 0) & np.isfinite(violations))[order]][:1]
     given = request.warm_start
     aux = rows_of(given.aux, rows[ranking[0]]) if isinstance(given, Trials) and ranking.size else None
-    return Evaluated(layout, x, form.values[rows], constraints, ranking, aux)
+    return Evaluated(layout, x, form.values[rows], constraints, ranking, aux, several)

@@ -20,7 +20,7 @@ from jaxes.objectives.fingerprint import fingerprint
 from jaxes.objectives.objective import Described
 from jaxes.objectives.tracing import Traced, is_compiled, trace
 from jaxes.operators.gaussian import usual_popsize
-from jaxes.planning import fitting, openings
+from jaxes.planning import fitting, fronts, openings
 from jaxes.planning.monitoring import read_monitor
 from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SolveRequest, SweepRequest
 from jaxes.planning.starts import read_tasks
@@ -100,6 +100,13 @@ class Plan(NamedTuple):
         function = self.task.objective.function
         return dict(function.limits) if isinstance(function, Described) else {}
 
+    @property
+    def titles(self) -> list[str]:
+        """Of several objectives."""
+        function, count = self.task.objective.function, self.task.objective.objectives
+        own = function.titles if isinstance(function, Described) else ()
+        return [*own] or [f"fun.{place}" for place in range(count)] if count > 1 else []
+
     def labels(self, seeds: Any, grid: dict[str, list[Any]], data_sets: Any = None) -> RunLabels:
         monitored = self.monitor.names if self.monitor else ()
         objective, counted = self.task.objective, None
@@ -115,6 +122,7 @@ class Plan(NamedTuple):
             monitored,
             counted,
             self.fitted,
+            self.titles,
         )
 
 
@@ -190,8 +198,9 @@ def _chosen(request: Request, task: Task, mode: Mode, stored: Defaults | None) -
     return strategy, defaults
 
 
-def _for_descents(request: Request, task: Task, stored: Defaults | None) -> tuple[Strategy, Defaults]:
-    strategy = request.strategy if isinstance(request.strategy, Auto) else Auto()
+def _for_own_search(request: Request, task: Task, stored: Defaults | None) -> tuple[Strategy, Defaults]:
+    """For descents and for fronts, where `auto` is the default of every driver."""
+    strategy = Auto() if isinstance(request.strategy, _Unnamed | None) else resolve_one(request.strategy)
     spends = request.strategy is not UNRESTARTED and isinstance(request, MinimizeRequest | OptimizerRequest)
     restarts = (spends and task.max_evals is not None) or bool(
         task.tolerances and task.tolerances.outlasts_convergence
@@ -236,10 +245,14 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     mode, device = _mode(request)
     sweep = request if isinstance(request, SweepRequest) else None
     task, spaces = read_tasks(sweep, stored) if sweep else (read_task(request, stored), [])
+    if several := task.objective.objectives > 1:
+        task = fronts.checked(request, task)
     named = not (isinstance(request.strategy, _Unnamed | Auto | None) or request.strategy == Auto.name)
     descends, region = fitting.descends(request, task, named, mode is not Mode.NOTHING), task.region
     strategy, defaults = (
-        _for_descents(request, task, stored) if descends else _chosen(request, task, mode, stored)
+        _for_own_search(request, task, stored)
+        if descends or several
+        else _chosen(request, task, mode, stored)
     )
 
     x0_varies, singly = bool(spaces and spaces[0][1]), bool(sweep and sweep.simulate)
@@ -252,6 +265,9 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
         algorithms = [fitting.descents(request, task, mode is not Mode.NOTHING, endless, x0_varies)] * len(
             variants
         )
+    elif several:
+        singly |= mode is Mode.NOTHING and not task.objective.vectorized
+        algorithms = [fronts.searching(variant, task, x0_varies, singly) for variant in variants]
     else:
         algorithms = [wrapped(variant, task, defaults, x0_varies, singly, cheap) for variant in variants]
     if defaults.choice and isinstance(strategy, Auto) and _may_step_in_numpy(request, task):
@@ -261,12 +277,14 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
             partitioned(algorithm, sweep.placement.partition)  # It may refuse.
     largest = max(algorithms, key=lambda algorithm: algorithm.points_held(region.dim))
     in_numpy = isinstance(largest, RunsInNumPy) and _may_step_in_numpy(request, task)
+    in_numpy &= not (several and mode is Mode.RUN)
     in_numpy |= descends and mode in (Mode.NOTHING, Mode.BATCHES)
     if not in_numpy:
         device = device or compiling.stepping_device(True)
         memory.require_room(strategy.name, largest, region, device)
 
     job, traced, errors = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None, None
+    job = fronts.with_front(job, task) if several else job
     algorithms = [budgeted(algorithm, task, job.max_evals) for algorithm in algorithms]
     if mode is not Mode.NOTHING:
         instead = f"write it with jax.numpy, or {_INSTEAD.get(mode, _INSTEAD[Mode.RUN])}."

@@ -47,6 +47,7 @@ class Task(NamedTuple):
     warm_start: Evaluated | None
     start_is_known: bool  # Whether it is among those points.
     tolerances: Tolerances | None
+    signs: np.ndarray  # Of each objective: -1 to maximise. `maximize` is that of the first.
 
     @property
     def known_aux(self) -> Any:
@@ -58,6 +59,15 @@ def read_dtype(dtype: Any) -> np.dtype:
     if dtype is None:
         return np.dtype(np.float32 if platform() == "tpu" else np.float64)
     return checks.float_dtype(dtype)
+
+
+def _read_signs(maximize: Any, count: int) -> np.ndarray:
+    flags = list(maximize) if count > 1 and np.ndim(maximize) == 1 else [maximize] * count
+    if len(flags) != count:
+        raise ValueError(
+            f"maximize has {len(flags)} entries, but objectives={count}; give one flag, or one for each."
+        )
+    return np.array([-1.0 if checks.flag("maximize", own) else 1.0 for own in flags])
 
 
 def some_point(region: Region, x0: Any) -> np.ndarray:
@@ -124,7 +134,8 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
     max_evals = None if request.max_evals is None else checks.whole("max_evals", request.max_evals)
     if (target := request.target) is not None and not (is_traced(target) and np.ndim(target) == 0):
         target = checks.number("target", target)
-    maximize, noise = checks.flag("maximize", request.maximize), checks.flag("noise", request.noise)
+    signs, noise = _read_signs(request.maximize, objective.objectives), checks.flag("noise", request.noise)
+    maximize = bool(signs[0] < 0)
     if (tolerances := Tolerances.read(request.stopping)) and tolerances.ends_sooner and noise:
         raise ValueError(
             "stopping cannot take noise=True, which ends with a measurement; give max_evals or a target."
@@ -136,7 +147,7 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
     )
     if known is not None:
         with jax.ensure_compile_time_eval():  # Its constraints are known, under the user's `jit` too.
-            known = read_warm_start(request, start_range, maximize, format_2)
+            known = read_warm_start(request, start_range, signs, format_2)
     region, layout = _space(request, start_range, known, maximize, format_1)
     declared = (
         [leaf for leaf in layout.leaves_of(x0) if isinstance(leaf, Range | Choice)]
@@ -167,6 +178,7 @@ def read_task(request: Request, stored: Defaults | None, data_set: Any = None) -
         known,
         start_is_known,
         tolerances,
+        signs,
     )
 
 

@@ -1,11 +1,13 @@
 """The forms in which `warm_start` may come: a pair, trials or a table. Each is read as flat rows."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxes.core.answers.front import Front
 from jaxes.core.tables import columns, headings
 from jaxes.core.trials import Trials
 from jaxes.objectives.objective import Objective
@@ -38,6 +40,37 @@ class Form(NamedTuple):
 
 
 def read_form(given: Any, x0: Any, objective: Objective) -> Form:
+    """With several objectives, its values have a column for each."""
+    count, several = objective.objectives, None
+    if isinstance(given, Front):
+        if given.fun.ndim > 2:
+            raise ValueError("warm_start has the fronts of many runs; pass that of one, as runs[0].front.")
+        own = np.zeros(len(given.fun))
+        given = Trials(
+            x=given.x, fun=given.fun, status=np.full(len(own), "ok"), error=own, duration=own, violation=own
+        )
+    if count > 1 and is_labelled(given) and given.ndim == 2:
+        titles = headings.objective_titles("warm_start", [str(title) for title in given.columns], count)
+        given = given.dropna(how="all")
+        several = np.column_stack([_as_numbers(given[title]) for title in titles])
+        given = given.drop(columns=titles[1:]).rename(columns={titles[0]: "fun"})
+    elif count > 1 and isinstance(given, tuple | list) and len(given) > 1:
+        several = np.reshape(
+            np.asarray(given[1], float), (len(given[1]), -1) if len(given[1]) else (0, count)
+        )
+        given = (
+            given._replace(values=several[:, 0])
+            if isinstance(given, GivenPoints)
+            else (given[0], several[:, 0], *given[2:])
+        )
+    form = _read_form(given, x0, objective)
+    form = form if several is None else form._replace(values=several)
+    if (found := math.prod(form.values.shape[1:])) != count:
+        raise ValueError(f"warm_start has {found} values for each point, but objectives={count}.")
+    return form
+
+
+def _read_form(given: Any, x0: Any, objective: Objective) -> Form:
     if isinstance(given, Trials):
         return Form(
             rows_of(given.x, 0) if len(given) else None,

@@ -25,6 +25,8 @@ class Job(NamedTuple):
     tolerances: Tolerances | None = None
     monitored: Setting | None = None  # Whether the history keeps the run's answers, for a monitor.
     code: Setting | None = None  # A digest of the user's code in the strategy, and of what that reads.
+    signs: Any = None  # With several objectives: that of each; and
+    front: Any = None  # what a warm start gives their front.
 
     def precision(self) -> Any:
         """A context in which JAX computes as this job needs."""

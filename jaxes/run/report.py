@@ -1,5 +1,6 @@
 """From the summaries of runs to a `Result`."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxes.core import auxiliary
-from jaxes.core.errors import FitErrors
+from jaxes.core.answers.errors import FitErrors
+from jaxes.core.answers.front import made
 from jaxes.core.reasons import NAMES, Stop
 from jaxes.core.result import Result, with_axes, with_errors
 from jaxes.core.strategy import Algorithm
@@ -17,6 +19,7 @@ from jaxes.numerics.arrays import on_host
 from jaxes.programs import executables
 from jaxes.run import history, step
 from jaxes.run.job import Job
+from jaxes.run.keeping.fronts import MOMENTS, MOST_POINTS
 from jaxes.run.summary import RunSummary, concluded
 from jaxes.support import resources
 from jaxes.support.trees import rows_of
@@ -46,6 +49,7 @@ class RunLabels(NamedTuple):
     monitored: tuple[str, ...] = ()
     derivatives: str | None = None  # Which evaluations have one: "all", or those that are "finite".
     fitted: Any = None  # For a fit that gets errors: which variables are real, and which discrete.
+    titles: Any = ()  # Of several objectives.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,6 +68,13 @@ class Report:
         each = job.sign.dtype.itemsize * (2 * job.layout.size + (1 + len(metrics)) * history.LENGTH) + 160
         each += sum(leaf.nbytes for leaf in jax.tree.leaves(job.blank.aux))
         each += 0 if labels.fitted is None else 24 * job.layout.size**2
+        shapes = [
+            (MOST_POINTS, job.layout.size),
+            (MOST_POINTS, several := len(labels.titles)),
+            (MOMENTS, several, MOST_POINTS + 1),
+            (MOMENTS,),
+        ]
+        each += 16 * sum(map(math.prod, shapes)) * bool(several)
         resources.require_memory(
             count * each, f"the results of {count:,} runs", "use fewer seeds or data sets"
         )
@@ -73,6 +84,12 @@ class Report:
         self._best = np.full(count, np.nan, dtype)
         self._violation, self._error = np.full((2, count), np.nan, dtype)
         self._aux = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), job.blank.aux)
+        dtypes = job.region.dtype, dtype, dtype, np.int64
+        self._fronts = [
+            np.full((count, *shape), blank, own)
+            for shape, blank, own in zip(shapes, [np.nan] * 3 + [0], dtypes, strict=True)
+            if several
+        ]
         self._evaluated = np.zeros(count, bool)
         self._counts = np.zeros((4, count), np.int64)
         self._counts[3] = Stop.INTERRUPTED  # What stays for a run that never began.
@@ -92,6 +109,13 @@ class Report:
             self._evaluated[index] = answer.evaluated
             for rows, leaf in zip(*map(jax.tree.leaves, (self._aux, answer.aux)), strict=True):
                 rows[index] = leaf
+        if summary.front is not None:
+            with on_host():
+                kept = jax.tree.map(np.asarray, summary.front)
+                for rows, own in zip(
+                    self._fronts, (*kept.in_order(self._job.signs), kept.past, kept.counts), strict=True
+                ):
+                    rows[index] = own
         if not isinstance(summary.mean, tuple):
             self._mean[index] = summary.mean
         self._counts[:, index] = summary.nfev, summary.failures, summary.evals_to_target, summary.stop
@@ -131,10 +155,22 @@ class Report:
         ]
         return None if not self._labels.shape and rows[0] is None else auxiliary.stacked(rows, blank)
 
+    def _with_front(self, result: Result, x: Any, fun: Any, past: Any, counts: Any) -> Result:
+        """A run has succeeded if it has ended in good order, with a front."""
+        job, live = self._job, np.isfinite(fun[..., 0])
+        x, fun = (x, fun) if self._labels.shape else (x[live], fun[live])
+        past = job.signs * np.where(np.isfinite(past), past, np.nan).swapaxes(-1, -2)
+        flags = (job.signs < 0).tolist()
+        front = made(job.layout.as_given(x), fun, flags, past, counts, self._labels.titles, self._variables)
+        success = live.any(axis=-1) & np.isin(
+            result.stop, ["max_evals", "max_time", "exhausted", "stagnation"]
+        )
+        return dataclasses.replace(result, front=front, success=success[()])
+
     def result(self, covariances: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None) -> Result:
         """For a fit, `covariances` gives those of the answers, from their points and values."""
         job, shape = self._job, self._labels.shape
-        strategy, target, seeds, grid, data_sets, _, monitored, derivatives, fitted = self._labels
+        strategy, target, seeds, grid, data_sets, _, monitored, derivatives, fitted, _ = self._labels
         nfev, failures, hit, stop = self._counts
         last = dict(zip(self._own, self._history[1:, :, -1], strict=False))
         violation = np.zeros_like(self._best) if job.blank.constraints is None else self._violation
@@ -185,4 +221,6 @@ class Report:
                 errors = FitErrors.of(covariances(points, self._best), points, job.region.limits, fitted[1])
             x_error, covariance, on_bound = map(shaped, errors)
             result = with_errors(result, job.layout.as_numbers(x_error), covariance, on_bound)
+        if self._fronts:
+            result = self._with_front(result, *map(shaped, self._fronts))
         return with_axes(result, data_sets, self._variables if shape else None)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxes.core import reasons
-from jaxes.core.errors import FitErrors
+from jaxes.core.answers.errors import FitErrors
 from jaxes.core.reasons import Stop
 from jaxes.core.strategy import Algorithm
 from jaxes.numerics.covariance import of_residuals
@@ -20,6 +20,11 @@ from jaxes.run import loop, step
 from jaxes.run.job import Job
 from jaxes.run.summary import concluded
 from jaxes.support.pytree import Pytree, static
+
+
+class PaddedFront(NamedTuple):
+    x: Any
+    fun: Array
 
 
 class Solution(NamedTuple):
@@ -39,11 +44,13 @@ class Solution(NamedTuple):
     njev: Array
     x_error: Any = None
     covariance: Any = None
+    front: Any = None
 
     @property
     def message(self) -> Any:
         """`stop` and `success` in words. It needs their values, so read it outside `jit`."""
-        return reasons.messages(reasons.NAMES[np.asarray(self.stop)], self.success, self.violation)
+        success = np.asarray(self.success) & (self.front is None)
+        return reasons.messages(reasons.NAMES[np.asarray(self.stop)], success, self.violation)
 
 
 def _flat_solution(
@@ -72,9 +79,23 @@ def _flat_solution(
     error = unknown if isinstance(answer.error, tuple) else answer.error
     aux = jax.tree.map(functools.partial(if_known, answer.evaluated), answer.aux)
     x, mean = if_known(valid, answer.x), if_known(valid, mean)
+    front = summary.front and PaddedFront(*summary.front.in_order(job.signs))
+    success = success if front is None else jnp.isfinite(front.fun[0, 0]) & (stop == Stop.MAX_EVALS)
     njev = summary.nfev * (job.blank.slopes is not None)
     return Solution(
-        x, value, mean, summary.nfev, success, stop, summary.failures, hit, violation, error, aux, njev
+        x,
+        value,
+        mean,
+        summary.nfev,
+        success,
+        stop,
+        summary.failures,
+        hit,
+        violation,
+        error,
+        aux,
+        njev,
+        front=front,
     )
 
 
@@ -141,6 +162,8 @@ def solved(
         flat = flat._replace(
             x_error=dataclasses.replace(job.layout, kinds=()).unflatten(x_error), covariance=covariance
         )
+    if flat.front is not None:
+        flat = flat._replace(front=flat.front._replace(x=job.layout.unflatten(flat.front.x)))
     return flat._replace(x=job.layout.unflatten(flat.x), mean=job.layout.unflatten(flat.mean))
 
 

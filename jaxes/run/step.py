@@ -31,7 +31,8 @@ from jaxes.programs import executables
 from jaxes.run import history
 from jaxes.run import summary as summaries
 from jaxes.run.job import Job
-from jaxes.run.keepers import keeper_for
+from jaxes.run.keeping.fronts import Kept
+from jaxes.run.keeping.keepers import keeper_for
 from jaxes.run.summary import RunSummary
 from jaxes.support.stored_names import stored_as
 
@@ -84,7 +85,13 @@ def begin(job: Job, algorithm: Algorithm, seed: Array) -> Run:
     answer, zero = keeper_for(job, algorithm).start(job, algorithm, search), xp.zeros((), int)
     stop = stopping.first_of((answer.best <= job.target, Stop.TARGET))
     typical = job.region.noisy and xp.full_like(answer.best, xp.inf)
-    summary = RunSummary(answer, _mean(job, algorithm, search), zero, zero, zero, stop, None, typical)
+    summary = RunSummary(
+        answer, _mean(job, algorithm, search), zero, zero, zero, stop, None, typical, job.front
+    )
+    if job.signs is not None and job.front is None:
+        summary = summary._replace(
+            front=Kept.empty(len(job.signs), job.layout.size, (job.region.dtype, job.sign.dtype))
+        )
     first = history.row_of(job, summary, algorithm.metrics(search))
     summary = summary._replace(history=history.start(first, len(job.marks)))
     progress = job.tolerances and job.tolerances.first_progress(answer.best, zero)
@@ -112,9 +119,8 @@ def ask(job: Job, algorithm: Algorithm, run: Run) -> tuple[Candidates, Array, Ru
 def mend(job: Job, algorithm: Algorithm, run: Run, candidates: Candidates, rows: Array, values: Array) -> Any:
     """The memo for candidates in which these `rows` have been replaced. `values` are all their outcomes."""
     outcome = summaries.signed(job, xp.ones_like(rows), job.blank.of_rows(values))
-    region, (lower, upper), x = job.region, job.region.limits, xp.asarray(candidates.x)
-    choices = np.isin(np.arange(job.layout.size), list(job.layout.categorical()))  # They have no coordinate.
-    points = region._replace(limits=(lower, xp.where(choices, lower, upper))).encode(x)
+    region, x = job.region, xp.asarray(candidates.x)
+    points = region.without(job.layout.categorical()).encode(x)
     new = Replacements(rows, points, _merits(outcome).astype(region.dtype), x)
     return mended(algorithm, run.search, region, candidates.memo, new)
 

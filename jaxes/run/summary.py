@@ -8,14 +8,14 @@ from jaxes.core.stopping import finite_total, mean_of, worst_of
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.run.job import Job
-from jaxes.run.keepers import Answer, Keeper, first
+from jaxes.run.keeping.keepers import Answer, Keeper, first
 from jaxes.support.stored_names import stored_as
 
 _FAR_INSIDE = 1e18  # It stands for -inf, with which nothing could be computed.
 _RECENT = 16  # The values that a noisy run's typical one rests on, unless a batch has more.
 
 
-@stored_as("* mean nfev failures evals_to_target stop history typical")
+@stored_as("* mean nfev failures evals_to_target stop history typical front")
 class RunSummary(NamedTuple):
     """It is frozen once `stop` is set."""
 
@@ -27,6 +27,7 @@ class RunSummary(NamedTuple):
     stop: Any
     history: Any
     typical: Any = None  # Of a noisy run: the mean of its latest feasible values.
+    front: Any = None  # With several objectives.
 
 
 class BatchSummary(NamedTuple):
@@ -36,6 +37,7 @@ class BatchSummary(NamedTuple):
     until_hit: Any  # The evaluations up to the first that reached the target; else all.
     worst: Any  # Of the values that are finite.
     total: Any = None  # Of a noisy run: the `finite_total` of the feasible values.
+    offers: Any = None  # With several objectives: the points, and their values if they are feasible.
 
 
 def signed(job: Job, given: Any, outcome: Outcome) -> Outcome:
@@ -43,6 +45,9 @@ def signed(job: Job, given: Any, outcome: Outcome) -> Outcome:
     value, constraints = outcome.value, outcome.constraints
     if constraints is not None:
         constraints = xp.where(xp.isnan(constraints), xp.inf, xp.maximum(constraints, -_FAR_INSIDE))
+    if (several := outcome.objectives) is not None:
+        usable = (given & xp.isfinite(value))[:, None]
+        outcome = outcome._replace(objectives=xp.where(usable, job.signs[None] * several, xp.inf))
     return outcome._replace(
         value=xp.where(given & xp.isfinite(value), job.sign * value, xp.inf), constraints=constraints
     )
@@ -60,6 +65,9 @@ def of_batch(job: Job, keeper: Keeper, x: Any, counted: Any, outcome: Outcome) -
         xp.sum(counted & early),
         worst_of(outcome.value),
         job.region.noisy and finite_total(xp.where(counted, rows.best, xp.inf)),
+        None
+        if outcome.objectives is None
+        else (x, xp.where((counted & (rows.best < xp.inf))[:, None], outcome.objectives, xp.inf)),
     )
 
 
@@ -88,6 +96,7 @@ def after(job: Job, keeper: Keeper, summary: RunSummary, batch: BatchSummary) ->
             running, keeper.added(summary.answer, batch.answer, summary.nfev == 0), summary.answer
         ),
         nfev=nfev,
+        front=summary.front and summary.front.offered(*batch.offers).noted(nfev, running),
         failures=summary.failures + batch.nfev - batch.successes,
         evals_to_target=xp.where(hit, summary.nfev + batch.until_hit, summary.evals_to_target),
         typical=job.region.noisy and _typical(summary, batch.total).astype(summary.typical.dtype),

@@ -1,5 +1,6 @@
 """The search space as strategies see it: a flat, unbounded vector in which the first step size is 1."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,6 +133,13 @@ class Region(NamedTuple):
     def per_variable(self, values: Array) -> Array:
         """Spread a last axis of search coordinates over all variables, fixed ones included."""
         return values if self.source is None else values[..., self.source]
+
+    def without(self, choices: Iterable[int]) -> "Region":
+        """To `encode` points that have choices at these places, which have no coordinate."""
+        lower, upper = self.limits
+        return self._replace(
+            limits=(lower, xp.where(np.isin(np.arange(len(lower)), list(choices)), lower, upper))
+        )
 
     def free_places(self) -> Array:
         """The variable of each coordinate, where some are fixed. Those have the coordinate of a free one."""

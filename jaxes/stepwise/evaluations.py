@@ -167,7 +167,7 @@ def again(
     if isinstance(outcome, Failure):
         _log.warning("That evaluation failed.\n%s", outcome.cause)
         return np.full_like(witness.row, np.nan)
-    return np.ravel(outcome.as_row()).astype(float)
+    return np.ravel(outcome.completed(job.blank).as_row()).astype(float)
 
 
 def _on_one_worker(pool: Pool, point: Any, key_data: Any, interrupts: Interrupts) -> Outcome | Failure | None:

@@ -24,7 +24,7 @@ from jaxes.objectives.tracing import Traced
 from jaxes.planning.planner import Plan
 from jaxes.run import history
 from jaxes.run import summary as summaries
-from jaxes.run.keepers import keeper_for
+from jaxes.run.keeping.keepers import keeper_for
 from jaxes.run.summary import RunSummary
 from jaxes.space.layout import Layout
 from jaxes.stepwise.batch import ABANDONED, ADDED, BACK, OUT, REPEATED, TOLD, UNUSED, WAITING, Batch
@@ -35,6 +35,7 @@ from jaxes.stepwise.reporter import Reporter
 from jaxes.stepwise.shelf import WARM_START, Shelf
 from jaxes.stepwise.steppers import stepper_for
 from jaxes.storage import states
+from jaxes.support.values import require_objectives
 
 # An asynchronous search waits once this many batches only repeat points that are out.
 _MOST_BLOCKED = 32
@@ -274,6 +275,12 @@ class TrialLedger:
         with self.job.precision():
             return batch.evaluated(objective, np.array(trials) - batch.first, self._key_data)
 
+    def checked(self, outcome: Outcome) -> Outcome:
+        """It raises what no other evaluation would mend, also where that came from a worker."""
+        if outcome.objectives is not None:
+            require_objectives(len(outcome.objectives), len(self.job.signs))
+        return outcome if self.fit is None else self.fit.checked(outcome)
+
     def _enter(self, batch: Batch, row: int, evaluation: Evaluation) -> None:
         outcome, aux = evaluation.outcome, None
         if self.shelf is not None and outcome is not None:
@@ -289,7 +296,7 @@ class TrialLedger:
         batch.status[row], batch.missing = ABANDONED if outcome is None else BACK, batch.missing - 1
         if outcome is not None:
             with contextlib.nullcontext() if self._x64 else np.errstate(all="ignore"):  # It may not fit.
-                batch.values[row] = outcome.as_row()
+                batch.values[row] = outcome.completed(self.job.blank).as_row()
         if self._known is not None:
             self._known.learn(batch.names[row], None if outcome is None else batch.values[row].tolist())
 

@@ -48,6 +48,7 @@ class TrialLog:
         self._columns: dict[str, np.ndarray] = {}  # Of the first rows of that, by leaf.
         self._names = columns.labelled_names(job.layout)
         fields: Any = [("x", job.region.dtype, (job.layout.size,)), *((name, float) for name in _NUMBERS)]
+        fields[1] = "fun", float, np.shape(job.signs)
         self._rows = np.zeros(16, [*fields, ("status", f"U{max(map(len, STATUSES))}"), ("error", object)])
 
     def add(self, x: np.ndarray, evaluation: Evaluation, aux: Any) -> None:
@@ -56,7 +57,9 @@ class TrialLog:
         constraints, violation = evaluation.outcome and evaluation.outcome.constraints, math.nan
         if constraints is not None:
             violation = float(violation_of(constraints))
-        self._append((x, evaluation.fun, violation, evaluation.duration, evaluation.status, evaluation.error))
+        several = evaluation.outcome and evaluation.outcome.objectives
+        fun = evaluation.fun if several is None else several
+        self._append((x, fun, violation, evaluation.duration, evaluation.status, evaluation.error))
 
     def _append(self, row: tuple[Any, ...]) -> None:
         if self._count == len(self._rows):

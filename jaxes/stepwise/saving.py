@@ -5,7 +5,6 @@ to the ledger again. If that then asks for other points, as on another machine, 
 """
 
 import dataclasses
-import math
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -82,11 +81,9 @@ class LedgerSaver:
     def _witnessed(self, evaluation: Evaluation) -> list[float]:
         """Its value and constraints. After an evaluation the caches are cold, and NumPy's calls are slow."""
         assert evaluation.outcome is not None
-        constraints, trial = evaluation.outcome.constraints, evaluation.trial
-        row = [
-            evaluation.fun,
-            *([math.nan] * (self._width - 1) if constraints is None else constraints.tolist()),
-        ]
+        trial, row = evaluation.trial, [evaluation.fun]
+        if self._width > 1:
+            row = evaluation.outcome.completed(self.plan.job.blank).as_row().tolist()
         if self._witnesses and self._witnesses.wants(row):
             key_data = self.ledger.key_data(trial) if self.plan.task.objective.takes_key else None
             self._witnesses.add(self.ledger.row_of(trial), key_data, row, evaluation.duration)
@@ -120,10 +117,12 @@ class LedgerSaver:
         numbers = np.frombuffer(record, "<f8", self._width + job.layout.size, HEAD.size)
         rest = record[HEAD.size + numbers.nbytes :]
         more: Any = archive.from_bytes(rest, self.checkpoint.path, "evaluation") if rest else {}
-        outcome = job.blank._replace(
+        outcome = job.blank.of_rows(
+            numbers[: self._width] if self._width > 1 else numbers[0], more.get("aux")
+        )
+        outcome = outcome._replace(
             value=float(numbers[0]),
-            constraints=numbers[1 : self._width] if constrained else None,
-            aux=more.get("aux"),
+            constraints=outcome.constraints if constrained else None,
             residuals=more.get("residuals"),
             slopes=more.get("slopes") and Slopes(*more["slopes"]),
         )

@@ -28,6 +28,7 @@ def by_points(
 ) -> Result:
     """If the points are evaluated one by one, every value is saved before the next is awaited."""
     objective, in_python = plan.task.objective, plan.traced is None
+    structured = ledger.fit is not None or objective.objectives > 1
     one_by_one = in_python and not objective.vectorized
     saver = None if checkpoint is None else LedgerSaver(ledger, plan, checkpoint)
     if plan.traced is not None:
@@ -46,8 +47,8 @@ def by_points(
     def evaluate_all() -> None:
         alarm = Float32Alarm(ledger.job.region.dtype)
         for evaluation in values:
-            if ledger.fit is not None and evaluation.outcome is not None:
-                evaluation = evaluation._replace(outcome=ledger.fit.checked(evaluation.outcome))
+            if structured and evaluation.outcome is not None:
+                evaluation = evaluation._replace(outcome=ledger.checked(evaluation.outcome))
             if saver:
                 saver.note(evaluation)
             whole = ledger.give(evaluation)

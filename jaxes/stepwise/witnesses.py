@@ -55,6 +55,7 @@ class Witnesses:
             options,
             [own.value for own in task.layout.constants],
         )
+        self._count = task.objective.count
         takes_key, self._known = task.objective.takes_key, plan.job.region.known
         self._noisy = task.objective.vectorized if takes_key else task.noise
         self._start: Fingerprint = fingerprint(*self._roots)
@@ -64,7 +65,9 @@ class Witnesses:
         self._best_rank = math.inf, math.inf
 
     def _rank(self, row: Sequence[float]) -> tuple[float, float]:
-        return max([0, *(math.inf if math.isnan(each) else each for each in row[1:])]), self._sign * row[0]
+        return max(
+            [0, *(math.inf if math.isnan(each) else each for each in row[1 : 1 + self._count])]
+        ), self._sign * row[0]
 
     def wants(self, row: Sequence[float]) -> bool:
         return math.isfinite(row[0]) and (self._best is None or self._rank(row) < self._best_rank)

@@ -24,6 +24,7 @@ _STRATEGIES = {
     "dd-cmaes": "cma.dd_cmaes.DDCMAES",
     "vkd-cmaes": "cma.vkd_cmaes.VkDCMAES",
     "sep-cmaes": "cma.cmaes.SepCMAES",
+    "nsga2": "pareto.nsga2.NSGA2",
     "open-es": "gradients.OpenES",
     "pgpe": "gradients.PGPE",
     "snes": "gradients.SNES",

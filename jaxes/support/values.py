@@ -31,7 +31,7 @@ def as_number(value: Any) -> float:
         check_array(value)
         return float(value.reshape(()))
     if not hasattr(value, "__float__"):
-        mend = "; for a pair (value, more), pass has_aux=True" * (
+        mend = "; for a pair (value, more), pass has_aux=True, and for two values objectives=2" * (
             isinstance(value, tuple) and len(value) == 2
         )
         raise _not_a_number(
@@ -82,3 +82,33 @@ def as_residuals(xp: Any, value: Any, leading: tuple[int, ...]) -> Any:
     array = (np.ma.filled(value, 0) if np.ma.isMaskedArray(value) else array).reshape(*leading, -1)
     array = xp.concatenate([array.real, array.imag], axis=-1) if array.dtype.kind == "c" else array
     return array.astype(float) if xp is np else array * 1.0
+
+
+def as_objectives(xp: Any, value: Any, count: int, leading: tuple[int, ...], counted: bool) -> Any:
+    """With an axis of objectives last. Unless they are `counted` here, a single point may have any number."""
+    try:
+        parts = isinstance(value, tuple | list) and (not leading or isinstance(value, tuple))
+        array = (
+            xp.stack([xp.asarray(part).reshape(leading) for part in value], axis=-1)
+            if parts
+            else xp.asarray(value)
+        )
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.shape[: len(leading)] != leading:
+        rows = f" for each of {leading[0]} points" if leading else ""
+        raise TypeError(
+            f"with objectives={count}, objective must return {count} numbers{rows}, not {value!r:.200}."
+        )
+    array = array.reshape(*leading, -1)
+    if counted or leading:
+        require_objectives(array.shape[-1], count)
+    return array.astype(float) if xp is np else array * 1.0
+
+
+def require_objectives(found: int, count: int) -> None:
+    if found != count:
+        raise ValueError(
+            f"objective returned {found} value{'s' * (found != 1)}, but objectives={count}; return as "
+            "many from every evaluation, with NaN for a failure."
+        )

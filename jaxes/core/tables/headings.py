@@ -47,6 +47,16 @@ def matching_options(options: Sequence[str], cell: Any) -> list[int]:
     return next(filter(None, found), [])
 
 
+def objective_titles(table: Any, titles: list[str], count: int) -> list[str]:
+    """Those of several objectives."""
+    wanted = [f"fun.{place}" for place in range(count)]
+    if sorted(title for title in titles if title.startswith("fun.")) != sorted(wanted):
+        raise ValueError(
+            f"{table} needs the columns {', '.join(wanted)} for its values, and has {', '.join(titles)}."
+        )
+    return wanted
+
+
 def _written_by_us(keys: list[str]) -> set[str]:
     """If jaxes wrote the table: its own columns. A variable with such a name has "x." before it."""
     if {"fun", "status", "duration"} <= set(keys):

@@ -83,7 +83,10 @@ class AmendedLedger(TrialLedger):
         log, self.log = self.log, None
         self._enter(batch, 0, Evaluation(number, outcome))
         self.log, run = log, self._stepper.run()
-        summary = run.summary._replace(answer=self._with(run.summary, batch).answer)
+        new = self._with(run.summary, batch)
+        summary = run.summary._replace(answer=new.answer)
+        if (kept := summary.front) is not None:
+            summary = summary._replace(front=new.front._replace(past=kept.past, counts=kept.counts))
         if self.keeper.trusts_values and summary.answer.best <= self.job.target:
             summary = summary._replace(stop=Stop.TARGET)
         summary = summary._replace(history=history.up_to_date(self.job, summary))
@@ -121,7 +124,8 @@ class AmendedLedger(TrialLedger):
                 self._completed(batch)
 
     def _merit(self, guest: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
-        value, *constraints = np.ravel(guest[1])
+        value, constraints = self.job.blank.of_rows(guest[1])[:2]
+        constraints = () if constraints is None else constraints
         known = np.isfinite(value) and not np.isnan(constraints).any()
         return (max([0, *constraints]), self.job.sign * value) if known else (np.inf, np.inf)
 

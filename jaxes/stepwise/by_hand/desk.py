@@ -144,7 +144,9 @@ class Desk:
                 name: np.array([getattr(note, name) for note in notes]) for name in ("place", "x", "duration")
             },
             "abandoned": np.array([own is None for own in outcomes], bool),
-            "values": np.array([blank if own is None else own.as_row() for own in outcomes]),
+            "values": np.array(
+                [blank if own is None else own.completed(self._job.blank).as_row() for own in outcomes]
+            ),
             "residuals": {
                 row: own.residuals for row, own in enumerate(outcomes) if own and own.residuals is not None
             },
@@ -173,7 +175,7 @@ class Desk:
 
 
 def _copied(outcome: Outcome | None) -> Outcome | None:
-    """The user may reuse its arrays."""
+    """The user may reuse its arrays. Residuals and several objectives have been copied."""
     if outcome is None or (outcome.constraints is None and outcome.aux is None):
         return outcome
     return Outcome(outcome.value, *auxiliary.copied(outcome[1:]))

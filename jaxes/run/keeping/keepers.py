@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
 from jaxes.core.strategy import Algorithm, feasible_values
@@ -18,7 +20,7 @@ class Shortfall(NamedTuple):
     value: Any  # Signed; +inf until an evaluation succeeds.
 
 
-@stored_as("x best shortfall error aux evaluated")
+@stored_as("x best shortfall error aux evaluated others")
 class Answer(NamedTuple):
     x: Any
     best: Any  # The one number by which history, target and stopping go: +inf until x is feasible.
@@ -26,6 +28,7 @@ class Answer(NamedTuple):
     error: Any = ()  # With noise, the standard error of `best`.
     aux: Any = None  # With `has_aux`, that of x, if
     evaluated: Any = None  # this run has evaluated x.
+    others: Any = None  # With several objectives: the sum of all but the first, which breaks its ties.
 
     @classmethod
     def each(cls, x: Any, outcome: Outcome) -> "Answer":
@@ -35,6 +38,8 @@ class Answer(NamedTuple):
             rows = rows._replace(
                 shortfall=Shortfall(xp.maximum(outcome.constraints.max(axis=1), 0), outcome.value)
             )
+        if outcome.objectives is not None:
+            rows = rows._replace(others=outcome.objectives[:, 1:].sum(axis=1))
         return (
             rows if outcome.aux is None else rows._replace(aux=outcome.aux, evaluated=xp.ones(len(x), bool))
         )
@@ -99,6 +104,25 @@ class _LeastViolation(Keeper):
         return self._winner(old._replace(shortfall=both), xp.ones(2, bool), None) == 1
 
 
+class _FirstObjective(_LeastViolation):
+    """Of several objectives, the first decides. Of its ties, one wins that no other dominates."""
+
+    def start(self, job: Job, algorithm: Algorithm, search: Any) -> Answer:
+        answer = super().start(job, algorithm, search)
+        return answer._replace(others=xp.full_like(answer.best, xp.inf))
+
+    def _winner(self, rows: Answer, among: Any, best: Any) -> Any:
+        violation, value = rows.shortfall or (xp.zeros_like(rows.best), rows.best)
+        among = _if_any(among, value < xp.inf)
+        for numbers in (violation, value, rows.others):
+            among = among & (numbers == xp.where(among, numbers, xp.inf).min())
+        return first(among)
+
+    def _beats(self, new: Answer, old: Answer) -> Any:
+        numbers = (each._replace(x=None, aux=None, evaluated=None) for each in (old, new))
+        return self._winner(jax.tree.map(lambda *pair: xp.stack(pair), *numbers), xp.ones(2, bool), None) == 1
+
+
 class _Recommended(Keeper):
     """Under noise, a single value says too little. So the algorithm names the point."""
 
@@ -131,4 +155,6 @@ class _Recommended(Keeper):
 def keeper_for(job: Job, algorithm: Algorithm) -> Keeper:
     if capabilities.has(algorithm, capabilities.Recommends):
         return _Recommended()
+    if job.signs is not None:
+        return _FirstObjective()
     return Keeper() if job.blank.constraints is None else _LeastViolation()

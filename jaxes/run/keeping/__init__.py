@@ -1,0 +1,1 @@
+"""What a run answers with: one point, and with several objectives a front."""
