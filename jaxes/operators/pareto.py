@@ -18,9 +18,7 @@ from jaxes.numerics.rows import take
 from jaxes.support.stored_names import stored_as
 
 _DIRECTIONS, _SUSPECTS = 48, 4
-# The reference point lies this share of the range beyond the worst values, and at most so many typical
-# distances from the best.
-_MARGIN, _FURTHEST = 0.1, 10.0
+_MARGIN = 0.1  # The reference point lies this share of the range beyond the worst values.
 
 
 @functools.cache
@@ -62,9 +60,10 @@ class Archive(NamedTuple):
         """For each objective, a typical distance from its best value, and the reference point."""
         best = self.values.min(axis=1)
         gaps = xp.where(self.live[None], self.values - best[:, None], 0)
-        logs = xp.sum(xp.log(nonzero(gaps)), axis=1) / nonzero(xp.sum(gaps > 0, axis=1, dtype=gaps.dtype))
-        typical = xp.exp(logs)
-        return typical, best + xp.minimum((1 + _MARGIN) * gaps.max(axis=1), _FURTHEST * typical)
+        typical, count = gaps.max(axis=1), nonzero(xp.sum(self.live, dtype=gaps.dtype))
+        for _ in range(4):  # A point that is best in one objective by a hair may be very bad in another.
+            typical = nonzero(xp.minimum(gaps, 4 * typical[:, None]).sum(axis=1) / count)
+        return typical, best + (1 + _MARGIN) * gaps.max(axis=1)
 
     def offered(self, point: Array, most: Any) -> tuple["Archive", Array]:
         """With the point, if it earns a place; and its slot, or else one past the last. +inf is no point."""

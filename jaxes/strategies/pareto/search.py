@@ -23,34 +23,43 @@ from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
 _MOST_MEMBERS, _MOST_FOR_FULL = 31, 100  # The first for two objectives, and twice that for more.
-_EVALUATIONS_PER_MEMBER = 15  # For each variable.
+_EVALUATIONS_PER_MEMBER = 30  # For each variable.
 _SUCCESS, _FIRST_SIGMA, _LEARNING = 0.2, 0.5, 4.0
-_GAUSSIAN, _MIXED = 0.6, 0.25  # Shares of the children. The others differ in few variables.
+# The kinds of child, and the least share of each. The rest goes by what they have lately gained.
+_GAUSSIAN, _MIXED, _FEW = range(3)
+_LEAST_SHARES, _MEMORY = (0.35, 0.2, 0.1), 20
 _SHORTEST, _LONGEST = 3e-3, 3.0  # Steps of a single variable.
 _DESIGN = 2  # Random points at first, for each variable.
 
 
-@stored_as("archive rows sigmas stamps factor violation told drawn asked")
+@stored_as("archive rows sigmas stamps factor gains changes violation told drawn asked")
 class FrontState(NamedTuple):
     archive: Archive
     rows: Array  # For each slot. Until a point is feasible, the first has the least violating one.
     sigmas: Array
     stamps: Array  # When each came.
     factor: Array  # Of the covariance, or only its diagonal.
+    gains: Array  # For each kind, by how much its children have lately dominated their parents, in units of
+    changes: Array  # the usual change of each objective.
     violation: Array  # The least so far.
     told: Array
     drawn: Array
     asked: Array
 
 
-@stored_as("row z gaussian parent stamp sigma")
+@stored_as("row z kind parent stamp sigma before")
 class Child(NamedTuple):
     row: Array
     z: Array
-    gaussian: Array  # Whether it is its parent plus that draw.
+    kind: Array  # -1 if it has no parent.
     parent: Array
     stamp: Array  # The parent's.
     sigma: Array
+    before: Array  # Its values.
+
+    @property
+    def gaussian(self) -> Array:
+        return self.kind == _GAUSSIAN
 
 
 class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
@@ -67,15 +76,15 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
 
     @property
     def _capacity(self) -> int:
-        return _MOST_MEMBERS if self.count == 2 else 2 * _MOST_MEMBERS + 1
+        return _MOST_MEMBERS if self.count == 2 else max(2 * _MOST_MEMBERS + 1, 2 * self.count + 3)
 
     def _members(self, told: Array, region: Region) -> Array:
         """Few converge sooner, and many cover the front."""
-        pace = _EVALUATIONS_PER_MEMBER * (region.dim + len(self.counts)) // (self.count - 1) + 1
-        return xp.minimum(2 * self.count - 1 + told // pace, max(self._capacity, self.count + 1))
+        first, each = (3, _EVALUATIONS_PER_MEMBER) if self.count == 2 else (2 * self.count + 3, 20)
+        return xp.minimum(first + told // (each * (region.dim + len(self.counts))), self._capacity)
 
     def start(self, key: Array, region: Region) -> FrontState:
-        dtype, zero, most = region.dtype, xp.int32(0), max(self._capacity, self.count + 1)
+        dtype, zero, most = region.dtype, xp.int32(0), self._capacity
         factor = (
             xp.eye(region.dim, dtype=dtype) if region.dim <= _MOST_FOR_FULL else xp.ones(region.dim, dtype)
         )
@@ -88,6 +97,8 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
                 sigmas,
                 stamps,
                 factor,
+                xp.zeros(3, dtype),
+                xp.zeros(self.count, dtype),
                 xp.full((), xp.inf, dtype),
             ),
             *(zero, xp.zeros((self.size, rows.shape[1]), dtype), zero),
@@ -97,7 +108,13 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         rows, values = self.known_rows(region), self.known[1].astype(dtype)
         none = xp.zeros(len(rows), xp.int32)
         memo = Child(
-            rows, rows[:, : region.dim], none > 0, none, none, xp.full(len(rows), _FIRST_SIGMA / 5, dtype)
+            rows,
+            rows[:, : region.dim],
+            none - 1,
+            none,
+            none,
+            xp.full(len(rows), _FIRST_SIGMA / 5, dtype),
+            values,
         )
         # Each point that is known stands for the evaluations that a member takes.
         told = zero + min(len(rows), most) * _EVALUATIONS_PER_MEMBER * region.dim // 2
@@ -147,36 +164,56 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         crossed = xp.where(copies, donors, rows)
         return xp.where(chosen & (crossed == rows).all(axis=1, keepdims=True), moved, crossed)
 
+    def _kinds(self, state: FrontState, draws: Array) -> Array:
+        least = np.array(_LEAST_SHARES, draws.dtype)
+        earned = xp.where(
+            state.gains.sum() > 0, state.gains / nonzero(state.gains.sum()), least / least.sum()
+        )
+        shares = least + (1 - least.sum()) * earned
+        return xp.where(
+            draws < shares[0] * (not self.discrete),
+            _GAUSSIAN,
+            xp.where(draws < shares[0] + shares[1], _MIXED, _FEW),
+        )
+
+    def _credited(self, state: FrontState, memo: Child, values: Array, successes: Array) -> FrontState:
+        known = ((values < xp.inf) & (memo.before < xp.inf)).all(axis=1) & (memo.kind >= 0)
+        gaps, count = xp.where(known[:, None], memo.before - values, 0), len(values)
+        changes = state.changes + min(count / _MEMORY, 1) * (abs(gaps).mean(axis=0) - state.changes)
+        gains = (successes & (gaps >= 0).all(axis=1)) * xp.sum(gaps / nonzero(changes)[None], axis=1)
+        own = memo.kind[None] == np.arange(3)[:, None]
+        moves = xp.sum(own * (gains[None] - state.gains[:, None]), axis=1) / max(_MEMORY, count)
+        return state._replace(gains=state.gains + moves, changes=changes)
+
     def propose(self, key: Array, state: FrontState, region: Region) -> tuple[Array, Child, FrontState]:
         dim, width, size, mates = region.dim, state.rows.shape[1], self.size, min(self.count - 1, 2)
         numbers = random.uniform(key, (size, 6 + 2 * mates + width), np.float32).astype(region.dtype)
         draws, shares = numbers[:, :-width].T, numbers[:, -width:]
         z = random.normal(random.fold(key, 0), (size, dim), region.dtype)
-        parents, kind = (
-            self._parents(state, draws[0], region),
-            draws[1] + self.discrete * _GAUSSIAN * (1 - draws[1]),
-        )
+        parents, kind = self._parents(state, draws[0], region), self._kinds(state, draws[1])
         rows, sigmas, stamps = take((state.rows, state.sigmas, state.stamps), parents)
         steps = sigmas[:, None] * (
             matmul(z, state.factor) if state.factor.ndim == 2 else z * state.factor[None]
         )
         mixed = self._mixed(state, parents, draws[6:])[:, :dim]
-        gaussian = (kind < _GAUSSIAN) | ((kind < _GAUSSIAN + _MIXED) & (mixed == 0).all(axis=1))
+        kind = xp.where((kind == _MIXED) & (mixed == 0).all(axis=1), _GAUSSIAN, kind)
+        gaussian = kind == _GAUSSIAN
         moved = xp.concatenate(
             [rows[:, :dim] + xp.where(gaussian[:, None], steps, mixed), rows[:, dim:]], axis=1
         )
         few = self._in_few_variables(state, rows, draws[2:6], shares, region)
-        rows = xp.where((kind < _GAUSSIAN + _MIXED)[:, None], moved, few)
+        rows = xp.where((kind == _FEW)[:, None], few, moved)
 
         design = (state.asked * size < _DESIGN * width) & (self.known is None)
         unguided = design | (state.violation == xp.inf)
         rows = lazy.when(unguided, lambda _: self.random_rows(random.fold(key, 1), size, region), rows)
         rows = self.as_drawn(rows, state, region)
         state = state._replace(drawn=rows, asked=xp.minimum(state.asked + 1, _DESIGN * width + 2))
-        return rows[:, :dim], Child(rows, z, gaussian & ~unguided, parents, stamps, sigmas), state
+        kind, before = xp.where(unguided, -1, kind).astype(xp.int32), take(state.archive.values.T, parents)
+        return rows[:, :dim], Child(rows, z, kind, parents, stamps, sigmas, before), state
 
     def replaced(self, state: FrontState, region: Region, memo: Child, new: Replacements) -> Child:
-        return memo._replace(row=self.replaced_rows(memo.row, new), gaussian=memo.gaussian & ~new.rows)
+        return memo._replace(row=self.replaced_rows(memo.row, new), kind=xp.where(new.rows, -1, memo.kind))
 
     def _told(self, state: FrontState, region: Region, memo: Child, values: Array, violations: Array) -> Any:
         """The next state but for its factor, and which children were taken."""
@@ -207,7 +244,9 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         return lazy.repeated(len(values), tell, (xp.int32(0), state, xp.zeros(len(values), bool)))[1:]
 
     def learn(self, key: Array, state: FrontState, region: Region, memo: Child, feedback: Feedback) -> Any:
-        state, successes = self._told(state, region, memo, *self.judged(feedback))
+        values, violations = self.judged(feedback)
+        state, successes = self._told(state, region, memo, values, violations)
+        state = self._credited(state, memo, values, successes)
         dim, factor, z = region.dim, state.factor, memo.z
         rate = _LEARNING / (dim**2 + 6 if factor.ndim == 2 else 4 * dim + 6)
         weights = (rate * memo.gaussian * (successes - _SUCCESS)).astype(factor.dtype)
