@@ -39,7 +39,7 @@ def plot_convergence(
     for cell in drawn:
         checks.choice("measure", measure, [name for name in cell.result.history if name != "nfev"])
     optimum = None if optimum is None else checks.number("optimum", optimum)
-    ax = _new_axes(for_file=path is not None) if ax is None else ax
+    ax = new_axes(for_file=path is not None) if ax is None else ax
 
     def shown(values: Any, maximize: bool) -> Any:
         if optimum is not None and measure != "fun":
@@ -56,7 +56,7 @@ def plot_convergence(
         levels = quantiles(values, [0.1, 0.25, 0.5, 0.75, 0.9], result.maximize and optimum is None)
         style, marker = _STYLES[number // 10 % len(_STYLES)], "o" if len(nfev) == 1 else ""
         (line,) = ax.plot(nfev, levels[2], linestyle=style, marker=marker)
-        _label(line, cell.label)
+        label_line(line, cell.label)
         for outer in (0, 1):
             ax.fill_between(nfev, levels[outer], levels[4 - outer], color=line.get_color(), alpha=0.15, lw=0)
         bands.append(levels.ravel())
@@ -75,7 +75,7 @@ def plot_convergence(
     data_sets = max(cell.data_sets for cell in drawn)
     runs = "runs" + f" on {data_sets:,} data sets" * (data_sets > 1)
     banded = any(len(cell.runs(cell.result.fun)) > 1 for cell in drawn)
-    _legend(ax, title=f"median, with 50% and 80% of {runs}" if banded else None, title_fontsize="small")
+    add_legend(ax, title=f"median, with 50% and 80% of {runs}" if banded else None, title_fontsize="small")
     if path is not None:
         save_figure(ax, path)
     return ax
@@ -107,7 +107,7 @@ def plot_runtimes(
     if not targets.size:
         raise ValueError("there are no targets to reach; give some, such as targets=[1, 1e-3].")
 
-    ax = _new_axes(for_file=path is not None) if ax is None else ax
+    ax = new_axes(for_file=path is not None) if ax is None else ax
     for number, cell in enumerate(drawn):
         times = np.sort(measures.runtimes(cell, targets))
         reached, last = times[times < np.inf], cell.runs(cell.result.nfev).max()
@@ -116,7 +116,7 @@ def plot_runtimes(
         )
         shares = np.minimum(np.arange(len(steps)), len(reached)) / len(times)
         (line,) = ax.step(steps, shares, where="post", linestyle=_STYLES[number // 10 % len(_STYLES)])
-        _label(line, cell.label)
+        label_line(line, cell.label)
     what = (
         f"runs that reached {targets[0]:g}"
         if len(targets) == 1
@@ -124,7 +124,7 @@ def plot_runtimes(
     )
     ax.set(xscale="log", xlabel="evaluations", ylabel=f"share of {what}", ylim=(-0.02, 1.02))
     ax.grid(alpha=0.25)
-    _legend(ax)
+    add_legend(ax)
     if path is not None:
         save_figure(ax, path)
     return ax
@@ -155,7 +155,7 @@ def plot_grid(
         [quantiles(v, [0.5], measured.maximize) for v in measured.values], (-1, len(columns))
     )
 
-    ax = _new_axes(for_file=path is not None) if ax is None else ax
+    ax = new_axes(for_file=path is not None) if ax is None else ax
     colors = colormaps["viridis" if measured.maximize else "viridis_r"].with_extremes(bad="0.9")
     norm = "log" if spans_decades(medians) and not (medians == 0).any() else "linear"
     image = ax.imshow(medians, colors, norm, aspect="auto")
@@ -185,12 +185,12 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _label(line: Any, label: str) -> None:
+def label_line(line: Any, label: str) -> None:
     """Matplotlib leaves a label that starts with an underscore out of legends, so such a one gets a space."""
     line.set_label(" " * label.startswith("_") + literal(label))
 
 
-def _legend(ax: "Axes", **options: Any) -> None:
+def add_legend(ax: "Axes", **options: Any) -> None:
     for text in ax.legend(fontsize="small", **options).get_texts():
         if text.get_text().startswith(" _"):
             text.set_text(text.get_text()[1:])
@@ -201,7 +201,7 @@ def spans_decades(values: np.ndarray) -> bool:
     return bool(positive.size and not (values < 0).any() and positive.max() > 20 * positive.min())
 
 
-def _new_axes(for_file: bool) -> "Axes":
+def new_axes(for_file: bool) -> "Axes":
     # Matplotlib is imported late because it is slow, and pyplot only where a window may be wanted.
     if for_file:
         from matplotlib.figure import Figure

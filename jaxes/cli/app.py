@@ -71,6 +71,11 @@ Watched = Annotated[
     Path, Argument(help="A result, a checkpoint, a saved optimiser or a campaign's spreadsheet.")
 ]
 Spreadsheet = Annotated[Path, Argument(help="The campaign's spreadsheet, as CSV.")]
+Objectives = Annotated[int, Option(help="How many values the objective gives; it finds their trade-offs.")]
+Maximized = Annotated[
+    list[str] | None, Option(help="Of several objectives, one to maximise: its name, or its number from 0.")
+]
+FrontFile = Annotated[Path | None, Option("--front", help="Of several objectives: write the front, as CSV.")]
 Traceback = Annotated[bool, Option("--traceback", help="Show the whole traceback of an error.")]
 
 
@@ -142,6 +147,9 @@ def sweep(
     noise: Noise = False,
     target: Target = None,
     maximize: Maximize = False,
+    objectives: Objectives = 1,
+    maximized: Maximized = None,
+    front: FrontFile = None,
     dtype: Dtype = None,
     progress: Progress = None,
     json: Json = None,
@@ -168,7 +176,10 @@ def minimize(
         Path | None,
         Option(help="With --template: where each evaluation gets its folder; by default, evaluations."),
     ] = None,
-    value: Annotated[str | None, Option(help="Of --command: the value's name, as in 'gain = 4.2e1'.")] = None,
+    value: Annotated[
+        list[str] | None,
+        Option(help="Of --command: the value's name, as in 'gain = 4.2e1'. Several make a front."),
+    ] = None,
     constraint: Limits = None,
     read: Annotated[
         str | None, Option(help="With --template: the file in which the program writes its named outputs.")
@@ -192,6 +203,9 @@ def minimize(
     noise: Noise = False,
     target: Target = None,
     maximize: Maximize = False,
+    objectives: Objectives = 1,
+    maximized: Maximized = None,
+    front: FrontFile = None,
     dtype: Dtype = None,
     progress: Progress = None,
     json: Json = None,

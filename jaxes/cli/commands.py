@@ -124,7 +124,9 @@ def _function(given: dict[str, Any], vectors: dict[str, Any], x64: bool) -> tupl
         )
     dim = None if given["dim"] is None else checks.whole("--dim", given["dim"])
     dim = dim or next((len(value) for value in vectors.values() if isinstance(value, list)), None)
-    known = given["warm_start"] and warm_start.read(given["warm_start"], None, {}, given["constraints"], dim)
+    known = given["warm_start"] and warm_start.read(
+        given["warm_start"], None, {}, given["constraints"], dim, given["objectives"]
+    )
     dim = dim or (known and known[0].shape[1])
     objective = objectives.load(given["objective"], dim, x64)
     if isinstance(objective, jaxes.problems.Problem):
@@ -152,12 +154,36 @@ def _suite(given: dict[str, Any], vectors: dict[str, Any]) -> tuple[Any, dict[st
     return suite, _per_variable(vectors, suite.dim), f"{suite.name}, {suite.dim}-D, {len(suite):,} problems"
 
 
+def _read_objectives(given: dict[str, Any]) -> Any:
+    """Sets their count, and returns which are maximised."""
+    names, count = given.get("value") or [], checks.whole("--objectives", given["objectives"])
+    if names and (count not in (1, len(names)) or len(set(names)) < len(names)):
+        raise ValueError("give --value once for each objective, and leave --objectives out.")
+    given["objectives"] = count = len(names) or count
+    if count == 1:
+        for option in (option for option in ("maximized", "front") if given[option]):
+            raise ValueError(f"--{option} is for several objectives; give --objectives, or --value twice.")
+        return given["maximize"]
+    known = [*map(str, range(count)), *names]
+    chosen = [
+        known.index(checks.choice("--maximized", own, known)) % count for own in given["maximized"] or ()
+    ]
+    return [given["maximize"] or place in chosen for place in range(count)]
+
+
 def _prepare(given: dict[str, Any]) -> _Call:
     given["constraints"] = checks.whole("--constraints", given["constraints"], 0)
     check_program_options(given)
+    given["maximize"] = _read_objectives(given)
     strategies = [
         jaxes.strategies.get(name, **options) for name, options in parsing.strategies(given["strategy"] or [])
-    ] or [read_strategy(None, None if "seeds" in given else given["max_evals"], given["noise"])]
+    ] or [
+        read_strategy(
+            "auto" if given["objectives"] > 1 else None,
+            None if "seeds" in given else given["max_evals"],
+            given["noise"],
+        )
+    ]
     files = output.Files(*map(given.get, output.Files._fields))
     source = objectives.source_file(given["objective"])
     inputs = {source: "the objective", given["warm_start"]: "the file of --warm-start"}
@@ -177,7 +203,9 @@ def _prepare(given: dict[str, Any]) -> _Call:
         )
     else:
         objective, arguments, title = read_program(given)
-    arguments |= {name: given[name] for name in ("target", "maximize", "progress", "constraints", "noise")}
+    arguments |= {
+        name: given[name] for name in ("target", "maximize", "progress", "constraints", "noise", "objectives")
+    }
     budget, seconds = given["max_evals"], given["max_time"]
     arguments["max_time"] = None if seconds is None else checks.positive("--max-time", seconds)
     arguments |= {"dtype": dtype, "max_evals": budget and checks.whole("--max-evals", parsing.value(budget))}

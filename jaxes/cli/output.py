@@ -13,6 +13,9 @@ import jaxes
 from jaxes.analysis.export import write_tables
 from jaxes.analysis.plots import save_figure
 from jaxes.cli.limits import verdicts
+from jaxes.cli.watching.results import of_result
+from jaxes.cli.watching.status import described
+from jaxes.core.answers.front import front_columns
 from jaxes.core.result import Result, axes_of, limits_of, measured_fields
 from jaxes.core.trials import trial_columns
 from jaxes.support import checks
@@ -28,6 +31,7 @@ class Files(NamedTuple):
     save: Path | None = None
     checkpoint: Path | None = None
     trials: Path | None = None
+    front: Path | None = None
     output: Path | None = None  # Of `jaxes plot`.
     page: Path | None = None  # Of `jaxes report`.
     coco: Path | None = None  # A folder.
@@ -72,6 +76,7 @@ class Files(NamedTuple):
         writers: dict[Path | None, Callable[[Path], Any]] = {
             saved[len(results) - 1] if saved else None: results[-1].save,
             trials[len(results) - 1] if trials else None: lambda path: _write_trials(results[-1], path),
+            self.front: lambda path: _write_fronts(results, path),
             self.json: lambda path: write_json(path, report),
             self.csv: lambda path: jaxes.analysis.write_csv(results, path),
             self.coco: lambda path: jaxes.analysis.write_coco(results, path),
@@ -93,12 +98,24 @@ def _write_trials(result: Result, path: Path) -> None:
     write_tables([trial_columns(result.trials)], path)
 
 
+def _write_fronts(results: list[Result], path: Path) -> None:
+    tables = [front_columns(result.front) for result in results]
+    if len(results) > 1:
+        tables = [
+            {"strategy": [result.strategy] * len(next(iter(table.values())))} | table
+            for result, table in zip(results, tables, strict=True)
+        ]
+    write_tables(tables, path)
+
+
 def _plot(results: list[Result], title: str, optimum: float | None, path: Path) -> None:
     from matplotlib.figure import Figure
 
     ax = Figure(figsize=(7.5, 4.5), layout="constrained").subplots()
     ax.set_title(title, parse_math=False)
-    if "function" in axes_of(results[0]).labels:  # The problems of a suite have no scale in common.
+    if results[0].front is not None:
+        save_figure(jaxes.analysis.plot_front(results, ax=ax), path)
+    elif "function" in axes_of(results[0]).labels:  # The problems of a suite have no scale in common.
         save_figure(jaxes.analysis.plot_runtimes(results, ax=ax), path)
     else:
         save_figure(jaxes.analysis.plot_convergence(results, optimum=optimum, ax=ax), path)
@@ -124,10 +141,13 @@ def outcome(result: Result) -> dict[str, Any]:
     """A single run, for JSON."""
     names = ("strategy", "x", "fun", "nfev", "success", "stop", "message", "failures", "evals_to_target")
     fields = {name: getattr(result, name) for name in (*names, *measured_fields(result))}
+    fields |= {} if result.front is None else {"front": front_columns(result.front)}
     return fields | ({"outputs": result.aux} if result.aux else {})
 
 
 def describe_run(result: Result) -> str:
+    if result.front is not None:
+        return described(of_result(result))
     named = isinstance(result.x, dict)
     point = [f"{name}={value}" for name, value in result.x.items()] if named else np.ravel(result.x)
     feasible = f"no, the violation is {result.violation}" if result.violation else "yes"

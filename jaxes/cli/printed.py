@@ -94,7 +94,7 @@ def as_number(word: str) -> float | None:
     return float(number[0].partition("(")[0]) if number else None
 
 
-def read_values(output: IO[bytes], count: int) -> list[float]:
+def read_values(output: IO[bytes], count: int, values: int = 1) -> list[float]:
     lines = last_lines(output)
     if not lines:
         raise SimulatorError("It printed nothing; print the value on the last line of standard output.")
@@ -103,7 +103,8 @@ def read_values(output: IO[bytes], count: int) -> list[float]:
         wanted = (
             "one number"
             if count == 1
-            else f"the value and {count - 1} constraints, apart by spaces, each a number"
+            else f"{'the value' if values == 1 else f'{values} values'} and {count - values} constraints, apart by "
+            "spaces, each a number"
         )
         raise SimulatorError(f"Its last line, {lines[-1][-200:]!r}, is not {wanted} such as -1.5e-3.")
     return [number for number in numbers if number is not None]

@@ -42,7 +42,7 @@ def split(template: str) -> list[str]:
 class Wanted(NamedTuple):
     """The outputs that are picked out by name, and the file that has them, if they are not printed."""
 
-    value: str
+    values: list[str]
     limits: Limits
     file: str | None = None
 
@@ -62,7 +62,9 @@ class Simulator(Described):
         constraints: int = 0,
         folders: Folders | None = None,
         wanted: Wanted | None = None,
+        objectives: int = 1,
     ) -> None:
+        self._count, self.titles = objectives, wanted.values if wanted else ()
         self._constraints, self.folders, self._wanted = constraints, folders, wanted
         try:
             self._words = split(template)
@@ -98,11 +100,11 @@ class Simulator(Described):
         if wanted:
             self.limits, self._outputs = (
                 wanted.limits,
-                NamedOutputs(list(dict.fromkeys([wanted.value, *wanted.limits]))),
+                NamedOutputs(list(dict.fromkeys([*wanted.values, *wanted.limits]))),
             )
             self.description += "".join(
                 [
-                    f", for {wanted.value}",
+                    f", for {' and '.join(wanted.values)}",
                     *(f", {name} {as_text(*ends)}" for name, ends in wanted.limits.items()),
                 ]
             )
@@ -158,8 +160,8 @@ class Simulator(Described):
         """As an objective returns it; and whether its value is a failure."""
         printed, wanted = output.ended(), self._wanted
         if printout is None or wanted is None:
-            value, *constraints = read_values(printed, 1 + self._constraints)
-            return (value, constraints) if constraints else value, not math.isfinite(value)
+            numbers = read_values(printed, self._count + self._constraints, self._count)
+            return self._as_returned(numbers[: self._count], numbers[self._count :])
         if folder and wanted.file:
             if not (folder / wanted.file).is_file():
                 raise MissingOutputError(f"It wrote no file {wanted.file}.")
@@ -167,9 +169,14 @@ class Simulator(Described):
                 for piece in iter(lambda: file.read(2**20), b""):
                     printout.feed(piece)
         outputs = self._outputs.read(printout, "\n".join(last_lines(errors.ended())))
-        value = outputs[wanted.value]
-        returned = (value, excesses(wanted.limits, outputs)) if wanted.limits else value
-        return (returned, outputs), not math.isfinite(value)
+        returned, failed = self._as_returned(
+            [outputs[name] for name in wanted.values], excesses(wanted.limits, outputs)
+        )
+        return (returned, outputs), failed
+
+    def _as_returned(self, values: list[float], constraints: list[float]) -> tuple[Any, bool]:
+        value = values if len(values) > 1 else values[0]
+        return (value, constraints) if constraints else value, not all(map(math.isfinite, values))
 
     def _left(self, folder: Path | None, failed: bool, output: Tail, errors: Tail) -> bool:
         """Whether the folder is kept. A program that the end of the run has killed has not failed."""

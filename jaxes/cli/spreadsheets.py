@@ -58,7 +58,7 @@ def _split(text: str, delimiter: str) -> list[Row]:
 
 
 def has_value_heading(row: Row) -> bool:
-    return len(row.cells) > 1 and any(headings.key(cell) in headings.VALUES for cell in row.cells)
+    return len(row.cells) > 1 and any(headings.key(cell) in (*headings.VALUES, "fun.0") for cell in row.cells)
 
 
 def _regularity(rows: list[Row], is_header: Callable[[Row], bool]) -> tuple[float, int]:

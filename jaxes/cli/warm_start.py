@@ -62,6 +62,7 @@ def read(
     options: Mapping[str, list[str]],
     constraints: int,
     count: int | None = None,
+    objectives: int = 1,
 ) -> GivenPoints:
     """The points as rows, with the number of each option.
 
@@ -74,6 +75,12 @@ def read(
         raise ValueError(f"{path} has no rows of numbers; give at least one point and its value.")
     width = len(titles) or max(place + 1 for row in rows for place, cell in enumerate(row.cells) if cell)
     found = headings.Places(list(range(width - 1)), width - 1, None, None, True)
+    others = []  # The columns of all objectives but the first.
+    if objectives > 1:
+        first, *others = map(titles.index, headings.objective_titles(path, titles, objectives))
+        titles = [
+            "fun" if place == first else "" if place in others else own for place, own in enumerate(titles)
+        ]
     if titles:
 
         def has_numbers(place: int) -> bool:
@@ -86,7 +93,12 @@ def read(
         raise ValueError(
             f"{path} does not say which points are feasible; add a column 'violation', with 0 for those."
         )
-    columns = [*found.variables, found.value, *([] if found.violation is None else [found.violation])]
+    columns = [
+        *found.variables,
+        found.value,
+        *others,
+        *([] if found.violation is None else [found.violation]),
+    ]
     for row in rows:
         if any(row.cells[width:]) or len(row.cells) <= max(columns):
             raise ValueError(
@@ -120,7 +132,8 @@ def read(
         raise ValueError(
             f"{path}, line {rows[unknown.argmax()].line}: violation is empty; write 0 if it is feasible."
         )
-    return GivenPoints(table[:, :size], table[:, size], table[:, -1] if constraints else None)
+    values = table[:, size : size + objectives] if others else table[:, size]
+    return GivenPoints(table[:, :size], values, table[:, -1] if constraints else None)
 
 
 def fitting(known: GivenPoints, dim: int, path: Path) -> GivenPoints:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
+from jaxes.numerics.backend import materialized
 from jaxes.numerics.linalg import nonzero
 from jaxes.numerics.rows import take
 from jaxes.support.stored_names import stored_as
@@ -69,32 +70,32 @@ class Archive(NamedTuple):
         """With the point, if it earns a place; and its slot, or else one past the last. +inf is no point."""
         slots = xp.arange(self.values.shape[1], dtype=xp.int32)
         pairs = list(zip(self.values, point, strict=True))
-        refused = xp.any(functools.reduce(xp.logical_and, (old <= new for old, new in pairs))) | ~(
-            point[0] < xp.inf
-        )
+        beaten = functools.reduce(xp.logical_and, (old <= new for old, new in pairs))
         stays = self.live & functools.reduce(xp.logical_or, (old < new for old, new in pairs))
-        slot = xp.where(stays, len(slots), slots).min()
+        # Each pass over the slots costs much, so this one also finds whether the point is dominated.
+        slot = xp.where(beaten, -1, xp.where(stays, len(slots), slots)).min()
         own = slots == slot
         values = xp.where(own[None], point[:, None], xp.where(stays[None], self.values, xp.inf))
-        new, worst = (_with_corners if len(point) == 2 else _with_extents)(
+        new, shares = (_with_corners if len(point) == 2 else _with_extents)(
             self._replace(values=values), point, own, stays
         )
-        full = xp.sum(stays, dtype=xp.int32) >= most
-        new = _without(new, (slots == worst) & full)
-        taken = ~refused & ~(full & (worst == slot))
-        return lazy.either(taken, new, self)._replace(turn=self.turn + taken), xp.where(
-            taken, slot, len(slots)
-        )
+        # While there is room, an empty slot is what goes.
+        shares = xp.where(stays | own, shares, xp.where(slots <= most, -1, xp.inf))
+        worst = xp.where(shares == shares.min(), slots, len(slots) - 1).min()
+        taken = (slot >= 0) & (point[0] < xp.inf) & (worst != slot)
+        new = lazy.either(taken, _without(new, worst), self)
+        return new._replace(turn=self.turn + taken), xp.where(taken, slot, len(slots))
 
 
 def _with_corners(archive: Archive, point: Array, own: Array, stays: Array) -> tuple[Archive, Array]:
-    """And the slot that adds least."""
+    """And what each slot adds."""
     corners = []
     for values, old, new in zip(archive.values, archive.room, point, strict=True):
         nearest = xp.where(stays & (values > new), values, xp.inf).min()
         corners.append(xp.where(own, nearest, xp.where(values < new, xp.minimum(old, new), old)))
-    areas = (corners[0] - archive.values[0]) * (corners[1] - archive.values[1])
-    return archive._replace(room=xp.stack(corners)), xp.where(stays | own, areas, xp.inf).argmin()
+    return archive._replace(room=xp.stack(corners)), (corners[0] - archive.values[0]) * (
+        corners[1] - archive.values[1]
+    )
 
 
 def _with_extents(archive: Archive, point: Array, own: Array, stays: Array) -> tuple[Archive, Array]:
@@ -125,14 +126,14 @@ def _with_extents(archive: Archive, point: Array, own: Array, stays: Array) -> t
     # The frame moves, so each is measured now and then.
     room = measured(measured(room, archive.turn % len(own)), own.argmax())
     room, known = lazy.repeated(_SUSPECTS, with_a_suspect, (room, own))
-    return archive._replace(room=room), volumes(room, known).argmin()
+    return archive._replace(room=room), volumes(room, known)
 
 
-def _without(archive: Archive, gone: Array) -> Archive:
+def _without(archive: Archive, slot: Array) -> Archive:
     values, room = archive.values, archive.room
     if len(values) == 2:
-        there, beyond = (
-            xp.where(gone[None], part, xp.inf).min(axis=1, keepdims=True) for part in (values, room)
-        )
-        room = xp.where(room == there, beyond, room)
-    return archive._replace(values=xp.where(gone[None], xp.inf, values), room=room)
+        there, beyond = materialized((values[:, slot, None], room[:, slot, None]))
+        room = xp.where((room == there) & (there < xp.inf), beyond, room)
+    return archive._replace(
+        values=xp.where(xp.arange(values.shape[1])[None] == slot, xp.inf, values), room=room
+    )

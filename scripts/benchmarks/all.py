@@ -38,6 +38,7 @@ BENCHMARKS = [
     ("residuals", "", "--each 1 --factors 3 --only 3"),
     ("global_fits", "", "--count 40 --turns 1 --only Lorentzian"),
     ("gradients", "", "--dim 8 --seeds 1"),
+    ("fronts", "", "quality --seeds 1 --budgets 200 --only two"),
     ("data_sets", "--looped 100", "--count 100 --looped 2"),
     ("suites", "mixint jaxes pycma --dims 5 10", "--dims 5 --budget 4 --instances 1"),
     ("suites", "constrained jaxes pycma slsqp", "--budget 4 --instances 1"),

@@ -67,6 +67,15 @@ def test_ranks_divide_fits_and_all_get_their_errors(job, tmp_path):
         )
 
 
+def test_ranks_share_their_fronts(job, tmp_path):
+    call = "jaxes.sweep(lambda x: (x @ x, x[0]), [1.0, 2.0], objectives=2, seeds=3, max_evals=48, comm=comm)"
+    done = job(2, program=f"{call}.save(f'rank{{rank}}')")
+    assert done.returncode == 0, done.stderr
+    whole = eval(call, {"jaxes": jaxes, "comm": None})
+    for rank in range(2):
+        np.testing.assert_allclose(jaxes.load(tmp_path / f"rank{rank}").front.fun, whole.front.fun, rtol=1e-4)
+
+
 def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
     arguments = "-m jaxes sweep sphere:shift=true --dim 3 -s one-plus-one --seeds 7 --target 1e-3 --mpi"
     done = job(2, *arguments.split(), "--save", "runs", "--json", "summary", "--checkpoint", "saved")

@@ -79,7 +79,11 @@ def with_a_gradient(**options):
     return jaxes.minimize(lambda x: (1 + np.sum(x**4), 4 * x**3), X0, jac=True, **options)
 
 
-SINCE_FORMAT_3 = {"residuals": with_residuals, "gradient": with_a_gradient}
+def with_a_front(**options):
+    return jaxes.minimize(lambda x: (1 + x @ x, x[0]), X0, objectives=2, max_evals=40, **options)
+
+
+SINCE_FORMAT_3 = {"front": with_a_front, "residuals": with_residuals, "gradient": with_a_gradient}
 
 
 @pytest.mark.parametrize("kind", SINCE_FORMAT_3)

@@ -31,13 +31,14 @@ SEEDS = 8
 
 # These stand for the rest in the tests that need programs of their own, unless --full is given.
 SAMPLE = ("cmaes", "median", "islands")
-# By its paper this one never adapts its steps, so it neither converges fully nor runs away.
-FIXED_STEPS = "halpern-automaton"
+# By their papers these never adapt their steps, so they neither converge fully nor run away.
+FIXED_STEPS = ("halpern-automaton", "nsga2")
 # Its steps differ in size, and on a bowl its descent is done before any random draw matters.
 DESCENDS = "auto"
 # Generations of hundreds crawl in code that is compiled quickly. With --full, these keep their defaults.
 SMALLER = {
     "gp": {"samples": 20},
+    "nsga2": {"popsize": 20},
     "selection-event": {"parents": 4},
     "leagues": {"populations": 10, "league_size": 5, "neighbors": 4},
     "lattice": {"sites": 16},
@@ -124,7 +125,7 @@ def recorded(name, kind, space=None, **options):
 
 
 def swept(name, kind, space=None, seeds=SEEDS, **options):
-    if name == FIXED_STEPS:  # It would use up the default budget.
+    if name in FIXED_STEPS:  # It would use up the default budget.
         options.setdefault("max_evals", 5000)
     return jaxes.sweep(
         landscape, **arguments(kind, **space or {}), strategy=strategy_of(name), seeds=seeds, **options
@@ -151,7 +152,7 @@ def test_1_fun_is_the_best_value_evaluated(name, maximize):
     # Run to convergence, where a last bit of x would change the value many times over.
     runs = swept(name, kind, max_evals=budget(name, 20_000, 200), maximize=maximize)
     np.testing.assert_allclose(values_at(runs), runs.fun, rtol=1e-15)
-    np.testing.assert_allclose(runs.fun, 7 if maximize else 0, atol=1e-3 if name == FIXED_STEPS else 1e-8)
+    np.testing.assert_allclose(runs.fun, 7 if maximize else 0, atol=1e-3 if name in FIXED_STEPS else 1e-8)
 
 
 def last_steps(name, count, nfev):
@@ -207,14 +208,14 @@ def test_3_points_stay_within_bounds_and_reach_an_optimum_on_them(name, lower, u
         assert (x <= upper).all()
     assert (runs.x["kind"] == BOWL).all()
     np.testing.assert_allclose(
-        np.median(runs.x["v"], axis=0), optimum, atol=3e-2 if name == FIXED_STEPS else 1e-3
+        np.median(runs.x["v"], axis=0), optimum, atol=3e-2 if name in FIXED_STEPS else 1e-3
     )
 
 
 def test_4_failures_rank_last_and_are_counted(name):
     result, _, values = recorded(name, HOLES, max_evals=budget(name, 600, 5))
     assert result.failures == np.sum(~np.isfinite(values)) > 0
-    assert result.fun == values[np.isfinite(values)].min() < (1 if name == FIXED_STEPS else 0.1)
+    assert result.fun == values[np.isfinite(values)].min() < (1 if name in FIXED_STEPS else 0.1)
 
 
 def test_4_a_run_that_only_fails_says_so(name):
@@ -245,13 +246,13 @@ def test_4_one_runs_failures_never_reach_another(name):
 @pytest.mark.parametrize("kind", [BOWL, PLATEAU, SLOPE])
 @pytest.mark.parametrize("target", [None, -1e300])
 def test_5_every_run_ends_by_itself_with_a_finite_result(name, kind, target):
-    endless = name == FIXED_STEPS and kind == SLOPE
+    endless = name in FIXED_STEPS and kind == SLOPE
     runs = swept(name, kind, max_evals=10**4 if endless else 10**6, target=target)
     assert set(runs.stop) <= REASONS - ({"target"} if endless else {"max_evals", "target"})
     assert np.isfinite(runs.fun).all()
     assert np.isfinite(runs.x["v"]).all()
     assert np.isfinite(runs.history["fun"]).all()
-    if name != FIXED_STEPS:
+    if name not in FIXED_STEPS:
         assert (runs.success == (kind == BOWL and target is None)).all()
 
 
@@ -354,7 +355,7 @@ def test_the_code_for_accelerators_keeps_the_promises(sampled, tuning, monkeypat
 
     runs = swept(sampled, BOWL, max_evals=budget(sampled, 20_000, 200))
     np.testing.assert_allclose(values_at(runs), runs.fun, rtol=1e-15)
-    assert (runs.fun < (1e-3 if sampled == FIXED_STEPS else 1e-8)).all()
+    assert (runs.fun < (1e-3 if sampled in FIXED_STEPS else 1e-8)).all()
     assert (swept(sampled, BOWL, max_evals=103).nfev == 103).all()
     assert (swept(sampled, NOTHING, max_evals=10**7).stop == "all_failed").all()
     test_4_one_runs_failures_never_reach_another(sampled)
@@ -437,4 +438,4 @@ def test_a_users_own_loop_finds_the_optimum_beside_a_run_that_fails(sampled, x64
     loop, inputs = own_loop(sampled)
     x = np.asarray(jax.jit(loop)(*inputs))
     assert x.min() >= 0.25
-    assert np.abs(x[:2] - 0.5).max(axis=-1).min(axis=(1, 2)).max() < (0.1 if sampled == FIXED_STEPS else 1e-3)
+    assert np.abs(x[:2] - 0.5).max(axis=-1).min(axis=(1, 2)).max() < (0.1 if sampled in FIXED_STEPS else 1e-3)

@@ -36,7 +36,11 @@ def _wanted(given: dict[str, Any]) -> Wanted | None:
         )
     if given["read"] and Path(given["read"]).is_absolute():
         raise ValueError("--read names a file in each evaluation's folder; give it no absolute path.")
-    return Wanted(given["value"].strip(), limits.read_limits(given["constraint"] or []), given["read"])
+    return Wanted(
+        [name.strip() for name in given["value"]],
+        limits.read_limits(given["constraint"] or []),
+        given["read"],
+    )
 
 
 def read_program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
@@ -60,7 +64,9 @@ def read_program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
     if path := given["warm_start"]:
         options = {name: own["options"] for name, own in bounds.items() if "options" in own}
         points, values, violations = warm_start.fitting(
-            warm_start.read(path, list(bounds), options, given["constraints"]), len(bounds), path
+            warm_start.read(path, list(bounds), options, given["constraints"], None, given["objectives"]),
+            len(bounds),
+            path,
         )
         typed = [
             {
@@ -71,7 +77,15 @@ def read_program(given: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
         ]
         arguments["warm_start"] = GivenPoints(typed, values, violations)
     return (
-        Simulator(given["command"], list(bounds), timeout, given["constraints"], folders, wanted),
+        Simulator(
+            given["command"],
+            list(bounds),
+            timeout,
+            given["constraints"],
+            folders,
+            wanted,
+            given["objectives"],
+        ),
         arguments,
         given["command"],
     )

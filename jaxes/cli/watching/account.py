@@ -18,12 +18,20 @@ class TrialTable(NamedTuple):
     variables: dict[str, np.ndarray]
     outputs: dict[str, np.ndarray]
     labels: np.ndarray | None = None  # By default, they count from 1.
+    several: np.ndarray | None = None  # With several objectives, a row of them. `fun` is the first.
 
 
 class Curves(NamedTuple):
     label: str
     nfev: np.ndarray
     values: np.ndarray  # A row for each run.
+
+
+class Fronts(NamedTuple):
+    titles: list[str]
+    signs: np.ndarray
+    values: np.ndarray  # The axes are (run, point, objective), padded with NaN.
+    variables: dict[str, np.ndarray]  # Of a lone run's points.
 
 
 class BestPoint(NamedTuple):
@@ -53,6 +61,7 @@ class Account:
     best: BestPoint | None
     curves: Callable[[], list[Curves]]
     trials: Callable[[], TrialTable | None] = lambda: None
+    fronts: Fronts | None = None
     max_evals: int | None = None
     pending: int = 0
     running: bool = False
@@ -64,6 +73,13 @@ def best_of(fun: np.ndarray, violation: np.ndarray, maximize: bool) -> np.ndarra
     """The places of those that have a value, by violation and then by that."""
     order = np.lexsort((-fun if maximize else fun, np.nan_to_num(violation, nan=np.inf)))
     return order[np.isfinite(fun[order])]
+
+
+def first_objective(values: np.ndarray) -> dict[str, Any]:
+    """The fields of a `TrialTable` for these values."""
+    if values.ndim == 1:
+        return {"fun": values}
+    return {"fun": np.where(np.isfinite(values).all(axis=1), values[:, 0], np.nan), "several": values}
 
 
 def numbers_in(aux: Any, prefix: str = "") -> dict[str, Any]:

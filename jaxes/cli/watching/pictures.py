@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxes.analysis.cells import quantiles
+from jaxes.analysis.fronts import draw_fronts
 from jaxes.analysis.plots import literal, spans_decades
-from jaxes.cli.watching.account import Account, Curves, TrialTable, best_of
+from jaxes.cli.watching.account import Account, Curves, Fronts, TrialTable, best_of
 from jaxes.cli.watching.status import shown
 
 MOST_PANELS = 24
@@ -134,3 +136,11 @@ def constraints(account: Account, table: TrialTable) -> Iterator[Picture]:
         ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         ax.set(xlabel="evaluations", ylabel=literal(shown(name)))
         yield _picture(f"{name} over the evaluations", ax)
+
+
+def fronts(found: Fronts) -> Iterator[Picture]:
+    for pair in list(itertools.combinations(range(len(found.titles)), 2))[:MOST_PANELS]:
+        draw_fronts(ax := _axes(), found.values[..., pair], found.signs[list(pair)], "")
+        across, up = (shown(found.titles[place]) for place in pair)
+        ax.set(xlabel=literal(across), ylabel=literal(up))
+        yield _picture(f"{up} against {across}", ax)

@@ -13,7 +13,7 @@ from jaxes.analysis.cells import quantiles
 from jaxes.cli import limits, output
 from jaxes.cli.watching import pictures
 from jaxes.cli.watching.account import Account, TrialTable, best_of
-from jaxes.cli.watching.status import facts_of, read_account, shown
+from jaxes.cli.watching.status import facts_of, front_table, read_account, shown
 from jaxes.support.files import write_text
 
 # Of a table.
@@ -33,6 +33,8 @@ def _trials(account: Account, table: TrialTable) -> dict[str, Any]:
     """All of them, or else the best and the latest."""
     count, violation = len(table.fun), [] if table.violation is None else [("violation", table.violation)]
     columns = [("trial", _labels(table)), ("status", table.status), ("value", table.fun), *violation]
+    if account.fronts is not None and table.several is not None:
+        columns[2:3] = zip(account.fronts.titles, table.several.T, strict=True)
     columns = [*columns, *table.variables.items(), *table.outputs.items()]
     most = min(_MOST_ROWS, _MOST_CELLS // min(len(columns), _MOST_COLUMNS))
     ranked = best_of(table.fun, violation[0][1] if violation else np.zeros(count), account.maximize)
@@ -85,7 +87,8 @@ def _settings(account: Account) -> list[list[str]]:
 
 
 def page(account: Account, title: str) -> str:
-    table, best = account.trials(), account.best
+    fronts = account.fronts if "front" in facts_of(account) else None
+    table, best = account.trials(), None if fronts else account.best
     table = table if table is not None and len(table.fun) else None
     context: dict[str, Any] = {
         "title": title,
@@ -93,6 +96,7 @@ def page(account: Account, title: str) -> str:
         "facts": facts_of(account),
         "point": [(shown(name), _cell(value)) for name, value in best.x.items()][:_MOST_ROWS] if best else [],
         "outputs": limits.verdicts(account.limits, best.outputs)[:_MOST_ROWS] if best else [],
+        "front": fronts and front_table(fronts)[: 1 + _MOST_ROWS],
         "is_sweep": account.runs > 1,
         "settings": _settings(account),
         "trials": table and _trials(account, table),
@@ -101,6 +105,7 @@ def page(account: Account, title: str) -> str:
     }
     with warnings.catch_warnings():  # Of glyphs that the font lacks, and of axes without a value.
         warnings.simplefilter("ignore", UserWarning)
+        context["fronts"] = fronts and list(pictures.fronts(fronts))
         context["convergence"] = pictures.convergence(account, table)
         context["variables"] = table and list(pictures.against_variables(account, table))
         context["constraints"] = table and list(pictures.constraints(account, table))

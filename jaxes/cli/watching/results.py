@@ -1,9 +1,22 @@
 """The account of a `Result`."""
 
+import math
+
 import numpy as np
 
 from jaxes.analysis import cells
-from jaxes.cli.watching.account import Account, BestPoint, Curves, TrialTable, best_of, numbers_in, scalars_in
+from jaxes.cli.watching.account import (
+    Account,
+    BestPoint,
+    Curves,
+    Fronts,
+    TrialTable,
+    best_of,
+    first_objective,
+    numbers_in,
+    scalars_in,
+)
+from jaxes.core.answers.front import Front, front_columns, titles_of
 from jaxes.core.result import Result, limits_of, measured_fields, variables_of
 from jaxes.core.tables import columns
 from jaxes.core.trials import Trials
@@ -16,7 +29,21 @@ def _headed(variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def _table(trials: Trials) -> TrialTable:
     variables = _headed(columns.variable_columns(trials.x, 1, columns.variable_names(trials)))
     outputs = {name: own for name, own in numbers_in(trials.aux).items() if own.ndim == 1}
-    return TrialTable(trials.fun, trials.status, trials.error, trials.violation, variables, outputs)
+    return TrialTable(
+        **first_objective(trials.fun),
+        status=trials.status,
+        error=trials.error,
+        violation=trials.violation,
+        variables=variables,
+        outputs=outputs,
+    )
+
+
+def _fronts(front: Front) -> Fronts:
+    titles, table = titles_of(front), front_columns(front) if front.fun.ndim == 2 else {}
+    values = front.fun.reshape(math.prod(front.fun.shape[:-2]), *front.fun.shape[-2:])
+    variables = {name: own for name, own in table.items() if name not in titles}
+    return Fronts(titles, np.where(front.maximize, -1.0, 1.0), values, variables)
 
 
 def of_result(result: Result, kind: str = "result") -> Account:
@@ -47,6 +74,7 @@ def of_result(result: Result, kind: str = "result") -> Account:
         violation=violation,
         runs=fun.size,
         best=best,
+        fronts=result.front and _fronts(result.front),
         curves=curves,
         trials=lambda: None if result.trials is None else _table(result.trials),
     )

@@ -9,7 +9,7 @@ import numpy as np
 import jaxes
 from jaxes.cli import limits
 from jaxes.cli.watching import stored_runs
-from jaxes.cli.watching.account import Account
+from jaxes.cli.watching.account import Account, Fronts
 from jaxes.core import reasons
 from jaxes.storage import live, reading
 
@@ -99,6 +99,9 @@ def facts_of(account: Account) -> dict[str, str]:
     facts = {"state": _state(account), "strategy": shown(account.strategy), **_progress(account)}
     if (best := account.best) is None:
         return facts | {"best value": "none yet"}
+    if account.fronts is not None and best.violation == 0:
+        sizes = np.isfinite(account.fronts.values[..., 0]).sum(axis=1)
+        return facts | {"front": "the median run has " * (len(sizes) > 1) + f"{np.median(sizes):,.0f} points"}
     facts["best value"] = shown(best.fun) + f" ± {best.error:.2g}" * bool(np.isfinite(best.error))
     if account.runs > 1:
         facts["best value"] += f"; the median of the runs is {np.nanmedian(account.fun):.6g}"
@@ -109,9 +112,33 @@ def facts_of(account: Account) -> dict[str, str]:
     return facts
 
 
+def front_table(fronts: Fronts) -> list[list[str]]:
+    """A heading and a row for each point; of several runs, the best value of each objective."""
+    if len(fronts.values) > 1:
+        best = np.nanmin(fronts.values * fronts.signs, axis=(0, 1)) * fronts.signs
+        return [["", *map(shown, fronts.titles)], ["best of all", *map(shown, best)]]
+    values = fronts.values[0][np.isfinite(fronts.values[0, :, 0])]
+    columns = [*zip(fronts.titles, values.T, strict=True), *list(fronts.variables.items())[:_MOST_SHOWN]]
+    return [
+        list(row) for row in zip(*([shown(name), *map(shown, own)] for name, own in columns), strict=True)
+    ]
+
+
+def _some_points(fronts: Fronts) -> list[str]:
+    heading, *rows = front_table(fronts)
+    rows = [
+        heading,
+        *(rows[place] for place in np.unique(np.linspace(0, len(rows) - 1, 10).round().astype(int))),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in rows]
+
+
 def described(account: Account) -> str:
     lines = {name: [text] for name, text in facts_of(account).items()}
-    if (best := account.best) is not None:
+    if account.fronts is not None and "front" in lines:
+        lines["front"] += _some_points(account.fronts)
+    elif (best := account.best) is not None:
         point = [f"{shown(name)} = {shown(value)}" for name, value in best.x.items()]
         rest = [f"and {len(point) - _MOST_SHOWN:,} more"] * (len(point) > _MOST_SHOWN)
         lines["best point"] = point[:_MOST_SHOWN] + rest or ["it has too many variables to show"]

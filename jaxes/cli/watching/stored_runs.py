@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxes.cli.watching.account import Account, BestPoint, Curves, TrialTable, best_of, numbers_in, scalars_in
+from jaxes.cli.watching import stored_fronts
+from jaxes.cli.watching.account import (
+    Account,
+    BestPoint,
+    Curves,
+    TrialTable,
+    best_of,
+    first_objective,
+    numbers_in,
+    scalars_in,
+)
 from jaxes.core.reasons import NAMES, Stop
 from jaxes.storage import live, reading, records
 
@@ -24,12 +34,14 @@ class Fresh(NamedTuple):
     """Evaluations that the stored answer does not know."""
 
     x: np.ndarray
-    rows: np.ndarray  # The value, and then the constraints.
+    rows: np.ndarray  # The value, the constraints, and any several objectives.
     more: list[Any]  # Each one's `aux` and error, perhaps still as bytes.
 
-    @property
-    def violation(self) -> np.ndarray:
-        return np.max(self.rows[:, 1:], axis=1, initial=0)  # type: ignore[no-any-return]
+    def violation(self, about: dict[str, Any]) -> np.ndarray:
+        return np.max(self.rows[:, 1 : 1 + about["constraints"]], axis=1, initial=0)  # type: ignore[no-any-return]
+
+    def values(self, about: dict[str, Any]) -> np.ndarray:
+        return self.rows[:, 1 + about["constraints"] :] if about.get("titles") else self.rows[:, 0]
 
     def extras(self, row: int) -> Any:
         own = self.more[row]
@@ -115,6 +127,7 @@ def _account(about: dict[str, Any], kind: str, tallies: Arrays, aux: Any, **more
         stop=NAMES[tallies["stop"]],
         runs=max(about["runs"], len(fun)),
         best=best,
+        fronts=stored_fronts.of_states(about, tallies, lambda x: _variables(about, x)),
         **more,
     )
 
@@ -139,7 +152,7 @@ def _trial_table(about: dict[str, Any], parts: list[Any], fresh: Fresh, found: l
     status = np.where(np.isfinite(fresh.rows[:, 0]), 0, 1)
     for row in errors:
         status[row] = 2 + records.HEAD.unpack_from(found[row])[3]
-    last = {"x": fresh.x, "fun": fresh.rows[:, 0], "violation": fresh.violation, "status": status}
+    last = {"x": fresh.x, "fun": fresh.values(about), "violation": fresh.violation(about), "status": status}
     parts = [part for part in (*parts, last | {"errors": errors}) if len(part["fun"])] or [
         last | {"errors": {}}
     ]
@@ -160,7 +173,8 @@ def _trial_table(about: dict[str, Any], parts: list[Any], fresh: Fresh, found: l
         note(row, numbers_in(own.get("aux")))
     violation = columns["violation"] if about["constraints"] else None
     variables = _variables(about, columns["x"])
-    return TrialTable(columns["fun"], _STATUSES[columns["status"]], error, violation, variables, outputs)
+    fields = {"status": _STATUSES[columns["status"]], "error": error, "violation": violation}
+    return TrialTable(**first_objective(columns["fun"]), **fields, variables=variables, outputs=outputs)
 
 
 def _blank_tallies(size: int) -> Arrays:
@@ -173,7 +187,11 @@ def of_ledger(
 ) -> Account:
     """A run that goes step by step. `trial_parts` gives its stored record, if it keeps one."""
     tallies = _tallies(state["run"]) if state else _blank_tallies(about["size"])
-    stored, width, size = dict(tallies), 1 + about["constraints"], tallies["x"].shape[1]
+    stored, width, size = (
+        dict(tallies),
+        1 + about["constraints"] + len(about.get("titles", ())),
+        tallies["x"].shape[1],
+    )
     aux = values and values.get("aux", {}).get("held", {}).get(int(tallies.get("aux", [0])[0]))
     if "evaluated" in tallies and not tallies["evaluated"][0]:
         aux = None
@@ -183,13 +201,18 @@ def of_ledger(
     fresh = Fresh(x, rows, list(itertools.chain(*(piece.more for piece in pieces))))
     tallies["nfev"] = tallies["nfev"] + len(rows)
     tallies["failures"] = tallies["failures"] + np.sum(~np.isfinite(rows[:, 0]))
-    fun, violation = map(np.append, _values(about, tallies), (rows[:, 0], fresh.violation))
+    fun, violation = map(np.append, _values(about, tallies), (rows[:, 0], fresh.violation(about)))
     # Under noise, the answer is not the best value.
     for row in best_of(fun, violation, about["maximize"])[: not about["noise"]]:
         if row:
             tallies["shortfall.value"] = np.array([-fun[row] if about["maximize"] else fun[row]])
             tallies["shortfall.violation"], tallies["x"] = violation[row][None], x[row - 1][None]
             aux = fresh.extras(row - 1).get("aux")
+    if about.get("titles") and len(rows):
+        feasible = fresh.violation(about) == 0
+        tallies = stored_fronts.with_newer(
+            tallies, x[feasible], fresh.values(about)[feasible] * about["signs"]
+        )
     ending = (0 if found or not values else values.get("stop")) or int(tallies["stop"][0])
     ending = ending or Stop.MAX_EVALS * bool(tallies["nfev"][0] >= about["max_evals"])
     tallies["stop"] = np.array(

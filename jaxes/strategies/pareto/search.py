@@ -138,7 +138,12 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         chosen = (shares * self.count).astype(xp.int32)[:, None]
         better = sum((chosen == place) & (own < 0) for place, own in enumerate(gaps)) > 0
         distances = xp.where(distances > 0, distances + 2 * self.count * ~better, xp.inf)
-        return xp.where(distances.min(axis=1) < xp.inf, distances.argmin(axis=1), parents)
+        least, slots = distances.min(axis=1), xp.arange(values.shape[1], dtype=xp.int32)
+        return xp.where(
+            least < xp.inf,
+            xp.where(distances == least[:, None], slots[None], len(slots)).min(axis=1),
+            parents,
+        )
 
     def _mixed(self, state: FrontState, parents: Array, draws: Array) -> Array:
         """The way towards neighbours, or a little beyond."""
