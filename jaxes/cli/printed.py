@@ -100,11 +100,8 @@ def read_values(output: IO[bytes], count: int, values: int = 1) -> list[float]:
         raise SimulatorError("It printed nothing; print the value on the last line of standard output.")
     numbers = list(map(as_number, lines[-1].split()))
     if len(numbers) != count or None in numbers:
-        wanted = (
-            "one number"
-            if count == 1
-            else f"{'the value' if values == 1 else f'{values} values'} and {count - values} constraints, apart by "
-            "spaces, each a number"
-        )
+        first = "the value" if values == 1 else f"{values} values"
+        several = f"{first} and {count - values} constraints, apart by spaces, each a number"
+        wanted = "one number" if count == 1 else several
         raise SimulatorError(f"Its last line, {lines[-1][-200:]!r}, is not {wanted} such as -1.5e-3.")
     return [number for number in numbers if number is not None]

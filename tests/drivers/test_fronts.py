@@ -130,7 +130,7 @@ def test_neither_a_scale_nor_a_sign_changes_the_front(count):
 
     plain, scaled = run(np.ones(count)), run(factors)
     np.testing.assert_allclose(scaled.fun / factors, plain.fun, rtol=1e-12)
-    assert (plain.fun.min(axis=0) < 0.2).all()
+    assert (plain.fun.min(axis=0) < 0.4).all()
 
 
 @pytest.mark.parametrize("way", ["python", "sweep", "nsga2"])

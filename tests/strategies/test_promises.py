@@ -157,7 +157,7 @@ def test_1_fun_is_the_best_value_evaluated(name, maximize):
 
 def last_steps(name, count, nfev):
     """Where the last step within `count` evaluations may have ended."""
-    if name == DESCENDS and count < nfev:
+    if name in (DESCENDS, "nsga2") and count < nfev:  # Their steps count only the points that are new.
         return range(max(count - 4 * generation(name), 1), count + 1)
     batch = algorithm_of(strategy_of(name)).batch_size(3)
     return [count if count == nfev else count // batch * batch]
