@@ -141,7 +141,7 @@ def plot_front(
     """
     drawn, fronts = _drawn(results)
     count = min(len(front.maximize) for front in fronts)
-    if tuple(objectives) not in itertools.permutations(range(count), 2):
+    if tuple(objectives) not in list(itertools.permutations(range(count), 2)):
         raise ValueError(
             f"objectives must be two different numbers from 0 to {count - 1}, not {objectives!r}."
         )

@@ -97,9 +97,8 @@ class CompiledRuns:
         if self._monitor is None:
             return summaries
         data, data_sets = self._columns.data, self._columns.data_sets(summaries.runs)
-        return summaries._replace(
-            tree=self._monitor.applied(summaries.tree, data and (lambda row: data.one(data_sets[row])))
-        )
+        data_of = (lambda row: data.one(data_sets[row])) if data else None
+        return summaries._replace(tree=self._monitor.applied(summaries.tree, data_of))
 
     def _families(self, runs: np.ndarray) -> Iterator[tuple[str, Traced, np.ndarray]]:
         """The runs that may share a block, with their name in a checkpoint and their objective."""

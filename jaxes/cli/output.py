@@ -99,7 +99,7 @@ def _write_trials(result: Result, path: Path) -> None:
 
 
 def _write_fronts(results: list[Result], path: Path) -> None:
-    tables = [front_columns(result.front) for result in results]
+    tables: list[dict[str, Any]] = [front_columns(result.front) for result in results]
     if len(results) > 1:
         tables = [
             {"strategy": [result.strategy] * len(next(iter(table.values())))} | table

@@ -10,7 +10,7 @@ from jaxes.numerics.linalg import matmul, nonzero, whitening
 _SENSITIVE = 0.05
 
 
-def covariance(jacobian: Array, squares: Any, count: Any, searched: Array, error: Any) -> Array:
+def covariance(jacobian: Any, squares: Any, count: Any, searched: Array, error: Any) -> Array:
     """(JᵀJ)⁻¹ times the variance of `count` residuals, whose sum of `squares` is given.
 
     The columns of J have the relative `error`. Rows of that size are added to J, so that it has full rank. A
@@ -33,7 +33,7 @@ def covariance(jacobian: Array, squares: Any, count: Any, searched: Array, error
     return xp.where(searched[..., None] & searched[..., None, :], found, 0).astype(jacobian.dtype)
 
 
-def of_residuals(residuals: Array, jacobian: Array, searched: Array, error: Any) -> Array:
+def of_residuals(residuals: Any, jacobian: Any, searched: Array, error: Any) -> Array:
     """Without the residuals that a mask has set to zero."""
     jacobian, squares = xp.where(xp.isfinite(jacobian), jacobian, 0), xp.sum(residuals**2, axis=-1)
     count = xp.sum((residuals != 0) | (jacobian != 0).any(axis=-1), axis=-1)

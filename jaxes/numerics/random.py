@@ -48,7 +48,7 @@ def _scramble(word: Array) -> Array:
     return (word ^ (word >> _U32(13))) * _U32(0xC2B2AE35)
 
 
-def from_words(words: Array) -> Array:
+def from_words(words: Any) -> Array:
     return words if xp.is_numpy else jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

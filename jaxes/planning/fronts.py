@@ -46,7 +46,8 @@ def _known(task: Task, dtype: Any) -> Kept | None:
     with on_host():
         empty = Kept.empty(len(task.signs), task.layout.size, (task.region.dtype, dtype))
         kept = empty.offered(x, (known.objectives[usable] * task.signs[None]).astype(dtype))
-    return kept._replace(archive=kept.archive._replace(turn=np.int32(0))) if usable.any() else None
+        first: Any = np.int32(0)
+    return kept._replace(archive=kept.archive._replace(turn=first)) if usable.any() else None
 
 
 def with_front(job: Job, task: Task) -> Job:

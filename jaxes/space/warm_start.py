@@ -131,8 +131,8 @@ def read_point(x: Any, layout: Layout, region: Region) -> np.ndarray:
     whole = np.repeat([kind == "integer" for kind in kinds], list(map(math.prod, layout.shapes)))
     row, (lower, upper) = layout.flatten("x", x), region.limits
     slack = np.finfo(region.dtype).eps * np.abs(row)  # The bounds have been rounded inwards.
-    for i in np.flatnonzero(~(np.isfinite(row) & (row >= lower - slack) & (row <= upper + slack))):
+    for i in np.flatnonzero(~(np.isfinite(row) & (row >= lower - slack) & (row <= upper + slack))).tolist():
         raise ValueError(f"x{layout.label(i)} = {row[i]} is outside its bounds [{lower[i]}, {upper[i]}].")
-    for i in np.flatnonzero(whole & (row != np.round(row))):
+    for i in np.flatnonzero(whole & (row != np.round(row))).tolist():
         raise ValueError(f"x{layout.label(i)} = {row[i]} is no whole number.")
     return np.clip(row.astype(region.dtype), lower, upper)  # type: ignore[no-any-return]

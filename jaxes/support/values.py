@@ -65,7 +65,7 @@ def as_residuals(xp: Any, value: Any, leading: tuple[int, ...]) -> Any:
     nested = (
         isinstance(value, list | tuple)
         and not leading
-        and any(np.ndim(item) for item in value[:1] + value[-1:])
+        and any(np.ndim(item) for item in (*value[:1], *value[-1:]))
     )
     if isinstance(value, dict) or nested:
         parts = value.values() if isinstance(value, dict) else value

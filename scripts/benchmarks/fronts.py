@@ -57,10 +57,10 @@ def by_jaxes(problem: TradeOff, budget: int, seeds: range, **more: Any) -> np.nd
         values = problem.values(x, jnp)
         return (values[: problem.objectives], values[problem.objectives :]) if problem.constraints else values
 
-    box = {"lower": problem.lower, "upper": problem.upper, "constraints": problem.constraints}
+    box: dict[str, Any] = {"lower": problem.lower, "upper": problem.upper, "constraints": problem.constraints}
     return jaxes.sweep(
         objective, **box, objectives=problem.objectives, max_evals=budget, seeds=seeds, **more
-    ).front.fun  # type: ignore[no-any-return, arg-type]
+    ).front.fun  # type: ignore[no-any-return]
 
 
 def undominated(values: np.ndarray) -> np.ndarray:
@@ -199,7 +199,8 @@ def coco(given: argparse.Namespace) -> None:
             np.full(5, -5.0),
             np.full(5, 5.0),
         )
-        seeds, box = range(given.seeds), {"lower": problem.lower, "upper": problem.upper}
+        seeds = range(given.seeds)
+        box: dict[str, Any] = {"lower": problem.lower, "upper": problem.upper}
         fronts = {
             setting: [by_pymoo(problem, setting, budget, seed) for seed in seeds] for setting in SETTINGS
         }
@@ -208,7 +209,7 @@ def coco(given: argparse.Namespace) -> None:
                 lambda x, stated=stated: stated(x), **box, objectives=2, max_evals=budget, seed=seed
             )
             for seed in seeds
-        ]  # type: ignore[arg-type]
+        ]
         found = misses(fronts | {"jaxes": [result.front.fun for result in ours]})
         ratios.append(found.pop("jaxes") / min(found.values()))
     ahead, mean = np.sum(np.less(ratios, 1)), np.exp(np.mean(np.log(np.maximum(ratios, 1e-2))))

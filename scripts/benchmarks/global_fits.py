@@ -7,7 +7,7 @@ least that either finds, or that the peer reaches from the truth.
 import argparse
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,8 +23,8 @@ STARTS, STEPS = 16, 30
 
 class Family(NamedTuple):
     model: Callable[..., Any]
-    box: list[tuple[float, float]]
-    truths: list[tuple[float, float]]
+    box: Sequence[tuple[float, float]]
+    truths: Sequence[tuple[float, float]]
     noise: float
 
 
@@ -102,7 +102,7 @@ def peer(family: Family) -> Any:
 
     def least(starts: jax.Array, data: jax.Array, steps: int) -> Any:
         each = jax.vmap(descent, (0, None, None))
-        return jax.lax.map(lambda pair: each(*pair, steps).min(), (starts, data), batch_size=20)
+        return jax.lax.map(lambda pair: each(pair[0], pair[1], steps).min(), (starts, data), batch_size=20)
 
     return jax.jit(least)
 
@@ -120,7 +120,8 @@ def timed(work: Callable[[], Any], turns: int) -> tuple[Any, float, float]:
 def compared(name: str, count: int, seed: int, turns: int) -> float:
     family, generator = FAMILIES[name], np.random.default_rng(seed)
     lower, upper = np.transpose(family.box)
-    truth = generator.uniform(*np.transpose(family.truths), (count, len(lower)))
+    low, high = np.transpose(family.truths)
+    truth = generator.uniform(low, high, (count, len(lower)))
     data = np.asarray(jax.vmap(family.model)(*truth.T)) + generator.normal(0, family.noise, (count, len(T)))
     starts, theirs = generator.uniform(lower, upper, (count, STARTS, len(lower))), peer(family)
     sweep = functools.partial(jaxes.sweep, lower=lower, upper=upper, data=data, residuals=True)

@@ -29,7 +29,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return statistics.median(seconds(work) for _ in range(3)), outcome
 
 
-def in_turns(works: list[Callable[[], Any]], turns: int) -> list[tuple[float, float, Any]]:
+def in_turns(works: Sequence[Callable[[], Any]], turns: int) -> list[tuple[float, float, Any]]:
     """For each: the median seconds by the wall clock and of all cores, and what its first call gave."""
     import jax  # Some benchmarks must not load it.
     import numpy as np

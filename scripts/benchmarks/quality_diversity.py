@@ -41,7 +41,7 @@ def by_pyribs(iterations: int, seed: int) -> tuple[float, float]:
 def by_jaxes(iterations: int, seed: int) -> tuple[float, float]:
     with jax.enable_x64():
         best = np.asarray(EXAMPLE["illuminate"](jax.random.key(seed), iterations)[0])
-    return best[best > -np.inf].sum(), np.mean(best > -np.inf)
+    return best[best > -np.inf].sum(), float(np.mean(best > -np.inf))
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from jaxes.cli.watching.status import CAMPAIGN_SUFFIX, described, shown
 from jaxes.storage import locks
 from jaxes.support import checks
 
-_USUAL = {
+_USUAL: dict[str, Any] = {
     "value": "result",
     "limits": {},
     "x0": None,

@@ -65,8 +65,12 @@ def of_result(result: Result, kind: str = "result") -> Account:
 
     return Account(
         kind=kind,
-        **{name: getattr(result, name) for name in ("strategy", "maximize", "target")},
-        **{name: np.ravel(getattr(result, name)) for name in ("nfev", "failures", "stop")},
+        strategy=result.strategy,
+        maximize=result.maximize,
+        target=result.target,
+        nfev=np.ravel(result.nfev),
+        failures=np.ravel(result.failures),
+        stop=np.ravel(result.stop),
         limits=limits_of(result),
         constrained="violation" in measured_fields(result),
         noise="fun_error" in measured_fields(result),

@@ -113,7 +113,7 @@ def _account(about: dict[str, Any], kind: str, tallies: Arrays, aux: Any, **more
     (fun, violation), best = _values(about, tallies), None
     for run in best_of(fun, violation, about["maximize"])[:1]:
         x = {name: column[0] for name, column in _variables(about, tallies["x"][run][None]).items()}
-        error = tallies["error"][run] if "error" in tallies else math.nan
+        error = float(tallies["error"][run]) if "error" in tallies else math.nan
         best = BestPoint(fun[run], violation[run], x, scalars_in(aux(run)), error)
     return Account(
         kind=kind,

@@ -1,9 +1,10 @@
 """A ledger that also takes values at points which its algorithm has not proposed."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxes.core import capabilities
 from jaxes.core.outcome import Outcome
@@ -32,9 +33,9 @@ class AmendedLedger(TrialLedger):
             return question(self._algorithm, self._stepper.run("search"))
 
     def _replace(self, batch: Batch, row: int, x: np.ndarray) -> None:
-        batch.x = batch.x.copy()
-        batch.x[row] = x
-        batch.candidates = batch.candidates._replace(x=batch.x)
+        rows: Any = batch.x.copy()
+        rows[row] = x
+        batch.x, batch.candidates = rows, batch.candidates._replace(x=rows)
         self._replaced.setdefault(batch.index, np.zeros(len(batch.x), bool))[row] = True
         if self._known is not None:
             self._known.learn(batch.names[row], None)
@@ -79,7 +80,9 @@ class AmendedLedger(TrialLedger):
         number, self.added = _FIRST_ADDED - self.added, self.added + 1
         values = np.full((1, *self._row.shape), np.nan, self.job.sign.dtype)
         names = self._known.keys(x[None]) if self._known else []
-        batch = Batch(-1, number, Candidates(x[None], None), np.array([OUT], np.int8), values, names)
+        batch = Batch(
+            -1, number, Candidates(cast(Array, x[None]), None), np.array([OUT], np.int8), values, names
+        )
         log, self.log = self.log, None
         self._enter(batch, 0, Evaluation(number, outcome))
         self.log, run = log, self._stepper.run()
@@ -101,7 +104,7 @@ class AmendedLedger(TrialLedger):
     def _tell_guest(self, x: np.ndarray, value: np.ndarray, memo: Any) -> None:
         rows, values = (np.repeat(part[None], self._size, axis=0) for part in (x, value))
         first = np.arange(self._size) == 0
-        candidates = self._stepper.mended(Candidates(rows, memo), first, values)
+        candidates = self._stepper.mended(Candidates(cast(Array, rows), memo), first, values)
         numbers = self.shelf and np.zeros(self._size, self.job.max_evals.dtype)
         self._stop = self._stepper.tell(candidates, values, np.array([first & False, first]), numbers)
 

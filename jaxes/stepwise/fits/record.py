@@ -3,9 +3,10 @@
 import collections
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
 from jaxes.batched.errors import covariances
 from jaxes.core.outcome import Outcome, Slopes
@@ -81,7 +82,7 @@ class FitRecord:
             search, state, error = search.base, state.inner, float(np.fmax(error, state.error / 3))
         assert isinstance(search, Descents)
         best = search.optimum(state)
-        there = np.allclose(region.fold(region.encode(x[None]))[0], best.x, _NEAR, _NEAR**2)
+        there = np.allclose(region.fold(region.encode(cast(Array, x[None])))[0], best.x, _NEAR, _NEAR**2)
         if search.is_misled(state) or not (
             best.value <= value * (1 + _NEAR) or (there and best.value < np.inf)
         ):

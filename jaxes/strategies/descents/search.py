@@ -94,7 +94,7 @@ class Descents(Algorithm, Decodes, EndsSoon, Insists, ManagesRuns, RunsInNumPy):
         if region.source is not None:
             places = region.free_places()
             gradient, curvature = (
-                gradient[places],
+                None if gradient is None else gradient[places],
                 None if curvature is None else curvature[places][:, places],
             )
         units = region.stretch_at(point)

@@ -145,7 +145,8 @@ class Sorting(OverRows):
         else:
             front = fronts(values, violations, self.popsize)
             order = xp.lexsort((-crowding(values, front), front))
-        return SortedState(*take((rows, values, violations), order[: self.popsize]), state.drawn, state.asked)
+        rows, values, violations = take((rows, values, violations), order[: self.popsize])
+        return state._replace(rows=rows, values=values, violations=violations)
 
     def spread(self, state: SortedState) -> Spread:
         """Mutation never shrinks, so no step becomes negligible."""

@@ -58,7 +58,7 @@ class Archipelago(Algorithm, Positional, ManagesRuns):
     migrants: int = static()
 
     def _places(self) -> list[np.ndarray]:
-        kinds = [jax.tree.structure(member) for member in self.members]
+        kinds: list[Any] = [jax.tree.structure(member) for member in self.members]
         return [np.flatnonzero([other == kind for other in kinds]) for kind in dict.fromkeys(kinds)]
 
     def _colonies(self, dtype: Any) -> list[_Colony]:
@@ -196,7 +196,7 @@ class Archipelago(Algorithm, Positional, ManagesRuns):
         after = self._exchanged(key, before, region, sizes)
 
         def housed(colony: _Colony, own: ColonyState, ranks: np.ndarray) -> Any:
-            arrives, who = migration.arrivals(*take((before, after), colony.places), ranks)
+            arrives, who = migration.arrivals(take(before, colony.places), take(after, colony.places), ranks)
             island, slot = jnp.divmod(jnp.maximum(who.origin, 0), len(ranks))
             among = np.full(len(self.members), -1, np.int32)
             among[colony.places] = np.arange(len(colony.places))
