@@ -269,9 +269,9 @@ def run(problem, path=None, **more):
         return jaxes.minimize(objective, checkpoint=path, **arguments, **ways.get(case.driver, {}))
 
 
-def stopped_and_resumed(case, path, monkeypatch):
+def stopped_and_resumed(case, path, monkeypatch, kind=Problem):
     """The result, and the points that the runs evaluated, but for those after the kill."""
-    first, second, lost = Problem(case), Problem(case), path.with_suffix(".killed")
+    first, second, lost = kind(case), kind(case), path.with_suffix(".killed")
     if case.driver == "optimizer":
         return run(first, path), first.calls
     kept, append = [], Checkpoint.append

@@ -78,7 +78,7 @@ def test_cma_mae_fills_far_more_cells_than_its_first_draws():
     assert len((ROOT / "examples" / "cma_mae.py").read_text().splitlines()) < 100
 
 
-def test_the_welded_beam_has_its_known_ends(tmp_path):
+def test_the_welded_beam_stays_within_its_known_ends(tmp_path):
     cost, deflection = main_of("welded_beam")(tmp_path / "front.png").front.fun.T
     # The cheapest beam costs 2.38, and the stiffest is the largest.
     assert 2.38 < cost[0] < 4

@@ -41,14 +41,14 @@ def _greatest(rows: Any) -> Array:
 
 
 @stored_as("values room turn")
-class Archive(NamedTuple):
+class ParetoArchive(NamedTuple):
     values: Array  # The axes are (objective, slot). An empty slot has +inf.
     # Of what each point alone dominates. With two objectives, the far corner; else its extents.
     room: Array
     turn: Array
 
     @classmethod
-    def empty(cls, count: int, most: int, dtype: Any) -> "Archive":
+    def empty(cls, count: int, most: int, dtype: Any) -> "ParetoArchive":
         """For up to `most` points. One more slot takes a newcomer."""
         rows = 2 if count == 2 else _DIRECTIONS
         return cls(xp.full((count, most + 1), xp.inf, dtype), xp.zeros((rows, most + 1), dtype), xp.int32(0))
@@ -66,7 +66,7 @@ class Archive(NamedTuple):
             typical = nonzero(xp.minimum(gaps, 4 * typical[:, None]).sum(axis=1) / count)
         return typical, best + (1 + _MARGIN) * gaps.max(axis=1)
 
-    def offered(self, point: Array, most: Any) -> tuple["Archive", Array]:
+    def offered(self, point: Array, most: Any) -> tuple["ParetoArchive", Array]:
         """With the point, if it earns a place; and its slot, or else one past the last. +inf is no point."""
         slots = xp.arange(self.values.shape[1], dtype=xp.int32)
         pairs = list(zip(self.values, point, strict=True))
@@ -87,7 +87,9 @@ class Archive(NamedTuple):
         return new._replace(turn=self.turn + taken), xp.where(taken, slot, len(slots))
 
 
-def _with_corners(archive: Archive, point: Array, own: Array, stays: Array) -> tuple[Archive, Array]:
+def _with_corners(
+    archive: ParetoArchive, point: Array, own: Array, stays: Array
+) -> tuple[ParetoArchive, Array]:
     """And what each slot adds."""
     corners = []
     for values, old, new in zip(archive.values, archive.room, point, strict=True):
@@ -98,7 +100,9 @@ def _with_corners(archive: Archive, point: Array, own: Array, stays: Array) -> t
     )
 
 
-def _with_extents(archive: Archive, point: Array, own: Array, stays: Array) -> tuple[Archive, Array]:
+def _with_extents(
+    archive: ParetoArchive, point: Array, own: Array, stays: Array
+) -> tuple[ParetoArchive, Array]:
     """Those in `room` may be too short, once a neighbour has gone. So a suspect is measured again."""
     values, slots, (typical, reference) = archive.values, xp.arange(len(own), dtype=xp.int32), archive.frame()
     slowness = xp.asarray(_slowness(len(point)), values.dtype) / typical[:, None]
@@ -129,7 +133,7 @@ def _with_extents(archive: Archive, point: Array, own: Array, stays: Array) -> t
     return archive._replace(room=room), volumes(room, known)
 
 
-def _without(archive: Archive, slot: Array) -> Archive:
+def _without(archive: ParetoArchive, slot: Array) -> ParetoArchive:
     values, room = archive.values, archive.room
     if len(values) == 2:
         there, beyond = materialized((values[:, slot, None], room[:, slot, None]))

@@ -14,7 +14,7 @@ import pytest
 
 import jaxes
 from jaxes.numerics.arrays import on_host
-from jaxes.operators.pareto import Archive
+from jaxes.operators.pareto import ParetoArchive
 from jaxes.strategies.pareto import nsga2
 
 pytestmark = pytest.mark.xdist_group("fronts")
@@ -89,7 +89,7 @@ def test_a_full_archive_is_about_as_good_as_removing_the_least_contributor(count
     points = abs(generator.normal(size=(600, count)))
     points *= (generator.uniform(1, 1.03, 600) / np.linalg.norm(points, axis=1))[:, None]
     with on_host():
-        archive = Archive.empty(count, 30, float)
+        archive = ParetoArchive.empty(count, 30, float)
         for point in points:
             archive = archive.offered(point, 20)[0]
             kept = moocore.filter_dominated(np.vstack([kept, point]))

@@ -21,16 +21,16 @@ class Template:
         self.path, self.data = path, path.read_bytes()
         unmarked = "utf-16-le" if self.data[1:8:2] == bytes(4) and all(self.data[:8:2]) else "utf-8"
         self._encoding = _MARKS.get(self.data[:2], unmarked)
-        self._fields = {f"{{{name}}}".encode(self._encoding): name for name in names}
-        self._pattern = re.compile(b"|".join(map(re.escape, self._fields)))
-        self.names = {self._fields[field] for field in self._pattern.findall(self.data)}
+        self._placeholders = {f"{{{name}}}".encode(self._encoding): name for name in names}
+        self._pattern = re.compile(b"|".join(map(re.escape, self._placeholders)))
+        self.names = {self._placeholders[field] for field in self._pattern.findall(self.data)}
 
     def braced_words(self) -> list[str]:
         return re.findall(r"\{\s*([\w-]+)\s*\}", self.data.decode(self._encoding, "replace"))
 
     def write(self, folder: Path, texts: Mapping[str, str]) -> None:
         filled = self._pattern.sub(
-            lambda field: texts[self._fields[field[0]]].encode(self._encoding), self.data
+            lambda field: texts[self._placeholders[field[0]]].encode(self._encoding), self.data
         )
         (folder / self.path.name).write_bytes(filled)
         (folder / self.path.name).chmod(self.path.stat().st_mode & 0o777 | 0o200)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxes.numerics import lazy
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.rows import scattered
-from jaxes.operators.pareto import Archive
+from jaxes.operators.pareto import ParetoArchive
 from jaxes.support.stored_names import stored_as
 
 MOST_POINTS = 100
@@ -16,7 +16,7 @@ MOMENTS = 16  # They are a factor of √2 apart, and the latest take the places 
 
 @stored_as("archive x past counts")
 class Kept(NamedTuple):
-    archive: Archive
+    archive: ParetoArchive
     x: Any  # A row for each of its slots.
     past: Any  # Its values, at each moment; and
     counts: Any  # the evaluations by then, or 0.
@@ -24,7 +24,7 @@ class Kept(NamedTuple):
     @classmethod
     def empty(cls, count: int, size: int, dtypes: tuple[Any, Any]) -> "Kept":
         """`dtypes` are those of the points and of the values."""
-        archive = Archive.empty(count, MOST_POINTS, dtypes[1])
+        archive = ParetoArchive.empty(count, MOST_POINTS, dtypes[1])
         past = xp.broadcast_to(archive.values, (MOMENTS, *archive.values.shape))
         return cls(archive, xp.zeros((MOST_POINTS + 1, size), dtypes[0]), past, xp.zeros(MOMENTS, int))
 

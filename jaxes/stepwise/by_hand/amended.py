@@ -32,7 +32,7 @@ class AmendedLedger(TrialLedger):
         with on_host():
             return question(self._algorithm, self._stepper.run("search"))
 
-    def _replace(self, batch: Batch, row: int, x: np.ndarray) -> None:
+    def _put_instead(self, batch: Batch, row: int, x: np.ndarray) -> None:
         rows: Any = batch.x.copy()
         rows[row] = x
         batch.x, batch.candidates = rows, batch.candidates._replace(x=rows)
@@ -57,7 +57,7 @@ class AmendedLedger(TrialLedger):
         if np.array_equal(self.row_of(trial), x):
             return True
         if not self._asked_of(capabilities.insists):
-            self._replace(*self._place(trial), x)
+            self._put_instead(*self._place(trial), x)
         return np.array_equal(self.row_of(trial), x)
 
     def take_at(self, x: np.ndarray) -> int | None:
@@ -120,7 +120,7 @@ class AmendedLedger(TrialLedger):
             self._guests = sorted(self._guests, key=self._merit)[: self._size // 2]
         while places and self._guests:
             row, (x, value) = places.pop(), self._guests.pop(0)
-            self._replace(batch, row, x)
+            self._put_instead(batch, row, x)
             self._waiting.remove(batch.first + row)
             batch.values[row], batch.status[row], batch.missing = value, ADDED, batch.missing - 1
             if not batch.missing:

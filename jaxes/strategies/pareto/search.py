@@ -16,7 +16,7 @@ from jaxes.numerics import lazy, random
 from jaxes.numerics.arrays import xp
 from jaxes.numerics.linalg import matmul, nonzero, outer_sum, row_squares
 from jaxes.numerics.rows import scattered, take
-from jaxes.operators.pareto import Archive
+from jaxes.operators.pareto import ParetoArchive
 from jaxes.space.region import Region
 from jaxes.strategies.pareto.genes import OverRows
 from jaxes.support.pytree import static
@@ -34,7 +34,7 @@ _DESIGN = 2  # Random points at first, for each variable.
 
 @stored_as("archive rows sigmas stamps factor gains changes violation told drawn asked")
 class FrontState(NamedTuple):
-    archive: Archive
+    archive: ParetoArchive
     rows: Array  # For each slot. Until a point is feasible, the first has the least violating one.
     sigmas: Array
     stamps: Array  # When each came.
@@ -48,7 +48,7 @@ class FrontState(NamedTuple):
 
 
 @stored_as("row z kind parent stamp sigma before")
-class Child(NamedTuple):
+class Lineage(NamedTuple):
     row: Array
     z: Array
     kind: Array  # -1 if it has no parent.
@@ -92,7 +92,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         sigmas, stamps = xp.full(most + 1, _FIRST_SIGMA, dtype), xp.zeros(most + 1, xp.int32)
         state = FrontState(
             *(
-                Archive.empty(self.count, most, dtype),
+                ParetoArchive.empty(self.count, most, dtype),
                 rows,
                 sigmas,
                 stamps,
@@ -107,7 +107,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
             return state
         rows, values = self.known_rows(region), self.known[1].astype(dtype)
         none = xp.zeros(len(rows), xp.int32)
-        memo = Child(
+        memo = Lineage(
             rows,
             rows[:, : region.dim],
             none - 1,
@@ -129,7 +129,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
             axis=1
         ) % len(slots)
 
-    def _neighbors(self, archive: Archive, parents: Array, shares: Array) -> Array:
+    def _neighbors(self, archive: ParetoArchive, parents: Array, shares: Array) -> Array:
         """For each, the nearest member that is better in a random objective; or else the nearest."""
         values = archive.values
         gaps = values[:, None] - take(values.T, parents).T[:, :, None]
@@ -181,7 +181,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
             xp.where(draws < shares[0] + shares[1], _MIXED, _FEW),
         )
 
-    def _credited(self, state: FrontState, memo: Child, values: Array, successes: Array) -> FrontState:
+    def _credited(self, state: FrontState, memo: Lineage, values: Array, successes: Array) -> FrontState:
         known = ((values < xp.inf) & (memo.before < xp.inf)).all(axis=1) & (memo.kind >= 0)
         gaps, count = xp.where(known[:, None], memo.before - values, 0), len(values)
         changes = state.changes + min(count / _MEMORY, 1) * (abs(gaps).mean(axis=0) - state.changes)
@@ -190,7 +190,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         moves = xp.sum(own * (gains[None] - state.gains[:, None]), axis=1) / max(_MEMORY, count)
         return state._replace(gains=state.gains + moves, changes=changes)
 
-    def propose(self, key: Array, state: FrontState, region: Region) -> tuple[Array, Child, FrontState]:
+    def propose(self, key: Array, state: FrontState, region: Region) -> tuple[Array, Lineage, FrontState]:
         dim, width, size, mates = region.dim, state.rows.shape[1], self.size, min(self.count - 1, 2)
         numbers = random.uniform(key, (size, 6 + 2 * mates + width), np.float32).astype(region.dtype)
         draws, shares = numbers[:, :-width].T, numbers[:, -width:]
@@ -215,12 +215,14 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         rows = self.as_drawn(rows, state, region)
         state = state._replace(drawn=rows, asked=xp.minimum(state.asked + 1, _DESIGN * width + 2))
         kind, before = xp.where(unguided, -1, kind).astype(xp.int32), take(state.archive.values.T, parents)
-        return rows[:, :dim], Child(rows, z, kind, parents, stamps, sigmas, before), state
+        return rows[:, :dim], Lineage(rows, z, kind, parents, stamps, sigmas, before), state
 
-    def replaced(self, state: FrontState, region: Region, memo: Child, new: Replacements) -> Child:
+    def replaced(self, state: FrontState, region: Region, memo: Lineage, new: Replacements) -> Lineage:
         return memo._replace(row=self.replaced_rows(memo.row, new), kind=xp.where(new.rows, -1, memo.kind))
 
-    def _told(self, state: FrontState, region: Region, memo: Child, values: Array, violations: Array) -> Any:
+    def _told(
+        self, state: FrontState, region: Region, memo: Lineage, values: Array, violations: Array
+    ) -> Any:
         """The next state but for its factor, and which children were taken."""
         damping, last = (1 - _SUCCESS) * (1 + region.dim) ** 0.5, len(state.rows)
         values, most = xp.where((violations == 0)[:, None], values, xp.inf), self._members(state.told, region)
@@ -248,7 +250,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
 
         return lazy.repeated(len(values), tell, (xp.int32(0), state, xp.zeros(len(values), bool)))[1:]
 
-    def learn(self, key: Array, state: FrontState, region: Region, memo: Child, feedback: Feedback) -> Any:
+    def learn(self, key: Array, state: FrontState, region: Region, memo: Lineage, feedback: Feedback) -> Any:
         values, violations = self.judged(feedback)
         state, successes = self._told(state, region, memo, values, violations)
         state = self._credited(state, memo, values, successes)
