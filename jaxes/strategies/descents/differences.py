@@ -20,6 +20,7 @@ from jaxes.support.stored_names import stored_as
 _SHORTEST, _LONGEST, _AIM = 1e-7, 1e-2, 5e-4  # Relative steps, and the error that they aim at.
 _USABLE, _LOST = 0.05, 0.3  # Errors of a difference.
 _STRETCH, _MOST_STRETCH = 1e3, 1e9
+_FAINT = 1e-14  # A change of the residuals, relative to their length.
 
 
 @stored_as("inner points values residuals size issued back round length stretch error flipped")
@@ -145,7 +146,13 @@ class Differences(Wrapper, Asynchronous, Decodes, Ragged, RunsInNumPy):
             state = (
                 longer._replace(error=min(error, _AIM)) if sizes.any() else state._replace(length=_SHORTEST)
             )
+        most = min(_MOST_STRETCH, 10 / state.length)
+        # The small residuals show such a change, but it may be lost in the rounding of the large ones.
+        faint = (sizes[:dim] > 0) & (sizes[:dim] < _FAINT * np.sqrt(state.values[0])) & (state.stretch < most)
+        if faint.any():
+            stretch = np.where(faint, np.minimum(state.stretch * _STRETCH, most), state.stretch)
+            return self._with_round(state._replace(stretch=stretch), region, again=True)
         unseen, ample = sizes[:dim] == 0, sizes[:dim] > 10 * state.length * np.sqrt(state.values[0])
         stretch = np.where(unseen, state.stretch * _STRETCH, state.stretch / np.where(ample, _STRETCH, 1))
-        state = state._replace(stretch=np.clip(stretch, 1, min(_MOST_STRETCH, 10 / state.length)))
+        state = state._replace(stretch=np.clip(stretch, 1, most))
         return self._told(key, state, region, Slopes.of(np, state.residuals[0], jacobian), target)
