@@ -138,7 +138,8 @@ def test_an_optimizer_with_code_is_read_without_it(jaxes_says):
 
 @pytest.mark.parametrize("path", [*DATA.glob("*.sqlite"), *DATA.glob("*.npz")], ids=lambda path: path.stem)
 def test_the_files_of_every_release_are_read(path, jaxes_says):
-    assert re.search(r"evaluations +[1-9].*best value +-?\d", jaxes_says(f"status {path}"), re.DOTALL)
+    answer = r"front +\d+ points" if path.stem.endswith("front") else r"best value +-?\d"
+    assert re.search(f"evaluations +[1-9].*{answer}", jaxes_says(f"status {path}"), re.DOTALL)
     jaxes_says(f"report {path}")
     assert "Convergence" in Path("report.html").read_text()
 
