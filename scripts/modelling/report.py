@@ -5,6 +5,7 @@ once in a period of steps: the history and the stop criteria. The problem is Ros
 """
 
 import argparse
+import importlib.util
 import json
 import math
 import sys
@@ -117,17 +118,29 @@ def line_of(row: Row) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def usable(named: list[str] | None) -> list[str]:
+    """The targets that are named, or else all whose compiler is installed."""
+    if importlib.util.find_spec("libtpu"):
+        return named or list(targets.TARGETS)
+    if named and "v5e" in named:
+        sys.exit("error: v5e needs libtpu, which is not installed.")
+    if not named:
+        print("warning: libtpu is not installed, so NOTHING IS CHECKED FOR THE TPU.", file=sys.stderr)
+    return ["h100"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/accelerators", description=__doc__)
     parser.add_argument("strategies", nargs="*", help=f"such as cmaes or lattice:sites=400; {PEER}; or all")
     parser.add_argument("--json", action="store_true", help="print a list of rows; memory is in bytes")
-    parser.add_argument("--targets", nargs="+", choices=targets.TARGETS, default=list(targets.TARGETS))
+    parser.add_argument("--targets", nargs="+", choices=targets.TARGETS)
     parser.add_argument("--dim", type=int, default=20)
     parser.add_argument("--runs", type=int, help="for each device; by default 16,384 (h100) or 1,024 (v5e)")
     parser.add_argument("--all-devices", action="store_true", help="on eight H100s, and a 2×2 TPU")
     parser.add_argument("--split", action="store_true", help="one run, split across all those devices")
     parser.add_argument("--check", action="store_true", help="fail on what would stall or overfill a device")
     given, rows = parser.parse_args(), []
+    given.targets = usable(given.targets)
     names = list(jaxes.strategies.names()) if given.strategies == ["all"] else given.strategies
     if not given.json:
         print("| strategy | target | runs | kernels (with no model) | modelled cost | counted loop ", end="")
