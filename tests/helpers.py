@@ -1,5 +1,6 @@
 """What the tests of several packages share."""
 
+import io
 import os
 import shutil
 import time
@@ -88,3 +89,14 @@ def program(name):
             f"{name} is missing; see scripts/install-programs."
         )
     return path
+
+
+def saved_at_every_ask(count, function, x0=None, **options):
+    """The result of an `Optimizer` that asks for `count` trials at a time, and gets them back in reverse."""
+    optimizer = jaxes.Optimizer(x0, **options)
+    while trials := optimizer.ask(count):
+        optimizer.save(file := io.BytesIO())
+        optimizer = jaxes.Optimizer.load(io.BytesIO(file.getvalue()))
+        for trial in trials[::-1]:
+            optimizer.tell(trial, function(trial.x))
+    return optimizer.result

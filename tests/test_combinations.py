@@ -21,13 +21,6 @@ from jaxes.core.reasons import NAMES
 from jaxes.core.trials import Trials
 from jaxes.storage.checkpoint import Checkpoint
 
-QUICK, ALL = 70, 400
-FIRST, _, LAST = os.environ.get("JAXES_CASES", "").partition(":")
-NUMBERS = (
-    range(int(FIRST), int(LAST))
-    if FIRST
-    else [pytest.param(number, marks=[pytest.mark.full] * (number >= QUICK)) for number in range(ALL)]
-)
 OPTIONS, BUDGET, NOISE = [2.0, -1.0, 0.5], 90, 0.05
 STRATEGY_OPTIONS = {"cmaes": {"mirrored": True}, "lq-cmaes": {"refit": 4}}
 COMPILED = ("jit", "sweep", "solve")
@@ -36,6 +29,13 @@ REFUSALS = (
     r"cannot (take|search) (constraints|noise=True|a Choice)|solve cannot take both warm_start and has_aux"
     r"|jac cannot go with"
 )
+
+
+def numbers(quick, count):
+    first, _, last = os.environ.get("JAXES_CASES", "").partition(":")
+    if first:
+        return range(int(first), int(last))
+    return [pytest.param(number, marks=[pytest.mark.full] * (number >= quick)) for number in range(count)]
 
 
 @dataclasses.dataclass
@@ -366,7 +366,7 @@ def check_points(problem, result, calls, spare=0):
         np.testing.assert_allclose(trials.fun[counted], problem.value(trials.x)[counted], rtol=1e-12)
 
 
-@pytest.mark.parametrize("number", NUMBERS)
+@pytest.mark.parametrize("number", numbers(quick=70, count=400))
 def test_a_drawn_combination_is_right_or_is_refused_at_once(number, tmp_path, monkeypatch, caplog):
     problem = Problem(case := Case.drawn(number))
     print(case)

@@ -1,22 +1,13 @@
 """The drawn cases of `test_combinations.py`, with a second objective."""
 
 import dataclasses
-import os
 
 import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
-from test_combinations import BUDGET, COMPILED, Case, Problem, run, stopped_and_resumed
-
-QUICK, ALL = 10, 60
-FIRST, _, LAST = os.environ.get("JAXES_CASES", "").partition(":")
-NUMBERS = (
-    range(int(FIRST), int(LAST))
-    if FIRST
-    else [pytest.param(number, marks=[pytest.mark.full] * (number >= QUICK)) for number in range(ALL)]
-)
+from test_combinations import BUDGET, COMPILED, Case, Problem, numbers, run, stopped_and_resumed
 
 
 def drawn(number):
@@ -69,7 +60,7 @@ def check_front(problem, result):
     return fun
 
 
-@pytest.mark.parametrize("number", NUMBERS)
+@pytest.mark.parametrize("number", numbers(quick=10, count=60))
 def test_a_drawn_combination_gives_the_front_of_all_that_it_evaluated(number, tmp_path, monkeypatch):
     problem = TwoObjectives(case := drawn(number))
     print(case)

@@ -389,8 +389,12 @@ class TrialLedger:
 
     def values(self) -> dict[str, Any]:
         batches = [(index, own.status, own.values) for index, own in self._open.items()]
-        kept = {"aux": self.shelf, "fit": self.fit}
-        return {"batches": batches} | {name: own.stored() for name, own in kept.items() if own}
+        return {"batches": batches} | {name: own.stored() for name, own in self._extras().items()}
+
+    def _extras(self) -> dict[str, Shelf | FitRecord]:
+        """By the names that they are stored under."""
+        extras: dict[str, Shelf | FitRecord | None] = {"aux": self.shelf, "fit": self.fit}
+        return {name: own for name, own in extras.items() if own is not None}
 
     def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
         run, like = states.filled(self._stepper.run(), state["run"]), self._stepper.shapes()
@@ -412,7 +416,6 @@ class TrialLedger:
         self._blocked = [
             batch for batch in self._open.values() if not batch.missing and self._is_blocked(batch)
         ]
-        for name, own in {"aux": self.shelf, "fit": self.fit}.items():
-            if own is not None:
-                own.restore(values[name])
+        for name, own in self._extras().items():
+            own.restore(values[name])
         self._count()

@@ -1,6 +1,6 @@
 """`residuals=True`: the search, and the errors of its answer."""
 
-import io
+import functools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
+from helpers import saved_at_every_ask
 from scipy.optimize import curve_fit
 
 import jaxes
@@ -45,16 +46,6 @@ def jacobian(x, xp=np):
     return xp.stack([xp.exp(-x[1] * T), -T * x[0] * xp.exp(-x[1] * T), 1 + 0 * T], axis=1)
 
 
-def by_hand(**options):
-    optimizer = jaxes.Optimizer(GUESS, **options)
-    while trials := optimizer.ask(3):
-        optimizer.save(file := io.BytesIO())
-        optimizer = jaxes.Optimizer.load(io.BytesIO(file.getvalue()))
-        for trial in trials[::-1]:
-            optimizer.tell(trial, misfit(trial.x))
-    return optimizer.result
-
-
 def solved(function=traced, **options):
     with jax.enable_x64(options.get("dtype") != "float32"):
         return jax.jit(lambda key: jaxes.solve(function, GUESS, key=key, **options))(jax.random.key(0))
@@ -77,7 +68,7 @@ WAYS = {
     "pair": lambda **more: jaxes.minimize(lambda x: (misfit(x), jacobian(x)), GUESS, jac=True, **more),
     "processes": lambda **more: jaxes.minimize(misfit, GUESS, workers=2, **more),
     "threads": lambda **more: jaxes.minimize(misfit, GUESS, executor=ThreadPoolExecutor(6), **more),
-    "optimizer": by_hand,
+    "optimizer": functools.partial(saved_at_every_ask, 3, misfit, GUESS),
     "jax.jit": lambda **more: jaxes.minimize(jax.jit(traced), GUESS, **more),
     "jit": lambda **more: jaxes.minimize(traced, GUESS, jit=True, **more),
     "sweep": lambda **more: jaxes.sweep(

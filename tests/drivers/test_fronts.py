@@ -1,5 +1,6 @@
 """Several objectives."""
 
+import functools
 import io
 import shlex
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ import moocore
 import numpy as np
 import pandas
 import pytest
+from helpers import saved_at_every_ask
 
 import jaxes
 from jaxes.numerics.arrays import on_host
@@ -33,14 +35,7 @@ def mixed(x):
     return x["a"] + extra, 1 - x["a"] + extra
 
 
-def by_hand(function, x0=None, **options):
-    optimizer = jaxes.Optimizer(x0, **options)
-    while trials := optimizer.ask(20):
-        optimizer.save(file := io.BytesIO())
-        optimizer = jaxes.Optimizer.load(io.BytesIO(file.getvalue()))
-        for trial in trials[::-1]:
-            optimizer.tell(trial, function(trial.x))
-    return optimizer.result
+by_hand = functools.partial(saved_at_every_ask, 20)
 
 
 def solved(function, **options):
