@@ -13,6 +13,7 @@ from jaxes.run.job import Job
 from jaxes.run.keeping.fronts import Kept
 from jaxes.strategies.auto.strategy import Auto
 from jaxes.strategies.pareto.nsga2 import NSGA2, SortingFronts
+from jaxes.strategies.pareto.screening import MOST_VARIABLES
 from jaxes.strategies.pareto.search import FrontSearch
 
 _BATCH = 8
@@ -46,8 +47,7 @@ def _known(task: Task, dtype: Any) -> Kept | None:
     with on_host():
         empty = Kept.empty(len(task.signs), task.layout.size, (task.region.dtype, dtype))
         kept = empty.offered(x, (known.objectives[usable] * task.signs[None]).astype(dtype))
-        first: Any = np.int32(0)
-    return kept._replace(archive=kept.archive._replace(turn=first)) if usable.any() else None
+    return kept if usable.any() else None
 
 
 def with_front(job: Job, task: Task) -> Job:
@@ -82,4 +82,6 @@ def searching(strategy: Strategy, task: Task, x0_varies: bool, singly: bool) -> 
         else np.any(task.region.limits[0] < task.region.limits[1])
     )
     discrete = task.layout.is_discrete or not np.any(reals)
+    if singly and task.layout.size <= MOST_VARIABLES:
+        shared["modelled"] = len(task.signs) + task.objective.count
     return FrontSearch(**shared, x0=x0, size=1 if singly else _BATCH, discrete=bool(discrete))

@@ -52,15 +52,16 @@ def by_pymoo(problem: TradeOff, setting: str, budget: int, seed: int) -> np.ndar
     return np.concatenate(seen)[:budget]
 
 
-def by_jaxes(problem: TradeOff, budget: int, seeds: range, **more: Any) -> np.ndarray:
+def by_jaxes(problem: TradeOff, budget: int, seeds: range, driver: str = "sweep") -> list[np.ndarray]:
     def objective(x: Any) -> Any:
-        values = problem.values(x, jnp)
+        values = problem.values(x, jnp if driver == "sweep" else np)
         return (values[: problem.objectives], values[problem.objectives :]) if problem.constraints else values
 
     box: dict[str, Any] = {"lower": problem.lower, "upper": problem.upper, "constraints": problem.constraints}
-    return jaxes.sweep(
-        objective, **box, objectives=problem.objectives, max_evals=budget, seeds=seeds, **more
-    ).front.fun  # type: ignore[no-any-return]
+    box |= {"objectives": problem.objectives, "max_evals": budget}
+    if driver == "sweep":
+        return list(jaxes.sweep(objective, **box, seeds=seeds).front.fun)
+    return [jaxes.minimize(objective, **box, seed=seed).front.fun for seed in seeds]
 
 
 def undominated(values: np.ndarray) -> np.ndarray:
@@ -124,7 +125,7 @@ def quality(given: argparse.Namespace) -> None:
         if not name.startswith(tuple(given.only)):
             continue
         fronts: dict[Any, list[np.ndarray]] = {
-            ("jaxes", budget): list(by_jaxes(problem, budget, seeds)) for budget in given.budgets
+            ("jaxes", budget): by_jaxes(problem, budget, seeds, given.driver) for budget in given.budgets
         }
         for setting in SETTINGS:
             work = functools.partial(by_pymoo, problem, setting, max(given.budgets))
@@ -222,6 +223,7 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", default=["quality", "speed", "coco"])
     parser.add_argument("--instance", type=int, default=100)
+    parser.add_argument("--driver", choices=["minimize", "sweep"], default="minimize", help="for quality")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--runs", type=int, default=256, help="of the timed sweep")
     parser.add_argument("--budgets", type=int, nargs="+", default=BUDGETS)

@@ -86,7 +86,7 @@ def test_a_full_archive_is_about_as_good_as_removing_the_least_contributor(count
     with on_host():
         archive = ParetoArchive.empty(count, 30, float)
         for point in points:
-            archive = archive.offered(point, 20)[0]
+            archive = archive.offered(point, 20, archive.frame(point[None]))[0]
             kept = moocore.filter_dominated(np.vstack([kept, point]))
             if len(kept) > 20:
                 shares = moocore.hv_contributions(kept, ref=reference)

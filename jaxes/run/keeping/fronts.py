@@ -31,9 +31,11 @@ class Kept(NamedTuple):
     def offered(self, x: Any, values: Any) -> "Kept":
         """Rows of points and of their signed values, which are +inf unless they are feasible."""
 
+        frame = self.archive.frame(values)
+
         def offer(carry: Any) -> Any:
             row, archive, points = carry
-            archive, slot = archive.offered(values[row], MOST_POINTS)
+            archive, slot = archive.offered(values[row], MOST_POINTS, frame)
             return row + 1, archive, scattered(points, slot[None], x[row][None])
 
         _, archive, points = lazy.repeated(len(x), offer, (xp.int32(0), self.archive, self.x))

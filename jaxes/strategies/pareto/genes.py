@@ -32,7 +32,7 @@ class OverRows(Algorithm, Decodes):
 
     def random_rows(self, key: Array, size: int, region: Region) -> Array:
         """All over the start range; or around the start, if there is one."""
-        shares = random.uniform(key, (size, region.dim + len(self.counts)), np.float32).astype(region.dtype)
+        shares = random.uniform(key, (size, region.dim + len(self.counts)), region.dtype)
         normal = random.normal(random.fold(key, 0), (size, region.dim), region.dtype)
         low, high = region.low[None], region.high[None]
         points = low + xp.where(low < high, shares[:, : region.dim] * (high - low), normal)
@@ -42,9 +42,12 @@ class OverRows(Algorithm, Decodes):
         counts = np.array([self.counts], shares.dtype)
         return xp.minimum(xp.floor(shares * counts), counts - 1)
 
-    def as_drawn(self, rows: Array, state: Any, region: Region) -> Array:
+    def mirrored(self, rows: Array, region: Region) -> Array:
         points = region.mirror(xp.nan_to_num(rows[:, : region.dim]))
-        rows = xp.concatenate([points, rows[:, region.dim :]], axis=1) if self.places else points
+        return xp.concatenate([points, rows[:, region.dim :]], axis=1) if self.places else points
+
+    def as_drawn(self, rows: Array, state: Any, region: Region) -> Array:
+        rows = self.mirrored(rows, region)
         if self.x0 is None:
             return rows
         first = self.rows_of(region.without(self.places).encode(self.x0[None]), self.x0[None])

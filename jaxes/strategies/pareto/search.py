@@ -19,6 +19,7 @@ from jaxes.numerics.rows import scattered, take
 from jaxes.operators.pareto import ParetoArchive
 from jaxes.space.region import Region
 from jaxes.strategies.pareto.genes import OverRows
+from jaxes.strategies.pareto.screening import Screen
 from jaxes.support.pytree import static
 from jaxes.support.stored_names import stored_as
 
@@ -29,10 +30,11 @@ _SUCCESS, _FIRST_SIGMA, _LEARNING = 0.2, 0.5, 4.0
 _GAUSSIAN, _MIXED, _FEW = range(3)
 _LEAST_SHARES, _MEMORY = (0.35, 0.2, 0.1), 20
 _SHORTEST, _LONGEST = 3e-3, 3.0  # Steps of a single variable.
+_CHILDREN = 48  # From which a model picks one.
 _DESIGN = 2  # Random points at first, for each variable.
 
 
-@stored_as("archive rows sigmas stamps factor gains changes violation told drawn asked")
+@stored_as("archive rows sigmas stamps factor gains changes violation told drawn asked screen")
 class FrontState(NamedTuple):
     archive: ParetoArchive
     rows: Array  # For each slot. Until a point is feasible, the first has the least violating one.
@@ -45,6 +47,7 @@ class FrontState(NamedTuple):
     told: Array
     drawn: Array
     asked: Array
+    screen: Screen | None
 
 
 @stored_as("row z kind parent stamp sigma before")
@@ -67,6 +70,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
 
     size: int = static(default=1)  # Of a batch.
     discrete: bool = static(default=False)  # Whether all variables are.
+    modelled: int = static(default=0)  # The objectives and constraints, if a model picks each single child.
 
     def batch_size(self, dim: int) -> int:
         return self.size
@@ -102,6 +106,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
                 xp.full((), xp.inf, dtype),
             ),
             *(zero, xp.zeros((self.size, rows.shape[1]), dtype), zero),
+            Screen.empty(rows.shape[1], self.modelled, dtype) if self.modelled else None,
         )
         if self.known is None:
             return state
@@ -192,6 +197,7 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
 
     def propose(self, key: Array, state: FrontState, region: Region) -> tuple[Array, Lineage, FrontState]:
         dim, width, size, mates = region.dim, state.rows.shape[1], self.size, min(self.count - 1, 2)
+        size = _CHILDREN if self.modelled else size
         numbers = random.uniform(key, (size, 6 + 2 * mates + width), np.float32).astype(region.dtype)
         draws, shares = numbers[:, :-width].T, numbers[:, -width:]
         z = random.normal(random.fold(key, 0), (size, dim), region.dtype)
@@ -208,6 +214,10 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         )
         few = self._in_few_variables(state, rows, draws[2:6], shares, region)
         rows = xp.where((kind == _FEW)[:, None], few, moved)
+        if state.screen is not None:
+            chosen = state.screen.best(self.mirrored(rows, region), state.archive.values)[None]
+            rows, z, kind, parents, stamps, sigmas = take((rows, z, kind, parents, stamps, sigmas), chosen)
+            size = 1
 
         design = (state.asked * size < _DESIGN * width) & (self.known is None)
         unguided = design | (state.violation == xp.inf)
@@ -226,11 +236,12 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         """The next state but for its factor, and which children were taken."""
         damping, last = (1 - _SUCCESS) * (1 + region.dim) ** 0.5, len(state.rows)
         values, most = xp.where((violations == 0)[:, None], values, xp.inf), self._members(state.told, region)
+        frame = state.archive.frame(values)
 
         def tell(carry: tuple[Any, FrontState, Array]) -> tuple[Any, FrontState, Array]:
             row, old, successes = carry
             child, violation = take((memo, violations), row)
-            archive, slot = old.archive.offered(values[row], most)
+            archive, slot = old.archive.offered(values[row], most, frame)
             slot = xp.where((violation > 0) & (violation < old.violation), 0, slot)
             taken, slots = slot < last, xp.arange(last)
             change = xp.exp(child.gaussian * (taken - _SUCCESS) / damping).astype(old.sigmas.dtype)
@@ -254,6 +265,10 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         values, violations = self.judged(feedback)
         state, successes = self._told(state, region, memo, values, violations)
         state = self._credited(state, memo, values, successes)
+        if state.screen is not None:
+            constraints = feedback.outcome.constraints
+            outputs = values[0] if constraints is None else xp.concatenate([values[0], constraints[0]])
+            state = state._replace(screen=state.screen.told(memo.row[0], outputs.astype(region.dtype)))
         dim, factor, z = region.dim, state.factor, memo.z
         rate = _LEARNING / (dim**2 + 6 if factor.ndim == 2 else 4 * dim + 6)
         weights = (rate * memo.gaussian * (successes - _SUCCESS)).astype(factor.dtype)
