@@ -18,13 +18,21 @@ PAGES = {
 }
 
 
+@pytest.mark.optimized
+def test_the_readme_shows_what_its_example_prints(capsys):
+    example, shown = re.search(
+        r"```python\n(.*?)```\s*```text\n(.*?)```", PAGES["README.md"], re.DOTALL
+    ).groups()
+    exec(example, {})
+    (printed, rate), (shown, shown_rate) = (
+        re.split(r"(\d+)%", each)[:2] for each in (capsys.readouterr().out, shown)
+    )
+    assert printed == shown
+    assert abs(int(rate) - int(shown_rate)) <= 2  # Another CPU rounds differently.
+
+
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.optimized] * (page == "README.md"))
-        for page, text in PAGES.items()
-        if "```python" in text
-    ],
+    "page", [page for page, text in PAGES.items() if "```python" in text and page != "README.md"]
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

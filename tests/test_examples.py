@@ -80,7 +80,7 @@ def test_cma_mae_fills_far_more_cells_than_its_first_draws():
 
 def test_the_welded_beam_stays_within_its_known_ends(tmp_path):
     cost, deflection = main_of("welded_beam")(tmp_path / "front.png").front.fun.T
-    # The cheapest beam costs 2.38, and the stiffest is the largest.
-    assert 2.38 < cost[0] < 4
+    # The cheapest beam of any width costs 2.38, and the stiffest is the largest.
+    assert 2.38 < cost[0] < 3.5
     assert deflection[-1] == pytest.approx(2.1952 / 5000, rel=0.02)
     assert (tmp_path / "front.png").exists()

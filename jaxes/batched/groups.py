@@ -1,5 +1,6 @@
 """Groups of compiled runs, one after another, into one report."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.batched import blocks, mpi
+from jaxes.batched import blocks, hosts, mpi
 from jaxes.batched.errors import covariances
 from jaxes.batched.grid import Group
 from jaxes.batched.inputs import Columns, Queue
@@ -57,9 +58,14 @@ class CompiledRuns:
 
     def run(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool = False) -> Result:
         """With `replays`, a run's course depends on its budget, so a larger one starts it again."""
+        where, forwarded = self._where, isinstance(checkpoint, hosts.Forwarded)
         try:
-            with self._job.precision(), backend.targeting(self._where.devices[0]):
-                self._run_groups(checkpoint, bar, interrupts, replays)
+            with self._job.precision(), backend.targeting(where.devices[0]):
+                with checkpoint.delivering() if forwarded else contextlib.nullcontext():
+                    found = self._run_groups(checkpoint, bar, interrupts, replays)
+                for rank in range(where.sharers * where.divides):
+                    for index, summaries in mpi.broadcast(where.comm, found, rank):
+                        self._store(index, summaries)
         except BaseException as error:
             if self._report.has_runs:
                 carrying(error, self._report.result())
@@ -109,7 +115,9 @@ class CompiledRuns:
             own = runs[np.isin(self._columns.data_sets(runs), data_sets)]
             yield f".{place}", dataclasses.replace(self._objective, args=[argument]), own
 
-    def _run_groups(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool) -> None:
+    def _run_groups(
+        self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool
+    ) -> list[tuple[int, Rows]]:
         where, columns, before = self._where, self._columns, 0
         found: list[tuple[int, Rows]] = []  # For the other ranks.
 
@@ -136,6 +144,4 @@ class CompiledRuns:
                     blocks.run_all(
                         job, objective, Queue(algorithms, columns, part.starts, own), size, where, hooks
                     )
-        for rank in range(where.sharers * where.divides):
-            for index, summaries in mpi.broadcast(where.comm, found, rank):
-                self._store(index, summaries)
+        return found

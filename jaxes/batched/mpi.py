@@ -6,6 +6,7 @@ import importlib
 import math
 import os
 import pickle
+import platform
 import stat
 import sys
 import time
@@ -24,6 +25,8 @@ from jaxes.objectives.objective import UsersError
 # Before MPI 4, a message holds less than 2 GiB.
 _PIECE_BYTES = 2**28
 _DRAIN_SECONDS, _GRACE_SECONDS = 10.0, 0.5
+_LAUNCHED = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE")  # How launchers count their tasks.
+_VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
 
 def require(package: str) -> Any:
@@ -40,7 +43,16 @@ def read_comm(comm: Any) -> Any:
     """None for a single rank."""
     if comm is not None and not hasattr(comm, "Split_type"):
         raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}.")
-    return comm if comm is not None and comm.Get_size() > 1 else None
+    if comm is None or comm.Get_size() > 1:
+        return comm
+    for name in (name for name in _LAUNCHED if os.environ.get(name, "1") not in ("", "1")):
+        if comm == require("mpi4py.MPI").COMM_WORLD:
+            raise ValueError(
+                f"{os.environ[name]} tasks were started ({name}), but MPI sees one rank, so each would make "
+                "all the runs; start them with srun --mpi=pmix or --mpi=pmi2, whichever suits mpi4py's "
+                "library, or with that library's own mpiexec."
+            )
+    return None
 
 
 @contextlib.contextmanager
@@ -96,10 +108,14 @@ def broadcast(comm: Any, value: Any, root: int = 0) -> Any:
 
 def cores_per_rank(comm: Any) -> int:
     """Ranks on one machine share its cores."""
-    local = comm.Split_type(require("mpi4py.MPI").COMM_TYPE_SHARED)
-    cores = max((os.cpu_count() or 1) // local.Get_size(), 1)
-    local.Free()
-    return int(cores)
+    machine = platform.node()
+    return max((os.cpu_count() or 1) // int(comm.allgather(machine).count(machine)), 1)
+
+
+def place_among_neighbors(comm: Any) -> int:
+    """Among the ranks that see the same GPUs."""
+    view = platform.node(), *map(os.environ.get, _VISIBLE)
+    return int(comm.allgather(view)[: comm.Get_rank()].count(view))
 
 
 def require_same(comm: Any, setup: dict[str, Any]) -> None:

@@ -139,6 +139,9 @@ def sweep(
     durations: Annotated[str | None, Option(help="Its evaluation times, as in log-normal:scale=60.")] = None,
     devices: Annotated[str | None, Option(help="Local devices to spread over: a count, or all.")] = None,
     mpi: Annotated[bool, Option("--mpi", help="Spread over the ranks of mpiexec or srun.")] = False,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Spread over the devices of all hosts, by jax.distributed.")
+    ] = False,
     split: Annotated[bool, Option("--split", help="Spread each run over the devices or ranks.")] = False,
     max_evals: Budget = None,
     max_time: MaxTime = None,
@@ -247,6 +250,11 @@ def compare(
     """Summarise saved results, and test which of them differ."""
 
 
+@_command("watching.machine")
+def check() -> None:
+    """See whether jaxes works on this machine, within a minute."""
+
+
 @_command("watching.status")
 def status(file: Watched, traceback: Traceback = False) -> None:
     """Show how a run is going, also while it goes."""
@@ -297,7 +305,7 @@ def _complain(message: str) -> None:
 def _dispatch(command: str, given: dict[str, Any]) -> None:
     try:
         pkgutil.resolve_name(f"jaxes.cli.{command}")(given)
-    except BrokenPipeError:
+    except (BrokenPipeError, typer.Exit):
         raise
     except KeyboardInterrupt:
         _complain("interrupted" + "; the same command resumes" * bool(given.get("checkpoint")) + ".")

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxes
-from jaxes.batched import mpi
+from jaxes.batched import mpi, placement
 from jaxes.batched.grid import read_grid, read_grid_points
 from jaxes.cli import objectives, output, parsing, warm_start
 from jaxes.cli.simulator import Simulator
@@ -25,6 +25,7 @@ from jaxes.cli.watching.status import read_account
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
 from jaxes.core.strategy import Strategy
+from jaxes.numerics import backend
 from jaxes.planning.planner import read_strategy
 from jaxes.planning.task import read_dtype
 from jaxes.problems.bbob import suites
@@ -189,7 +190,9 @@ def _prepare(given: dict[str, Any]) -> _Call:
     inputs = {source: "the objective", given["warm_start"]: "the file of --warm-start"}
     inputs |= dict.fromkeys(given.get("template") or (), "a file of --template")
     files.check(len(strategies), {path: name for path, name in inputs.items() if path})
-    dtype = read_dtype(given["dtype"])
+    dtype = given["dtype"] and checks.float_dtype(given["dtype"])
+    compiled = "seeds" in given or given["jit"]
+    x64 = (dtype or read_dtype(None, backend.default_device() if compiled else None)) == np.float64
     is_suite = given["objective"] in suites.NAMES
     for option in ("functions", "instances", "coco"):
         if given.get(option) is not None and not is_suite:
@@ -198,9 +201,7 @@ def _prepare(given: dict[str, Any]) -> _Call:
         vectors = {
             name: parsing.numbers(f"--{name}", given[name]) for name in ("x0", "sigma0", "lower", "upper")
         }
-        objective, arguments, title = (
-            _suite(given, vectors) if is_suite else _function(given, vectors, dtype == np.float64)
-        )
+        objective, arguments, title = _suite(given, vectors) if is_suite else _function(given, vectors, x64)
     else:
         objective, arguments, title = read_program(given)
     arguments |= {
@@ -222,10 +223,27 @@ def _cluster(workers: int | None, durations: str | None, grid: dict[str, Any]) -
     return jaxes.SimulatedCluster(1 if workers is None else workers, name, **options)
 
 
+def _all_hosts_devices(given: dict[str, Any]) -> list[Any]:
+    if given["mpi"] or given["devices"]:
+        raise ValueError("--distributed takes all devices of all hosts; leave out --mpi and --devices.")
+    if not jax.distributed.is_initialized():
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise ValueError(
+                f"--distributed found no other hosts ({error}); use a TPU pod, srun or Open MPI."
+            ) from None
+    return jax.devices()
+
+
 def sweep(given: dict[str, Any]) -> None:
-    if given["mpi"]:
-        given["comm"] = mpi.read_comm(mpi.require("mpi4py.MPI").COMM_WORLD)
-    devices, comm = given["devices"] and parsing.value(given["devices"]), given.get("comm")
+    devices = (
+        _all_hosts_devices(given)
+        if given["distributed"]
+        else given["devices"] and parsing.value(given["devices"])
+    )
+    ranks = mpi.require("mpi4py.MPI").COMM_WORLD if given["mpi"] else None
+    comm = given["comm"] = placement.read_comm(ranks, devices)
     seeds, grid = parsing.seeds(given["seeds"]), parsing.grid(given["grid"] or [])
     cluster = _cluster(given["workers"], given["durations"], grid)
     call = _prepare(given)
@@ -233,7 +251,7 @@ def sweep(given: dict[str, Any]) -> None:
     for strategy in call.strategies:  # A grid that suits only the first strategy must not cost its sweep.
         read_grid_points(read_grid(grid, strategy, cluster is not None), strategy)
     options = {"seeds": seeds, "grid": grid, "simulate": cluster, "devices": devices, "split": given["split"]}
-    run = functools.partial(jaxes.sweep, comm=comm, **options)
+    run = functools.partial(jaxes.sweep, comm=ranks, **options)
     if comm is not None and comm.Get_rank():
         with _signals_as_ctrl_c(), contextlib.suppress(KeyboardInterrupt):
             call.each(run, lambda: None)
@@ -276,7 +294,7 @@ def _tidied(call: _Call) -> Iterator[None]:
 
 
 def minimize(given: dict[str, Any]) -> None:
-    if given["command"] is not None and not jax.config.values["jax_platforms"]:
+    if given["command"] is not None:
         jax.config.update("jax_platforms", "cpu")  # The programs may need the GPU, and the search does not.
     call = _prepare(given)
     options: dict[str, Any] = {name: given[name] for name in ("seed", "jit", "workers", "timeout")} | {

@@ -10,6 +10,7 @@ import jax.extend.core
 
 from jaxes.core.options import options_of
 from jaxes.core.result import Result
+from jaxes.numerics.linalg import exact_products
 from jaxes.numerics.traces import callbacks
 from jaxes.objectives.objective import UsersError
 from jaxes.strategies import registry
@@ -110,7 +111,10 @@ def _name(driver: Callable[..., Any]) -> str:
 
 
 def explained_pure(driver: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """It names the mend for a keyword that the driver lacks, and raises the user's errors as they were."""
+    """It names the mend for a keyword that the driver lacks, and raises the user's errors as they were.
+
+    Matrix products within the call have all their digits.
+    """
     known = [name for name in inspect.signature(driver).parameters if name != "self"]
 
     @functools.wraps(driver)
@@ -119,7 +123,8 @@ def explained_pure(driver: Callable[Arguments, Returned]) -> Callable[Arguments,
             if keyword not in known:
                 raise TypeError(f"{_name(driver)} takes no argument {keyword!r}; {mend(keyword, known)}")
         try:
-            return driver(*arguments, **keywords)
+            with exact_products():
+                return driver(*arguments, **keywords)
         except UsersError as carrier:
             error = carrier.error
         raise error

@@ -1,5 +1,6 @@
 """One run."""
 
+import contextlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.planning import planner
 from jaxes.planning.planner import Mode, Plan
 from jaxes.planning.requests import MinimizeRequest
+from jaxes.programs import backends
 from jaxes.stepwise.ledger import TrialLedger
 from jaxes.stepwise.single_run import by_points
 from jaxes.storage import checkpoint as checkpoints
@@ -142,26 +144,32 @@ def minimize(
         workers=choosing.size_of(workers, executor, timeout),
         watched=checks.flag("record", record) or callback is not None,
     )
-    plan = planner.plan(request, checkpoints.stored_defaults(checkpoint))
-    pool, budget = choosing.choose(plan.task.objective, workers, executor, timeout), int(plan.job.max_evals)
-    run = _compiled(plan, seed) if plan.mode is Mode.RUN else TrialLedger(plan, seed, record)
-    same = {} if checkpoint is None else identity.setup_of(plan, seed, bool(record))
-    described = {} if checkpoint is None else about(plan)
-    with (
-        checkpoints.opened(checkpoint, same, plan.defaults, described, deadline) as saved,
-        Interrupts(saved is not None, deadline) as interrupts,
-        bars.bar(shown, plan.strategy.name, budget) as bar,
-    ):
-        if isinstance(run, CompiledRuns):
-            result = run.run(saved, bar, interrupts)
-        else:
-            try:
-                result = by_points(run, plan, pool, saved, interrupts, lambda: _stepped(run, bar, callback))
-            except UsersError as raised:
-                precision.explain_clash(raised.error, x0, plan.job.region.dtype)
-                if "integer" in plan.job.layout.kinds:
-                    precision.explain_integers(raised.error)
-                raise
+    with backends.cpu_alone() if request.workers and executor is None else contextlib.nullcontext():
+        plan = planner.plan(request, checkpoints.stored_defaults(checkpoint))
+        pool, budget = (
+            choosing.choose(plan.task.objective, workers, executor, timeout),
+            int(plan.job.max_evals),
+        )
+        run = _compiled(plan, seed) if plan.mode is Mode.RUN else TrialLedger(plan, seed, record)
+        same = {} if checkpoint is None else identity.setup_of(plan, seed, bool(record))
+        described = {} if checkpoint is None else about(plan)
+        with (
+            checkpoints.opened(checkpoint, same, plan.defaults, described, deadline) as saved,
+            Interrupts(saved is not None, deadline) as interrupts,
+            bars.bar(shown, plan.strategy.name, budget) as bar,
+        ):
+            if isinstance(run, CompiledRuns):
+                result = run.run(saved, bar, interrupts)
+            else:
+                try:
+                    result = by_points(
+                        run, plan, pool, saved, interrupts, lambda: _stepped(run, bar, callback)
+                    )
+                except UsersError as raised:
+                    precision.explain_clash(raised.error, x0, plan.job.region.dtype)
+                    if "integer" in plan.job.layout.kinds:
+                        precision.explain_integers(raised.error)
+                    raise
     keywords.warn_of_wrong_jac(result)
     interrupts.pass_on(result)
     return result

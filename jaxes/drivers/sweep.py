@@ -24,7 +24,6 @@ from jaxes.planning import planner
 from jaxes.planning.planner import UNRESTARTED, read_strategy
 from jaxes.planning.requests import SweepRequest
 from jaxes.problems.bbob.suites import Suite, WholeSuite
-from jaxes.storage import checkpoint as checkpoints
 from jaxes.support import progress as bars
 from jaxes.support.interrupts import Interrupts, deadline_after
 
@@ -86,7 +85,8 @@ def sweep(
         seeds: A count n, for seeds 0 … n-1, or a sequence of seeds. With `data`, the default is 1.
         grid: Values to try for options of the strategy or its base, or for "sigma0", by name.
         simulate: A cluster to evaluate on, in simulated time. `grid` may then vary "workers".
-        devices: The local devices to spread the runs over: a count, "all" or a list.
+        devices: The devices to spread the runs over: a count or "all" of the local ones, or a list. Under
+            `jax.distributed`, `jax.devices()` spreads them over all hosts, as `comm` does over ranks.
         comm: An mpi4py communicator, whose ranks all make this call. They divide the runs, and each
             gets the whole result. An exception on any of them ends the job.
         split: Make the runs one after another, and spread each over the devices or ranks.
@@ -107,8 +107,8 @@ def sweep(
         A result whose arrays have one leading axis for each entry of `grid`, then one for `data`, if
         that is given, and one for the seeds.
     """
-    comm = mpi.read_comm(comm)
-    with mpi.together(comm):
+    comm = placement.read_comm(comm, devices)
+    with mpi.together(comm), (where := placement.read(devices, comm, split)).by_default():
         deadline, shown = deadline_after(max_time), bars.wanted(progress)
         if isinstance(objective, Suite):
             given = {"data": data, "warm_start": warm_start, "constraints": constraints or None}
@@ -128,8 +128,6 @@ def sweep(
         seed_list = read_seeds(1 if data and seeds is _USUAL_SEEDS else seeds)
         chosen = "auto" if objectives != 1 and (strategy is None or strategy is UNRESTARTED) else strategy
         axes = read_grid(grid, read_strategy(chosen, None, noise), simulate is not None)
-        checkpoints.check_path(checkpoint)
-        where = placement.read(devices, comm, split)
         if split and simulate is not None:
             raise ValueError("a run on a simulated cluster cannot be split; leave split out.")
         request = SweepRequest(

@@ -15,6 +15,7 @@ from jaxes.core.capabilities import HasCenter
 from jaxes.core.options import store_options
 from jaxes.core.strategy import Strategy
 from jaxes.numerics import lazy, random
+from jaxes.numerics.linalg import exact_products
 from jaxes.space.region import Region
 from jaxes.strategies.external import External, ExternalState, in_dtype
 from jaxes.support import checks, extras, keys
@@ -105,6 +106,7 @@ class Evosax(External, HasCenter):
         checks.options(f"params: {self.algorithm.__name__}", self.params or {}, names)
         return built, params.replace(**self.params or {})
 
+    @exact_products()
     def start(self, key: Array, region: Region) -> ExternalState:
         (built, params), start = self._foreign(region), region.sample(key)
         founders: tuple[Array, ...] = (start,)
@@ -116,6 +118,7 @@ class Evosax(External, HasCenter):
         inner = in_dtype(built.init(random.fold(key, 0), *founders, params), region.dtype)
         return ExternalState.at(start, inner)
 
+    @exact_products()
     def propose(self, key: Array, state: ExternalState, region: Region) -> tuple[Array, Array, ExternalState]:
         built, params = self._foreign(region)
         points, inner = in_dtype(built.ask(key, keys.as_keys(state.inner), params), region.dtype)
@@ -125,6 +128,7 @@ class Evosax(External, HasCenter):
             )
         return points, points, state._replace(inner=inner)
 
+    @exact_products()
     def update(
         self, key: Array, state: ExternalState, region: Region, memo: Array, fitness: Array
     ) -> ExternalState:

@@ -4,7 +4,8 @@ Compiled code makes no LAPACK call: batched decompositions are slow at these siz
 two threads run them at once.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -29,6 +30,13 @@ def matmul(left: Array, right: Array) -> Array:
         return left @ right
     # Accelerators otherwise multiply float32 in 10 bits or fewer.
     return xp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+@contextlib.contextmanager
+def exact_products() -> Iterator[None]:
+    """The same for code that is not ours, unless the user has chosen a precision."""
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
 
 
 def nonzero(value: Array) -> Array:

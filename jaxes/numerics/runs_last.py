@@ -89,13 +89,16 @@ def _product(equation: Any, values: list[_Value], runs: int) -> Array | None:
     count = math.prod(equation.invars[0].aval.shape[axis] for axis in summed[0])
     if result.dtype == bool or not all(value.varies for value in values) or not 0 < count <= _WRITE_OUT_UP_TO:
         return None
+    narrow = (
+        jnp.issubdtype(result.dtype, np.floating) and result.dtype.itemsize < 4
+    )  # `dot` adds those wider.
     factors, free = [], itertools.count(len(shared[0]))
     for value, own_summed, own_shared in zip(values, summed, shared, strict=True):
         kept = [axis for axis in range(value.array.ndim - 1) if axis not in own_summed]
         places = [own_shared.index(axis) if axis in own_shared else next(free) for axis in kept]
-        array = wall(value.array.astype(result.dtype))
+        array = wall(value.array.astype(np.float32 if narrow else result.dtype))
         factors.append(_terms(array, own_summed, [*places, result.ndim], (*result.shape, runs)))
-    return wall(functools.reduce(lax.add, map(lax.mul, *factors)))
+    return wall(functools.reduce(lax.add, map(lax.mul, *factors)).astype(result.dtype))
 
 
 def _one_row(equation: Any, values: list[_Value], runs: int) -> Array | None:

@@ -10,6 +10,8 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 _MOST = 10**6
@@ -108,6 +110,8 @@ class _Linear:
             raise ValueError(
                 f"a LinearConstraint has {self.matrix.shape[1]} columns, so x0 must be one array as long."
             )
+        if isinstance(x, jax.Array):  # Whatever precision the objective has: else a broken limit may pass.
+            return jnp.matmul(x, self.matrix.T, precision="highest")
         return x @ self.matrix.T
 
 

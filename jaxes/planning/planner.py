@@ -1,5 +1,6 @@
 """The one place that chooses a call's strategy, what is wrapped around it, and how it is run."""
 
+import dataclasses
 import enum
 import inspect
 import sys
@@ -24,7 +25,7 @@ from jaxes.planning import fitting, fronts, openings
 from jaxes.planning.monitoring import read_monitor
 from jaxes.planning.requests import MinimizeRequest, OptimizerRequest, Request, SolveRequest, SweepRequest
 from jaxes.planning.starts import read_tasks
-from jaxes.planning.task import Task, job_of, read_task
+from jaxes.planning.task import Task, job_of, read_dtype, read_task
 from jaxes.planning.wrapping import budgeted, stand_in, wrapped
 from jaxes.programs import compiling
 from jaxes.run import memory
@@ -136,13 +137,13 @@ def read_strategy(strategy: Any, max_evals: Any, noise: Any = False) -> Strategy
 
 
 def _mode(request: Request) -> tuple[Mode, Any]:
-    """And the device, both before the algorithm is known."""
+    """And the device of a compiled objective. Merely to ask for one opens every backend."""
     if isinstance(request, SweepRequest):
         return Mode.BLOCKS, request.placement.devices[0]
     if isinstance(request, SolveRequest):
         return Mode.PURE, backend.default_device()
     if not isinstance(request, MinimizeRequest):
-        return Mode.NOTHING, compiling.stepping_device(False)
+        return Mode.NOTHING, None
     if request.objective.jac == "auto" and (request.workers or request.jit is False):
         raise ValueError(
             "jac='auto' compiles the objective, so it cannot take workers or jit=False; give a function."
@@ -151,8 +152,7 @@ def _mode(request: Request) -> tuple[Mode, Any]:
         raise ValueError("jit=True compiles the whole run, so workers, executor and timeout cannot apply.")
     if request.jit or (request.jit is None and is_compiled(request.objective) and not request.workers):
         return Mode.BATCHES if request.watched else Mode.RUN, backend.default_device()
-    # Merely to ask for a device opens every backend, and workers may need the accelerator.
-    return Mode.NOTHING, None if request.workers else compiling.stepping_device(False)
+    return Mode.NOTHING, None
 
 
 def _auto_choice(request: Request, task: Task, mode: Mode) -> AutoChoice:
@@ -208,6 +208,12 @@ def _for_own_search(request: Request, task: Task, stored: Defaults | None) -> tu
     return strategy, stored or Defaults(False, False, False, AutoChoice(Auto.name, None, restarts))
 
 
+def _dtype(request: Request, device: Any, stored: Defaults | None) -> np.dtype:
+    if request.dtype is None and stored and stored.single and compiling.platform() == "tpu":
+        return np.dtype(np.float32)  # Releases took that for a Python function too.
+    return read_dtype(request.dtype, device)
+
+
 def _fitness_dtype(mode: Mode, region: Region, device: Any) -> np.dtype:
     """It decides whether JAX computes in 64 bits, which `solve` leaves as it is."""
     if mode is Mode.NOTHING:  # A Python function's values are kept as they are, even in a float32 search.
@@ -243,6 +249,7 @@ def _stamp(strategies: list[Strategy]) -> Setting | None:
 def plan(request: Request, stored: Defaults | None = None) -> Plan:
     """Whatever cannot work is refused here, before any work."""
     mode, device = _mode(request)
+    request = dataclasses.replace(request, dtype=_dtype(request, device, stored))
     sweep = request if isinstance(request, SweepRequest) else None
     task, spaces = read_tasks(sweep, stored) if sweep else (read_task(request, stored), [])
     if several := task.objective.objectives > 1:
@@ -280,7 +287,9 @@ def plan(request: Request, stored: Defaults | None = None) -> Plan:
     in_numpy &= not (several and mode is Mode.RUN)
     in_numpy |= descends and mode in (Mode.NOTHING, Mode.BATCHES)
     if not in_numpy:
-        device = device or compiling.stepping_device(True)
+        device = device or compiling.stepping_device(
+            isinstance(request, MinimizeRequest) and bool(request.workers)
+        )
         memory.require_room(strategy.name, largest, region, device)
 
     job, traced, errors = job_of(task, algorithms, _fitness_dtype(mode, region, device)), None, None

@@ -15,10 +15,9 @@ from jaxes.core.tolerances import Tolerances
 from jaxes.numerics.arrays import is_traced, mixed
 from jaxes.objectives.objective import Objective, UsersError, call_users
 from jaxes.planning.evaluated import Evaluated, read_warm_start
-from jaxes.planning.requests import MinimizeRequest, Request, SolveRequest
+from jaxes.planning.requests import Request, SolveRequest
 from jaxes.problems.bbob.suites import WholeSuite
 from jaxes.problems.problem import Problem
-from jaxes.programs.compiling import platform
 from jaxes.run import history
 from jaxes.run.job import Job
 from jaxes.space import reading
@@ -55,10 +54,17 @@ class Task(NamedTuple):
         return self.warm_start.aux if self.warm_start and self.objective.has_aux and not self.noise else None
 
 
-def read_dtype(dtype: Any) -> np.dtype:
+def read_dtype(dtype: Any, device: Any) -> np.dtype:
+    """`device` is that of a compiled objective, or None. A search beside Python is on the CPU."""
+    on_tpu = device is not None and device.platform == "tpu"
     if dtype is None:
-        return np.dtype(np.float32 if platform() == "tpu" else np.float64)
-    return checks.float_dtype(dtype)
+        return np.dtype(np.float32 if on_tpu else np.float64)
+    if (dtype := checks.float_dtype(dtype)) == np.float64 and on_tpu:
+        checks.warn(
+            'a TPU only emulates float64, slowly and not for every operation; pass dtype="float32", or run '
+            "on the CPU."
+        )
+    return dtype  # type: ignore[no-any-return]
 
 
 def _read_signs(maximize: Any, count: int) -> np.ndarray:
@@ -119,9 +125,7 @@ def _space(
             known.layout.as_given(known.x[0]), KnownPoints(x, fitness) if len(x) else None
         )
     given = request.x0, request.sigma0, request.lower, request.upper
-    on_workers = isinstance(request, MinimizeRequest) and request.workers  # The search is then on the CPU.
-    dtype = read_dtype(np.float64 if on_workers and request.dtype is None else request.dtype)
-    region, layout = reading.read_space(*given, start_range, ranked, dtype, format_1)
+    region, layout = reading.read_space(*given, start_range, ranked, request.dtype, format_1)
     return region._replace(known=region.known and region.known._replace(shortfall=shortfall)), layout
 
 

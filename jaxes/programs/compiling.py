@@ -95,7 +95,7 @@ def _known(option: str, value: Any) -> bool:
     return True
 
 
-def _accepted(wanted: dict[str, Any]) -> dict[str, Any]:
+def accepted(wanted: dict[str, Any]) -> dict[str, Any]:
     return {option: value for option, value in wanted.items() if _known(option, value)}
 
 
@@ -114,7 +114,7 @@ def options(checked: Hazards | None, effort: Effort = Effort.FULL) -> dict[str, 
         wanted["xla_cpu_prefer_vector_width"] = 512
     if checked and not checked.fused_sums:
         wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
-    return _accepted(wanted)
+    return accepted(wanted)
 
 
 class Program(NamedTuple):

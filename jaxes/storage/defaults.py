@@ -23,6 +23,7 @@ class Defaults(NamedTuple):
     # Whether it began in format version 2 or 1, where a warm start was read more coarsely, and only an
     # all-discrete search remembered its own points.
     format_2: bool = False
+    single: bool = False  # Whether it is a checkpoint of those formats, in float32.
 
     def stored(self) -> dict[str, Any]:
         flags = {name: getattr(self, name) for name in ("format_1", "format_2", "from_x0", "descents")}
@@ -34,6 +35,6 @@ class Defaults(NamedTuple):
         choice = own.get("plan") and AutoChoice(
             *(own["plan"][name] for name in _CHOICE if name in own["plan"])
         )
-        return cls(
-            own["format_1"], own["from_x0"], own.get("descents", False), choice, own.get("format_2", True)
-        )
+        old = own.get("format_2", True)
+        single = old and content.get("arguments", {}).get("dtype") == "float32"
+        return cls(own["format_1"], own["from_x0"], own.get("descents", False), choice, old, single)

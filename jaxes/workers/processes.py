@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
-import jax
 
 from jaxes.objectives.closures import Place
 from jaxes.objectives.objective import Objective
+from jaxes.programs import backends
 from jaxes.support import resources
 from jaxes.workers import module_data, remote
 from jaxes.workers.pool import Pool, Submission
@@ -34,7 +34,7 @@ def _free_to_have_children() -> Iterator[None]:
 
 
 def worker_environment(workers: int = 1) -> dict[str, str]:
-    platforms = jax.config.values["jax_platforms"]
+    platforms = backends.users_platforms()
     return {
         **Settings.here().environment(),
         **({"JAX_PLATFORMS": platforms} if platforms else {}),

@@ -5,6 +5,7 @@ Importing this does not load JAX.
 
 import contextlib
 import os
+import sys
 from typing import Any, NamedTuple
 
 from jaxes.support import resources
@@ -20,6 +21,7 @@ _USUAL = {
     "debug_nans": False,
     "debug_infs": False,
 }
+_DRIVERS_OWN = (("default_matmul_precision", "highest"),)  # It is no reason to load JAX.
 _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 
 
@@ -37,7 +39,7 @@ class Settings(NamedTuple):
 
     def applied(self) -> contextlib.ExitStack:
         stack = contextlib.ExitStack()
-        if self.changed:
+        if self.changed and (self.changed != _DRIVERS_OWN or "jax" in sys.modules):
             import jax
 
             for name, value in self.changed:

@@ -11,6 +11,7 @@ import math
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import hlo
 import jax
@@ -21,8 +22,10 @@ from jax import Array
 
 import jaxes
 from jaxes.cli.parsing import strategies
+from jaxes.numerics import backend
+from jaxes.run import memory, step
 
-PEER, GENERATIONS = "evosax", 200
+PEER, SOLVE, GENERATIONS = "evosax", "solve", 200
 Row = dict[str, Any]
 
 
@@ -30,15 +33,24 @@ def rosenbrock(x: Array) -> Array:
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
+# What the default runs for other kinds of objective.
+KINDS: dict[str, dict[str, Any]] = {
+    "fit": {"objective": lambda x: jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x]), "residuals": True},
+    "gradient": {"objective": rosenbrock, "jac": "auto"},
+    "front": {"objective": lambda x: (rosenbrock(x), x @ x), "objectives": 2},
+}
+
+
 def sweep_of(text: str, target: str, given: argparse.Namespace) -> Callable[[], Any]:
-    ((name, options),) = strategies([text])
+    if (call := KINDS.get(text)) is None:
+        ((name, options),) = strategies([text])
+        call = {"objective": rosenbrock, "strategy": jaxes.strategies.get(name, **options)}
     devices = targets.devices(target)[: None if given.all_devices or given.split else 1]
     runs = given.runs or targets.TARGETS[target].runs
     return lambda: jaxes.sweep(
-        rosenbrock,
-        np.zeros(given.dim),
+        **call,
+        x0=np.zeros(given.dim),
         sigma0=0.5,
-        strategy=jaxes.strategies.get(name, **options),
         max_evals=100_000,
         dtype=np.float32,
         seeds=1 if given.split else runs * len(devices),
@@ -52,7 +64,7 @@ def program_of_peer(target: str, given: argparse.Namespace) -> targets.Program:
     from evosax.algorithms import CMA_ES
 
     peer = CMA_ES(population_size=4 + int(3 * math.log(given.dim)), solution=jnp.zeros(given.dim))
-    options, runs = peer.default_params, given.runs or targets.TARGETS[target].runs
+    options = peer.default_params
 
     def generation(state: Any, key: Array) -> tuple[Any, None]:
         x, state = peer.ask(key, state, options)
@@ -62,33 +74,59 @@ def program_of_peer(target: str, given: argparse.Namespace) -> targets.Program:
         state = peer.init(key, jnp.zeros(given.dim), options)
         return jax.lax.scan(generation, state, jax.random.split(key, GENERATIONS))[0].best_fitness
 
+    return _over_keys(run, target, given, GENERATIONS)
+
+
+def _over_keys(
+    run: Callable[[Array], Any], target: str, given: argparse.Namespace, period: int
+) -> targets.Program:
     place = jax.sharding.make_single_device_sharding(targets.devices(target)[0])
+    runs = given.runs or targets.TARGETS[target].runs
     lowered = jax.jit(jax.vmap(run)).lower(jax.ShapeDtypeStruct((runs, 2), np.uint32, sharding=place))
-    return targets.Program(lowered.compile(targets.TARGETS[target].options), runs, None, GENERATIONS)
+    return targets.Program(lowered.compile(targets.TARGETS[target].options), runs, None, period)
+
+
+def program_of_solve(target: str, given: argparse.Namespace) -> targets.Program:
+    """`jit(vmap(solve))`, where the target is JAX's default device."""
+    periods, period_of = [], step.review_period
+
+    def period(*arguments: Any) -> int:
+        periods.append(period_of(*arguments))
+        return periods[-1]
+
+    def run(key: Array) -> Any:
+        return jaxes.solve(rosenbrock, np.zeros(given.dim), key=key, sigma0=0.5, max_evals=100_000)
+
+    with (
+        mock.patch.object(backend, "default_device", return_value=targets.devices(target)[0]),
+        mock.patch.object(memory, "device_available", return_value=targets.TARGETS[target].memory),
+        mock.patch.object(step, "review_period", period),
+    ):
+        return _over_keys(run, target, given, 0)._replace(period=periods[-1])
 
 
 def row_of(name: str, target: str, given: argparse.Namespace) -> Row:
-    if name == PEER:
-        program = program_of_peer(target, given)
+    if name in (PEER, SOLVE):
+        program = (program_of_peer if name == PEER else program_of_solve)(target, given)
     else:
         program = targets.program_of(sweep_of(name, target, given), target)
     module, sizes = hlo.Module(program.compiled.as_text()), program.compiled.memory_analysis()
     outer = module.loops(module.entry)[0]
     # In jaxes's program, the outer loop is over periods, and holds the loop over a period's steps.
     inner = outer if name == PEER else module.loops(hlo.body_of(outer))[0]
-    step = hlo.Work().plus(module.work(hlo.body_of(outer)), 1 if name == PEER else 1 / program.period)
+    each = hlo.Work().plus(module.work(hlo.body_of(outer)), 1 if name == PEER else 1 / program.period)
     held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
     return {
         "strategy": name,
         "target": target,
-        "kernels": round(step.kernels, 1),
+        "kernels": round(each.kernels, 1),
         "counted": module.trips(inner) is not None,
-        "cost": round(step.cost, 1),
+        "cost": round(each.cost, 1),
         "memory": held + sizes.temp_size_in_bytes,
         "estimate": program.estimate,
         "runs": program.lanes,
-        "unmodelled": round(step.unmodelled, 1),
-        "waits": round(step.waits, 1),
+        "unmodelled": round(each.unmodelled, 1),
+        "waits": round(each.waits, 1),
         "calls_host": module.calls_the_host,
         "exchanged": sum(size for _, size in module.collectives(hlo.body_of(inner))),
     }
@@ -131,7 +169,11 @@ def usable(named: list[str] | None) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/accelerators", description=__doc__)
-    parser.add_argument("strategies", nargs="*", help=f"such as cmaes or lattice:sites=400; {PEER}; or all")
+    parser.add_argument(
+        "strategies",
+        nargs="*",
+        help=f"such as cmaes or lattice:sites=400; {', '.join([*KINDS, SOLVE, PEER])}; or all",
+    )
     parser.add_argument("--json", action="store_true", help="print a list of rows; memory is in bytes")
     parser.add_argument("--targets", nargs="+", choices=targets.TARGETS)
     parser.add_argument("--dim", type=int, default=20)
@@ -141,7 +183,7 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="fail on what would stall or overfill a device")
     given, rows = parser.parse_args(), []
     given.targets = usable(given.targets)
-    names = list(jaxes.strategies.names()) if given.strategies == ["all"] else given.strategies
+    names = [*jaxes.strategies.names(), *KINDS, SOLVE] if given.strategies == ["all"] else given.strategies
     if not given.json:
         print("| strategy | target | runs | kernels (with no model) | modelled cost | counted loop ", end="")
         print("| MB / estimate | numbers exchanged |\n" + "|---" * 8 + "|")

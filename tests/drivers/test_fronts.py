@@ -125,7 +125,7 @@ def test_neither_a_scale_nor_a_sign_changes_the_front(count):
 
     plain, scaled = run(np.ones(count)), run(factors)
     np.testing.assert_allclose(scaled.fun / factors, plain.fun, rtol=1e-12)
-    assert (plain.fun.min(axis=0) < 0.4).all()
+    assert (plain.fun.min(axis=0) < 0.2).all()
 
 
 @pytest.mark.parametrize("way", ["python", "sweep", "nsga2"])
@@ -260,3 +260,27 @@ def test_the_command_line_writes_and_shows_a_front(jaxes_says):
     assert set(pandas.read_csv("all.csv")["seed"]) == {0, 1, 2}
     assert "the median run has" in jaxes_says("status many")
     jaxes_says("report many")
+
+
+def test_a_model_saves_evaluations_where_they_come_one_by_one():
+    def missed(**options):
+        result = jaxes.minimize(lambda x: ((x**2).sum(-1), ((x - 1) ** 2).sum(-1)), **BOX, **options)
+        return WHOLE - moocore.hypervolume(result.front.fun, ref=REFERENCE)
+
+    assert missed(max_evals=200) < 0.5 * missed(max_evals=200, jit=True)
+
+
+def test_the_model_outlasts_failures_and_huge_values():
+    def objective(x):
+        return np.nan if x[0] < -2 else (1e12, 1e12) if x[1] > 3 else bowls(x)
+
+    result = jaxes.minimize(objective, **BOX, max_evals=300)
+    assert result.failures
+    assert moocore.hypervolume(result.front.fun, ref=REFERENCE) > 0.97 * WHOLE
+
+
+def test_a_variable_as_an_objective_is_not_taken_for_float32():
+    result = jaxes.minimize(
+        lambda x: (x[0], 1 - x[0] + x[1]), lower=[0, 0], upper=1, objectives=2, max_evals=20
+    )
+    assert len(result.front.fun) > 1  # And no warning, which would be an error here.

@@ -12,7 +12,6 @@ import pytest
 import jaxes
 from jaxes.batched import mpi
 from jaxes.cli import simulator
-from jaxes.planning import planner, task
 from jaxes.programs import compiling
 from jaxes.support import resources
 
@@ -86,12 +85,6 @@ def test_a_python_run_keeps_off_a_tpu_and_off_the_gpu_of_its_workers(
 ):
     monkeypatch.setattr(compiling, "default_device", lambda: types.SimpleNamespace(platform=platform))
     assert compiling.stepping_device(beside_workers).platform == ("cpu" if on_cpu else platform)
-
-
-def test_a_tpu_gets_no_float64(monkeypatch):
-    tpu = types.SimpleNamespace(platform="tpu")
-    monkeypatch.setattr(compiling, "default_device", lambda: tpu)
-    assert task.read_dtype(None) == planner._fitness_dtype(planner.Mode.NOTHING, None, tpu) == np.float32
 
 
 def test_windows_paths_keep_their_backslashes(monkeypatch):
