@@ -25,6 +25,7 @@ from jaxes.planning.planner import Mode, Plan
 from jaxes.planning.requests import MinimizeRequest
 from jaxes.programs import backends
 from jaxes.stepwise.ledger import TrialLedger
+from jaxes.stepwise.saving import ResumableLedger
 from jaxes.stepwise.single_run import by_points
 from jaxes.storage import checkpoint as checkpoints
 from jaxes.support import checks
@@ -150,7 +151,7 @@ def minimize(
             choosing.choose(plan.task.objective, workers, executor, timeout),
             int(plan.job.max_evals),
         )
-        run = _compiled(plan, seed) if plan.mode is Mode.RUN else TrialLedger(plan, seed, record)
+        run = _compiled(plan, seed) if plan.mode is Mode.RUN else ResumableLedger(plan, seed, record)
         same = {} if checkpoint is None else identity.setup_of(plan, seed, bool(record))
         described = {} if checkpoint is None else about(plan)
         with (

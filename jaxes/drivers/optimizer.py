@@ -28,7 +28,7 @@ from jaxes.space import variables
 from jaxes.space.layout import Layout
 from jaxes.space.warm_start import read_point
 from jaxes.stepwise.by_hand.desk import Desk
-from jaxes.stepwise.ledger import TrialLedger
+from jaxes.stepwise.saving import ResumableLedger
 from jaxes.storage import archive
 from jaxes.storage.defaults import Defaults
 from jaxes.strategies import saving
@@ -124,7 +124,7 @@ class Optimizer:
         self._spares_late = bool(plan.defaults.choice and task.layout.categorical() and not task.noise)
 
     @property
-    def _ledger(self) -> TrialLedger:
+    def _ledger(self) -> ResumableLedger:
         return self._desk.ledger
 
     def __repr__(self) -> str:

@@ -34,7 +34,6 @@ from jaxes.stepwise.repeats import known_values
 from jaxes.stepwise.reporter import Reporter
 from jaxes.stepwise.shelf import WARM_START, Shelf
 from jaxes.stepwise.steppers import stepper_for
-from jaxes.storage import states
 from jaxes.support.values import require_objectives
 
 # An asynchronous search waits once this many batches only repeat points that are out.
@@ -377,45 +376,3 @@ class TrialLedger:
     def _covariances(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         assert self.fit is not None
         return self.fit.covariance(lambda: self._stepper.run("search"), points[0], float(values[0]))[None]
-
-    def state(self) -> dict[str, Any]:
-        """With `values`, all that `restore` needs."""
-        candidates = [states.by_name(self._stepper.plain(batch.candidates)) for batch in self._open.values()]
-        run = states.by_name(self._stepper.run())
-        state = {"run": run, "marks": self.job.marks, "asked": self._asked, "candidates": candidates}
-        if self._ragged:
-            state["firsts"] = [*(batch.first for batch in self._open.values()), self._numbered]
-        return state | ({"known": self._known.stored()} if self._known else {})
-
-    def values(self) -> dict[str, Any]:
-        batches = [(index, own.status, own.values) for index, own in self._open.items()]
-        return {"batches": batches} | {name: own.stored() for name, own in self._extras().items()}
-
-    def _extras(self) -> dict[str, Shelf | FitRecord]:
-        """By the names that they are stored under."""
-        extras: dict[str, Shelf | FitRecord | None] = {"aux": self.shelf, "fit": self.fit}
-        return {name: own for name, own in extras.items() if own is not None}
-
-    def restore(self, state: dict[str, Any], values: dict[str, Any]) -> None:
-        run, like = states.filled(self._stepper.run(), state["run"]), self._stepper.shapes()
-        run = run._replace(summary=history.with_new_marks(run.summary, state["marks"], self.job.marks))
-        batches = self._stepper.restore(run, [states.filled(like, stored) for stored in state["candidates"]])
-        self._open, self._batch_of, self._asked = {}, {}, state["asked"]
-        indices = [*(index for index, *_ in values["batches"]), self._asked]
-        *firsts, self._numbered = state.get("firsts") or [index * self._size for index in indices]
-        for (index, *outcomes), first, candidates in zip(values["batches"], firsts, batches, strict=True):
-            self._hold(Batch(index, first, candidates, *outcomes))
-        if (known := self._known) is not None:
-            for batch in self._open.values():
-                batch.names = known.keys(batch.x[: len(batch.trials)])
-            pending = map(self._place, (*self._trials(WAITING), *self._trials(OUT)))
-            known.restore(state["known"], (batch.names[row] for batch, row in pending))
-            for batch in self._open.values():
-                for row in batch.rows(BACK):  # Format 2 has them only once their batch is whole.
-                    known.learn(batch.names[row], batch.values[row].tolist())
-        self._blocked = [
-            batch for batch in self._open.values() if not batch.missing and self._is_blocked(batch)
-        ]
-        for name, own in self._extras().items():
-            own.restore(values[name])
-        self._count()

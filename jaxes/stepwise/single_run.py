@@ -11,15 +11,14 @@ from jaxes.objectives.objective import UsersError
 from jaxes.objectives.precision import Float32Alarm
 from jaxes.planning.planner import Plan
 from jaxes.stepwise import evaluations
-from jaxes.stepwise.ledger import TrialLedger
-from jaxes.stepwise.saving import LedgerSaver
+from jaxes.stepwise.saving import LedgerSaver, ResumableLedger
 from jaxes.storage.checkpoint import Checkpoint
 from jaxes.support.interrupts import Interrupts, carrying
 from jaxes.workers.pool import Pool
 
 
 def by_points(
-    ledger: TrialLedger,
+    ledger: ResumableLedger,
     plan: Plan,
     pool: Pool | None,
     checkpoint: Checkpoint | None,

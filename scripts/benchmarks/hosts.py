@@ -26,7 +26,7 @@ def child(case: str, share: float) -> None:
     import jaxes
 
     name, strategy, seeds, budget = CASES[case]
-    problem = jaxes.problems.get(name, **({"dim": 10} if name == "rosenbrock" else {}))
+    problem = jaxes.problems.get(name, 10 if name == "rosenbrock" else None)
     options: dict[str, Any] = {"seeds": seeds, "max_evals": int(budget * share), "split": seeds == 1}
     options["strategy"] = jaxes.strategies.get(strategy, **({"sites": 400} if seeds == 1 else {}))
 
@@ -62,7 +62,7 @@ def main() -> None:
     for case in (case for case in CASES if case.startswith(given.only)):
         turns = [[measured(hosts, case, given.share) for hosts in (1, 2)] for _ in range(given.turns)]
         one, two = np.median([[each["seconds"] for each in turn] for turn in turns], axis=0)
-        same = np.isclose(*(each["fun"] for each in turns[0]), rtol=1e-9, atol=0)
+        same = np.isclose(turns[0][0]["fun"], turns[0][1]["fun"], rtol=1e-9, atol=0)
         print_row([case, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}×", f"{same.sum():,} of {same.size:,}"])
 
 

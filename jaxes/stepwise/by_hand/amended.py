@@ -14,13 +14,13 @@ from jaxes.numerics.arrays import on_host
 from jaxes.planning.planner import Plan
 from jaxes.run import history
 from jaxes.stepwise.batch import ADDED, OUT, WAITING, Batch
-from jaxes.stepwise.ledger import TrialLedger
 from jaxes.stepwise.log import Evaluation
+from jaxes.stepwise.saving import ResumableLedger
 
 _FIRST_ADDED = -(2**30)  # Under this number and those below, the `aux` of added points is held.
 
 
-class AmendedLedger(TrialLedger):
+class AmendedLedger(ResumableLedger):
     def __init__(self, plan: Plan, seed: int, record: bool) -> None:
         super().__init__(plan, seed, record)
         (self._algorithm,) = plan.algorithms

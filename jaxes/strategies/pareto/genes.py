@@ -46,6 +46,13 @@ class OverRows(Algorithm, Decodes):
         points = region.mirror(xp.nan_to_num(rows[:, : region.dim]))
         return xp.concatenate([points, rows[:, region.dim :]], axis=1) if self.places else points
 
+    def settled(self, rows: Array, region: Region) -> Array:
+        """With integers where they are evaluated, so that one point has one row."""
+        if not region.has_integers:
+            return rows
+        x = with_choices(region.decode(rows[:, : region.dim]), self.places, rows[:, region.dim :])
+        return self.rows_of(region.without(self.places).encode(x), x)
+
     def as_drawn(self, rows: Array, state: Any, region: Region) -> Array:
         rows = self.mirrored(rows, region)
         if self.x0 is None:

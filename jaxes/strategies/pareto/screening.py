@@ -97,4 +97,6 @@ class Screen(NamedTuple):
         leads = (rivals[:, None] - predicted.T[:count, :, None]) / ranges[:, None, None]
         leads = leads.max(axis=0).min(axis=1)
         excess = xp.maximum(predicted[:, count:], 0).sum(axis=1)
+        repeats = (self.known[None] & (rows[:, None] == self.rows[None]).all(axis=2)).any(axis=1)
+        excess = xp.where(repeats, xp.inf, excess)
         return xp.where(excess == excess.min(), leads, -xp.inf).argmax()

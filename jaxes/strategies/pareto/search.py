@@ -215,7 +215,9 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         few = self._in_few_variables(state, rows, draws[2:6], shares, region)
         rows = xp.where((kind == _FEW)[:, None], few, moved)
         if state.screen is not None:
-            chosen = state.screen.best(self.mirrored(rows, region), state.archive.values)[None]
+            chosen = state.screen.best(
+                self.settled(self.mirrored(rows, region), region), state.archive.values
+            )[None]
             rows, z, kind, parents, stamps, sigmas = take((rows, z, kind, parents, stamps, sigmas), chosen)
             size = 1
 
@@ -268,7 +270,8 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         if state.screen is not None:
             constraints = feedback.outcome.constraints
             outputs = values[0] if constraints is None else xp.concatenate([values[0], constraints[0]])
-            state = state._replace(screen=state.screen.told(memo.row[0], outputs.astype(region.dtype)))
+            row = self.settled(memo.row, region)[0]
+            state = state._replace(screen=state.screen.told(row, outputs.astype(region.dtype)))
         dim, factor, z = region.dim, state.factor, memo.z
         rate = _LEARNING / (dim**2 + 6 if factor.ndim == 2 else 4 * dim + 6)
         weights = (rate * memo.gaussian * (successes - _SUCCESS)).astype(factor.dtype)
