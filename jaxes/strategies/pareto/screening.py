@@ -18,6 +18,8 @@ from jaxes.support.stored_names import stored_as
 MOST_VARIABLES = 50
 _FEWEST_POINTS, _MOST_POINTS, _POINTS_PER_TERM = 32, 256, 1.5
 _REFITS = 16  # In the time that renews all its points.
+# Once the front is near, what is left to gain is below the model's errors, and it would only fill gaps.
+_POINTS_IN_ALL = 200  # For each variable.
 _TREND, _OUTLYING = 100.0, 6.0
 
 
@@ -50,8 +52,12 @@ class Screen(NamedTuple):
     def known(self) -> Array:
         return xp.arange(len(self.rows)) < self.total
 
+    @property
+    def _serves(self) -> Array:
+        return self.total < _POINTS_IN_ALL * self.rows.shape[1]
+
     def told(self, row: Array, outputs: Array) -> "Screen":
-        size, usable = len(self.rows), xp.isfinite(outputs).all()
+        size, usable = len(self.rows), xp.isfinite(outputs).all() & self._serves
         place = xp.where(usable, self.total % size, size)[None]
         new = self._replace(
             rows=scattered(self.rows, place, row[None]),
@@ -82,10 +88,13 @@ class Screen(NamedTuple):
         return self._replace(center=center, scale=scale, basis=basis, weights=weights, offset=offset)
 
     def best(self, rows: Array, members: Array) -> Array:
-        """The row that is predicted to lie furthest beyond the members and the latest points.
+        """The row that is predicted to lie furthest beyond the members and the latest points; later, the first.
 
         `members` has the axes (objective, slot), and +inf in empty slots.
         """
+        return lazy.when(self._serves, lambda _: self._leader(rows, members).astype(xp.int32), xp.int32(0))
+
+    def _leader(self, rows: Array, members: Array) -> Array:
         count = len(members)
         kernel = _kernel((rows - self.center[None]) / self.scale[None], self.basis)
         predicted = self.offset[None] + matmul(kernel, self.weights)
