@@ -109,7 +109,7 @@ def test_the_same_step_runs_under_a_users_pmap_and_shard_map(name, how):
     [
         ({"devices": 5}, "JAX has 4.*JAX_NUM_CPU_DEVICES=5"),
         ({"devices": "gpu"}, "unknown devices"),
-        ({"devices": [0, 1]}, "a list from jax.local_devices"),
+        ({"devices": [0, 1]}, "a list from jax.devices"),
         ({"devices": 2, "split": True, "strategy": "median"}, "cannot be split"),
         ({"split": True, "simulate": jaxes.SimulatedCluster()}, "cannot be split"),
         ({"strategy": split("lattice", "parts", 2)}, "sweep takes split=True"),

@@ -93,9 +93,9 @@ def test_evosax_multiplies_exactly_in_a_loop_of_ones_own():
         candidates, state = strategy.ask(key, strategy.init(key, jaxes.Space([0.0] * 3, sigma0=1.0)))
         return strategy.tell(key, state, candidates, candidates.x[:, 0])
 
-    products = [
-        each for each in backend.equations_of(jax.make_jaxpr(step)().jaxpr) if "dot" in str(each.primitive)
-    ]
+    with jax.numpy_rank_promotion("allow"):
+        traced = jax.make_jaxpr(step)()
+    products = [each for each in backend.equations_of(traced.jaxpr) if "dot" in str(each.primitive)]
     assert {each.params["precision"] for each in products} == {(lax.Precision.HIGHEST,) * 2}
 
 

@@ -270,6 +270,11 @@ def test_a_model_saves_evaluations_where_they_come_one_by_one():
     assert missed(max_evals=200) < 0.5 * missed(max_evals=200, jit=True)
 
 
+def test_the_model_spreads_the_points_that_are_under_way():
+    front = by_hand(bowls, **BOX, max_evals=200).front
+    assert WHOLE - moocore.hypervolume(front.fun, ref=REFERENCE) < 0.17  # Blind to them, it misses 0.3.
+
+
 def test_the_model_outlasts_failures_and_huge_values():
     def objective(x):
         return np.nan if x[0] < -2 else (1e12, 1e12) if x[1] > 3 else bowls(x)

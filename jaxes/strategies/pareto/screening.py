@@ -21,6 +21,7 @@ _REFITS = 16  # In the time that renews all its points.
 # Once the front is near, what is left to gain is below the model's errors, and it would only fill gaps.
 _POINTS_IN_ALL = 200  # For each variable.
 _TREND, _OUTLYING = 100.0, 6.0
+_MOST_AWAITED = 32
 
 
 def _kernel(first: Array, second: Array) -> Array:
@@ -31,7 +32,7 @@ def _kernel(first: Array, second: Array) -> Array:
     return _TREND * (1 + products) ** 2 + (1 + distances) * xp.exp(-distances)
 
 
-@stored_as("rows outputs total center scale basis weights offset")
+@stored_as("rows outputs total center scale basis weights offset promised awaited")
 class Screen(NamedTuple):
     rows: Array  # A ring of the latest points that did not fail, and
     outputs: Array  # their objectives and then constraints.
@@ -41,12 +42,15 @@ class Screen(NamedTuple):
     basis: Array  # The rows at the last fit, less the centre and over the scale.
     weights: Array
     offset: Array
+    promised: Array  # The outputs that it has predicted for its picks, the latest first, and
+    awaited: Array  # how many of those are still under way.
 
     @classmethod
     def empty(cls, width: int, outputs: int, dtype: Any) -> "Screen":
         size = int(np.clip(_POINTS_PER_TERM * (width + 1) * (width + 2) / 2, _FEWEST_POINTS, _MOST_POINTS))
         rows, values = xp.zeros((size, width), dtype), xp.zeros((size, outputs), dtype)
-        return cls(rows, values, xp.int32(0), rows[0], rows[0] + 1, rows, values, values[0])
+        promised, zero = xp.zeros((_MOST_AWAITED, outputs), dtype), xp.int32(0)
+        return cls(rows, values, zero, rows[0], rows[0] + 1, rows, values, values[0], promised, zero)
 
     @property
     def known(self) -> Array:
@@ -63,6 +67,7 @@ class Screen(NamedTuple):
             rows=scattered(self.rows, place, row[None]),
             outputs=scattered(self.outputs, place, outputs[None]),
             total=self.total + usable,
+            awaited=xp.maximum(self.awaited - 1, 0),
         )
         return lazy.when(usable & (new.total % (size // _REFITS) == 0), Screen._fitted, new)
 
@@ -87,19 +92,30 @@ class Screen(NamedTuple):
         weights = matmul(inverse.T, matmul(inverse, values))
         return self._replace(center=center, scale=scale, basis=basis, weights=weights, offset=offset)
 
-    def best(self, rows: Array, members: Array) -> Array:
-        """The row that is predicted to lie furthest beyond the members and the latest points; later, the first.
+    def pick(self, rows: Array, members: Array, choices: int, heeded: Array) -> tuple[Array, "Screen"]:
+        """The row that should lie furthest beyond the members, the latest points and those under way.
 
-        `members` has the axes (objective, slot), and +inf in empty slots.
+        `members` has the axes (objective, slot), and +inf in empty slots. The last columns are `choices`.
+        The first row stands if it has an option that the model does not know, which it would never pick.
         """
-        return lazy.when(self._serves, lambda _: self._leader(rows, members).astype(xp.int32), xp.int32(0))
+        options = slice(rows.shape[1] - choices, None)
+        familiar = (self.known[:, None] & (self.rows[:, options] == rows[:1, options])).any(axis=0).all()
+        place, promise = lazy.when(
+            heeded & familiar & self._serves,
+            lambda _: self._leader(rows, members),
+            (xp.int32(0), xp.full_like(self.offset, xp.inf)),
+        )
+        promised = xp.concatenate([promise[None], self.promised[:-1]])
+        return place, self._replace(promised=promised, awaited=self.awaited + 1)
 
-    def _leader(self, rows: Array, members: Array) -> Array:
+    def _leader(self, rows: Array, members: Array) -> tuple[Array, Array]:
         count = len(members)
         kernel = _kernel((rows - self.center[None]) / self.scale[None], self.basis)
         predicted = self.offset[None] + matmul(kernel, self.weights)
-        feasible = self.known & (self.outputs[:, count:] <= 0).all(axis=1)
-        rivals = xp.concatenate([members, xp.where(feasible[None], self.outputs.T[:count], xp.inf)], axis=1)
+        others = xp.concatenate([self.outputs, self.promised])
+        counted = xp.concatenate([self.known, xp.arange(_MOST_AWAITED) < self.awaited])
+        feasible = counted & (others[:, count:] <= 0).all(axis=1)
+        rivals = xp.concatenate([members, xp.where(feasible[None], others.T[:count], xp.inf)], axis=1)
         ranges = xp.where(members < xp.inf, members, -xp.inf).max(axis=1) - members.min(axis=1)
         usual = abs(self.known[:, None] * (self.outputs - self.offset[None])).mean(axis=0)[:count]
         ranges = xp.where(ranges > 0, ranges, nonzero(usual))
@@ -108,4 +124,5 @@ class Screen(NamedTuple):
         excess = xp.maximum(predicted[:, count:], 0).sum(axis=1)
         repeats = (self.known[None] & (rows[:, None] == self.rows[None]).all(axis=2)).any(axis=1)
         excess = xp.where(repeats, xp.inf, excess)
-        return xp.where(excess == excess.min(), leads, -xp.inf).argmax()
+        place = xp.where(excess == excess.min(), leads, -xp.inf).argmax().astype(xp.int32)
+        return place, predicted[place]

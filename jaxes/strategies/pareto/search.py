@@ -214,15 +214,15 @@ class FrontSearch(OverRows, Asynchronous, ManagesRuns, RunsInNumPy):
         )
         few = self._in_few_variables(state, rows, draws[2:6], shares, region)
         rows = xp.where((kind == _FEW)[:, None], few, moved)
-        if state.screen is not None:
-            chosen = state.screen.best(
-                self.settled(self.mirrored(rows, region), region), state.archive.values
-            )[None]
-            rows, z, kind, parents, stamps, sigmas = take((rows, z, kind, parents, stamps, sigmas), chosen)
-            size = 1
-
-        design = (state.asked * size < _DESIGN * width) & (self.known is None)
+        design = (state.asked * self.size < _DESIGN * width) & (self.known is None)
         unguided = design | (state.violation == xp.inf)
+        if state.screen is not None:
+            children = self.settled(self.mirrored(rows, region), region)
+            place, screen = state.screen.pick(children, state.archive.values, len(self.counts), ~unguided)
+            drawn = rows, z, kind, parents, stamps, sigmas
+            rows, z, kind, parents, stamps, sigmas = take(drawn, place[None])
+            state, size = state._replace(screen=screen), 1
+
         rows = lazy.when(unguided, lambda _: self.random_rows(random.fold(key, 1), size, region), rows)
         rows = self.as_drawn(rows, state, region)
         state = state._replace(drawn=rows, asked=xp.minimum(state.asked + 1, _DESIGN * width + 2))
