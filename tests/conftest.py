@@ -49,9 +49,13 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("full"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("full")])
-        items[:] = [item for item in items if not item.get_closest_marker("full")]
+    if config.getoption("full"):
+        return
+    picked = config.option.file_or_dir or config.option.keyword or config.option.markexpr
+    markers = ["full"] if picked else ["full", "slow"]
+    omitted = {item for item in items if any(map(item.get_closest_marker, markers))}
+    config.hook.pytest_deselected(items=[item for item in items if item in omitted])
+    items[:] = [item for item in items if item not in omitted]
 
 
 @pytest.fixture(autouse=True)

@@ -35,7 +35,12 @@ def numbers(quick, count):
     first, _, last = os.environ.get("JAXES_CASES", "").partition(":")
     if first:
         return range(int(first), int(last))
-    return [pytest.param(number, marks=[pytest.mark.full] * (number >= quick)) for number in range(count)]
+    return [
+        pytest.param(
+            number, marks=[pytest.mark.slow] * (number >= quick // 3) + [pytest.mark.full] * (number >= quick)
+        )
+        for number in range(count)
+    ]
 
 
 @dataclasses.dataclass

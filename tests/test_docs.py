@@ -34,6 +34,7 @@ def test_the_readme_shows_what_its_example_prints(capsys):
 @pytest.mark.parametrize(
     "page", [page for page, text in PAGES.items() if "```python" in text and page != "README.md"]
 )
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)
@@ -46,6 +47,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     "page",
     [pytest.param("README.md", marks=pytest.mark.optimized), "docs/quick-start.md", "docs/command-line.md"],
 )
+@pytest.mark.slow
 def test_commands_run(page, command_line_folder):
     Path("model.py").write_text(
         re.search(r"# model.py\n.*?(?=```)", PAGES["docs/quick-start.md"], re.DOTALL)[0]

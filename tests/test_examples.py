@@ -24,23 +24,27 @@ def test_many_fits():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_diffrax_model_is_fitted_to_many_data_sets():
     assert main_of("ode_fits")(50) < 0.05
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_an_equinox_policy_is_trained():
     before, after = main_of("equinox_policy")()
     assert after < before / 5
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_pendulums_are_swung_up_with_bounded_torque():
     upright, torque = main_of("pendulums")(8)
     assert upright == 1
     assert 1.9 < torque <= 2
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_tables_and_a_plot(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "notebook.ipynb", 4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
@@ -50,11 +54,13 @@ def test_the_notebook_runs_and_shows_tables_and_a_plot(tmp_path):
     assert "image/png" in shown[-1]
 
 
+@pytest.mark.slow
 def test_a_classifier_is_tuned_on_workers():
     assert main_of("tune_classifier")(40) < 0.15
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_flax_policy_is_trained_and_scored_on_other_episodes(tmp_path):
     curves = main_of("flax_policy")(3, tmp_path / "curve.png").history["held_out"]
     assert len(set(curves[:, 0])) == 3
@@ -63,6 +69,7 @@ def test_a_flax_policy_is_trained_and_scored_on_other_episodes(tmp_path):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_migration_rule_is_compared_with_the_ring(capsys):
     runs = main_of("migration")(4)
     assert (runs.fun[0] != runs.fun[1]).any()
@@ -71,6 +78,7 @@ def test_a_migration_rule_is_compared_with_the_ring(capsys):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_cma_mae_fills_far_more_cells_than_its_first_draws():
     score, coverage = main_of("cma_mae")(300)
     assert coverage > 0.3  # Draws around the start reach under 0.01.
@@ -78,6 +86,7 @@ def test_cma_mae_fills_far_more_cells_than_its_first_draws():
     assert len((ROOT / "examples" / "cma_mae.py").read_text().splitlines()) < 100
 
 
+@pytest.mark.slow
 def test_the_welded_beam_stays_within_its_known_ends(tmp_path):
     cost, deflection = main_of("welded_beam")(tmp_path / "front.png").front.fun.T
     # The cheapest beam of any width costs 2.38, and the stiffest is the largest.

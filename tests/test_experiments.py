@@ -19,6 +19,7 @@ FOLDER = ROOT / "experiments"
         ("dynamic_neighborhoods", 1),
     ],
 )
+@pytest.mark.slow
 def test_the_quick_version_runs_and_resumes(paper, figures, tmp_path, monkeypatch, capsys):
     line = [str(FOLDER / f"{paper}.py"), "--quick", "--output", str(tmp_path)]
     monkeypatch.setattr(sys, "argv", line)

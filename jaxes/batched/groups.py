@@ -1,6 +1,5 @@
 """Groups of compiled runs, one after another, into one report."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -9,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxes.batched import blocks, hosts, mpi
+from jaxes.batched import blocks, mpi
 from jaxes.batched.errors import covariances
 from jaxes.batched.grid import Group
 from jaxes.batched.inputs import Columns, Queue
@@ -58,10 +57,10 @@ class CompiledRuns:
 
     def run(self, checkpoint: Any, bar: Any, interrupts: Interrupts, replays: bool = False) -> Result:
         """With `replays`, a run's course depends on its budget, so a larger one starts it again."""
-        where, forwarded = self._where, isinstance(checkpoint, hosts.Forwarded)
+        where = self._where
         try:
             with self._job.precision(), backend.targeting(where.devices[0]):
-                with checkpoint.delivering() if forwarded else contextlib.nullcontext():
+                with where.working(checkpoint):
                     found = self._run_groups(checkpoint, bar, interrupts, replays)
                 for rank in range(where.sharers * where.divides):
                     for index, summaries in mpi.broadcast(where.comm, found, rank):

@@ -11,13 +11,10 @@ import jax
 import numpy as np
 
 from jaxes.batched import mpi
-from jaxes.programs import compiling
 from jaxes.storage.checkpoint import Checkpoint
 
 # Messages have a few sizes, since each is compiled. A short one travels with its length.
 _HEAD_BYTES, _PIECE_BYTES = 2**8, (2**16, 2**20, 2**24)
-# On CPUs a host would otherwise wait no more than half an hour for one that has slower runs.
-_PATIENCE = {"xla_cpu_collective_timeout_seconds": 10**8}
 _DELIVERY_SECONDS = 2.0
 
 
@@ -34,10 +31,7 @@ class Hosts:
         self._rank, self._size = hosts.index(jax.process_index()), len(hosts)
         mesh = jax.sharding.Mesh(np.array([firsts[host] for host in hosts]), ("hosts",))
         self._device, self._rows = firsts[jax.process_index()], jax.NamedSharding(mesh, jax.P("hosts"))
-        options = compiling.accepted(_PATIENCE) if self._device.platform == "cpu" else {}
-        self._total = jax.jit(
-            _total, out_shardings=jax.NamedSharding(mesh, jax.P()), compiler_options=options
-        )
+        self._total = jax.jit(_total, out_shardings=jax.NamedSharding(mesh, jax.P()))
 
     def Get_rank(self) -> int:
         return self._rank
@@ -122,24 +116,36 @@ class Forwarded:
         self._parts |= self._deferred
         self._calls.put(pickle.dumps(("accept",)))
 
-    def _deliver(self, done: threading.Event) -> None:
-        with mpi.together(self._hosts):
-            while True:
-                finished = done.wait(_DELIVERY_SECONDS)
-                own = [self._calls.get() for _ in range(self._calls.qsize())]
-                letters = self._hosts.allgather((finished, own))
-                for file, (_, calls) in zip(self._files, letters, strict=False):
-                    for method, *arguments in map(pickle.loads, calls):
-                        getattr(file, method)(*arguments)
-                if all(finished for finished, _ in letters):
-                    return
+    def posted(self) -> list[bytes]:
+        return [self._calls.get() for _ in range(self._calls.qsize())]
 
-    @contextlib.contextmanager
-    def delivering(self) -> Iterator[None]:
-        """Within it, the hosts must say nothing else to each other. It ends when all have left it."""
-        done = threading.Event()
-        courier = threading.Thread(target=self._deliver, args=[done], name="jaxes", daemon=True)
-        courier.start()
-        yield
-        done.set()
-        courier.join()
+    def deliver(self, letters: Sequence[list[bytes]]) -> None:
+        """What each host has `posted`."""
+        for file, calls in zip(self._files, letters, strict=False):
+            for method, *arguments in map(pickle.loads, calls):
+                getattr(file, method)(*arguments)
+
+
+@contextlib.contextmanager
+def in_touch(hosts: Hosts, checkpoint: Forwarded | None) -> Iterator[None]:
+    """While each works on its own runs, and says nothing else to the others. It ends when all have left.
+
+    They speak every few seconds, since an exchange fails if one host has to wait long for another.
+    """
+    done = threading.Event()
+
+    def carry() -> None:
+        with mpi.together(hosts):
+            everywhere = False
+            while not everywhere:
+                own = done.wait(_DELIVERY_SECONDS), checkpoint.posted() if checkpoint else []
+                finished, letters = zip(*hosts.allgather(own), strict=True)
+                everywhere = all(finished)
+                if checkpoint:
+                    checkpoint.deliver(letters)
+
+    courier = threading.Thread(target=carry, name="jaxes", daemon=True)
+    courier.start()
+    yield
+    done.set()
+    courier.join()

@@ -147,6 +147,12 @@ class Placement(NamedTuple):
                 held = hosts.Forwarded(self.comm, path, files)
             yield held
 
+    def working(self, checkpoint: Any) -> Any:
+        """A context for making this process's runs."""
+        if self.divides and isinstance(self.comm, hosts.Hosts):
+            return hosts.in_touch(self.comm, checkpoint)
+        return contextlib.nullcontext()
+
     def by_default(self) -> Any:
         """A context. Stray work on the first GPU would claim most of it, and another rank has that."""
         if self.comm is None or self.devices[0].platform != "gpu":

@@ -32,13 +32,16 @@ CALLS = {
     "fewer runs than hosts": "PROBLEM, seeds=1, max_evals=90",
     "fronts": "lambda x: (x @ x, (x - 1) @ (x - 1)), [0.0] * 2, objectives=2, seeds=3, max_evals=32",
     "fits": "lambda x, y: x - y, 0.0, data=np.arange(15.0).reshape(5, 3) ** 2, residuals=True",
+    "mixed": "jaxes.noisy(lambda x, key: (x['a'] ** 2 + x['n'] + x['c'] + jax.random.normal(key), x['a'])), "
+    "{'a': jaxes.Real(-2, 3), 'n': jaxes.Integer(0, 4), 'c': jaxes.Choice([2, 0, 1])}, "
+    "constraints=lambda x: 1 - x['a'], noise=True, has_aux=True, seeds=3, max_evals=200",
     "lattice": "PROBLEM, strategy=SMALL['lattice'], seeds=2, max_evals=300, split=True",
     "islands": "PROBLEM, strategy=SMALL['islands'], seeds=1, max_evals=300, split=True",
 }
 
 
 def alone(call):
-    return eval(f"jaxes.sweep({call})", vars(helpers) | {"jaxes": jaxes})
+    return eval(f"jaxes.sweep({call})", vars(helpers) | {"jaxes": jaxes, "jax": jax})
 
 
 @pytest.fixture
@@ -57,6 +60,7 @@ def hosts(tmp_path):
         process.kill()
 
 
+@pytest.mark.slow
 def test_every_host_gets_the_result_of_one_process(hosts, tmp_path):
     lines = [
         f"jaxes.sweep({call}, devices=devices, progress=True).save({name!r})" for name, call in CALLS.items()
@@ -75,6 +79,28 @@ def test_every_host_gets_the_result_of_one_process(hosts, tmp_path):
                 np.testing.assert_allclose(shared.front.fun, whole.front.fun, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_host_that_is_done_keeps_speaking_to_one_that_is_not(hosts):
+    """A single wait would time out after half an hour."""
+    hosts(
+        """
+import threading
+from jaxes.batched import blocks, hosts
+run_all, gather, spoken = blocks.run_all, hosts.Hosts.allgather, threading.Semaphore(0)
+def gathered(*arguments):
+    heard = gather(*arguments)
+    if threading.current_thread().name == "jaxes" and heard[0][0]:
+        spoken.release()
+    return heard
+def late(*arguments):
+    assert not host or all(spoken.acquire(timeout=100) for _ in range(2))
+    run_all(*arguments)
+blocks.run_all, hosts.Hosts.allgather = late, gathered
+assert jaxes.sweep(PROBLEM, seeds=2, max_evals=90, devices=devices).nfev.tolist() == [90, 90]
+"""
+    )
+
+
 def test_messages_of_any_length_arrive(hosts):
     hosts(
         """
@@ -90,6 +116,7 @@ for sizes in [(0, 0), *((size, 3) for size in range(225, 240)), (5, 300), (5000,
 
 
 @pytest.mark.parametrize("split", [False, True])
+@pytest.mark.slow
 def test_one_host_writes_a_checkpoint_that_all_resume(hosts, tmp_path, split):
     call = f"PROBLEM, strategy=SMALL['lattice'], seeds=3, split={split}"
     hosts(
@@ -111,6 +138,7 @@ sweep(1800).save("longer")
 
 
 @pytest.mark.parametrize(("split", "victim"), [(True, 1), (False, 0), (False, 1)])
+@pytest.mark.slow
 def test_if_one_host_dies_the_other_ends_with_an_error_and_the_work_is_kept(hosts, split, victim, tmp_path):
     program = f"""
 from jaxes.batched.journal import Journal
@@ -136,6 +164,7 @@ jaxes.sweep(
         ("seeds=2, devices=jax.local_devices(1 - host)", "devices has none of process"),
     ],
 )
+@pytest.mark.slow
 def test_calls_that_differ_end_both_hosts(hosts, arguments, cause):
     assert cause in hosts(f"jaxes.sweep(PROBLEM, max_evals=50, {arguments})", succeeds=False)[1][1]
 

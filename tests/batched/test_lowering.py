@@ -49,6 +49,7 @@ def always(name, dtype):
         for dtype in (np.float32, np.float64)
     ],
 )
+@pytest.mark.slow
 def test_the_sweep_lowers_for_accelerators_without_host_callbacks(name, dtype):
     for platform in ["cuda", "tpu"] if dtype == np.float32 else ["cuda"]:
         program = lowered_sweep(sphere, name, platform, dtype)

@@ -43,6 +43,7 @@ def job(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_ranks_share_starts_by_seed_and_the_curves_of_a_monitor(job, tmp_path):
     call = """jaxes.sweep(
         jaxes.noisy(lambda x, key: x @ x + jax.random.normal(key)), lambda key: jax.random.normal(key, (2,)),
@@ -55,6 +56,7 @@ def test_ranks_share_starts_by_seed_and_the_curves_of_a_monitor(job, tmp_path):
         assert_agree(jaxes.load(tmp_path / f"rank{rank}"), whole)
 
 
+@pytest.mark.slow
 def test_ranks_divide_fits_and_all_get_their_errors(job, tmp_path):
     call = """jaxes.sweep(
         lambda x, y: x - y, 0.0, data=np.arange(15.0).reshape(5, 3) ** 2, residuals=True, comm=comm)"""
@@ -67,6 +69,7 @@ def test_ranks_divide_fits_and_all_get_their_errors(job, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_ranks_share_their_fronts(job, tmp_path):
     call = "jaxes.sweep(lambda x: (x @ x, x[0]), [1.0, 2.0], objectives=2, seeds=3, max_evals=48, comm=comm)"
     done = job(2, program=f"{call}.save(f'rank{{rank}}')")
@@ -99,6 +102,7 @@ def test_the_command_line_divides_a_sweep_and_one_rank_writes(job, tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_run_across_ranks_is_the_whole_run(name, ranks, job, tmp_path):
     budget = 18 * algorithm_of(SMALL[name]).batch_size(3) + 2
     program = f"""
@@ -127,12 +131,14 @@ for budget in ({budget // 3}, {budget}):
         ),
     ],
 )
+@pytest.mark.slow
 def test_an_exception_on_one_rank_ends_the_job(call, message, job):
     done = job(2, program=call)
     assert done.returncode != 0
     assert message in done.stderr
 
 
+@pytest.mark.slow
 def test_so_it_does_on_the_command_line(job, tmp_path):
     source = "from mpi4py import MPI\nshare = 1 / (1 - MPI.COMM_WORLD.rank)\nf = lambda x: x[0]\n"
     (tmp_path / "model.py").write_text(source)
@@ -141,6 +147,7 @@ def test_so_it_does_on_the_command_line(job, tmp_path):
     assert "model.py, line 2: ZeroDivisionError" in done.stderr
 
 
+@pytest.mark.slow
 def test_mpi4pys_pool_is_an_executor(job):
     program = """
 from mpi4py.futures import MPICommExecutor
@@ -155,6 +162,7 @@ with MPICommExecutor(comm) as executor:
 
 
 @pytest.mark.full
+@pytest.mark.slow
 def test_the_speed_up_experiment_runs_on_any_number_of_ranks(job, tmp_path):
     script = ROOT / "experiments/speed_up.py"
     options = ["--ranks", "1", "3", "--work", "1", "--generations", "5", "--output", tmp_path]
@@ -169,6 +177,7 @@ def test_a_missing_package_names_the_install_command(monkeypatch):
         mpi.require("mpi4jax")
 
 
+@pytest.mark.slow
 def test_aux_crosses_ranks_with_its_point(job):
     program = """
 for split in (False, True):
@@ -180,6 +189,7 @@ for split in (False, True):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_ranks_divide_data_sets_and_run_out_of_time_together(job):
     program = """
 centers = np.arange(10.0).reshape(5, 2)

@@ -123,6 +123,7 @@ def test_only_what_is_compiled_for_a_tpu_is_in_float32(monkeypatch):
     assert planner._dtype(types.SimpleNamespace(dtype=None), None, old) == np.float32
 
 
+@pytest.mark.slow
 def test_a_process_that_hands_out_work_leaves_the_accelerator_to_its_workers():
     program = """
 import os, jax, jax.extend.backend, jaxes

@@ -37,6 +37,7 @@ CASES = {
         pytest.param("plain", 2100, marks=pytest.mark.optimized, id="many-optimized"),
     ],
 )
+@pytest.mark.slow
 def test_tiles_give_the_runs_that_a_small_sweep_gives(case, seeds, compilations, monkeypatch):
     monkeypatch.setattr("jaxes.support.resources.cores", lambda: 2)
     objective, more = CASES[case]

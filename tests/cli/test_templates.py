@@ -151,6 +151,7 @@ def test_a_mistake_is_named_before_any_work(more, message, model, jaxes_says):
     assert not Path("evaluations").exists()
 
 
+@pytest.mark.slow
 def test_an_amplifier_is_sized_with_ngspice_and_resumes_after_a_kill(tmp_path):
     program("ngspice")
     command = [ROOT / "examples" / "amplifier" / "size.sh", "--save", "saved"]

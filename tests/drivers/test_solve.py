@@ -37,6 +37,7 @@ def over_keys(objective, x0, **options):
     ],
     ids=lambda options: " ".join(options),
 )
+@pytest.mark.slow
 def test_it_makes_the_steps_of_a_sweep_from_the_same_key(options, x64):
     solved, swept = over_keys(bowl, X0, **options), jaxes.sweep(bowl, X0, seeds=4, **options)
     for field in ("nfev", "success", "failures", "evals_to_target"):
@@ -47,6 +48,7 @@ def test_it_makes_the_steps_of_a_sweep_from_the_same_key(options, x64):
 
 
 @pytest.mark.parametrize("name", jaxes.strategies.names())
+@pytest.mark.slow
 def test_every_strategy_traces_with_all_its_numbers_traced_and_never_calls_the_host(name):
     def run(key, x0, sigma0, lower, center, strategy):
         options = {"sigma0": sigma0, "lower": lower, "upper": 9, "target": center, "args": (center,)}

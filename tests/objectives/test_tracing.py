@@ -125,6 +125,7 @@ def added_by(way, array):
 
 @pytest.mark.parametrize("shape", [(), (1,)])
 @pytest.mark.parametrize("way", ["scan", "cond", "checkpoint", "inlined jit"])
+@pytest.mark.slow
 def test_float64_data_that_changes_in_place_is_seen_in_float32(way, shape, monkeypatch):
     array, clear = np.ones(shape), mock.Mock(wraps=jax.clear_caches)
     function = added_by(way, array)
@@ -217,6 +218,7 @@ def test_data_that_the_objective_does_not_read_is_not_copied(tmp_path):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_what_jax_keeps_of_earlier_traces_is_bounded(monkeypatch):
     def kept_after(values):
         for data[0] in values:

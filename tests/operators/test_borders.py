@@ -12,6 +12,7 @@ SCATTERED = graphs.read(
 
 @pytest.mark.parametrize("parts", [2, 3, 8])
 @pytest.mark.parametrize("graph", [graphs.build("torus", 30), graphs.build("ring", 5), SCATTERED], ids=repr)
+@pytest.mark.slow
 def test_each_part_reads_the_rows_of_all_its_neighbours(graph, parts):
     partition, table = AlongAxis(parts=parts, name="parts"), 10.0 * np.arange(graph.size)
     near = np.array([np.resize(graph.neighbors(site), 4) for site in range(graph.size)])

@@ -34,6 +34,7 @@ assert all(run(dim) < 1e-6 for dim in range(4, 12))
 
 @linux
 @pytest.mark.parametrize("driver", ["sweep", pytest.param("minimize", marks=pytest.mark.full)])
+@pytest.mark.slow
 def test_new_programs_do_not_use_up_the_mappings(driver):
     if mappings.limit() > 2**21:
         pytest.skip("This limit is too high to reach.")

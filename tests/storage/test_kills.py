@@ -95,6 +95,7 @@ def kills(pytestconfig):
     return 20 if pytestconfig.getoption("full") else 5
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_to_exactly_the_uninterrupted_result(tmp_path, kills):
     resumed, _ = killed_and_finished(SWEEP, tmp_path, kills)
     chunks = len((tmp_path / "log").read_text().split())
@@ -105,6 +106,7 @@ def test_a_sweep_resumes_to_exactly_the_uninterrupted_result(tmp_path, kills):
     assert uninterrupted <= chunks <= uninterrupted + 2 * kills
 
 
+@pytest.mark.slow
 def test_workers_lose_no_finished_evaluation_and_repeat_only_those_in_flight(tmp_path, kills):
     result, orphans = killed_and_finished(WORKERS, tmp_path, kills)
     counts = Counter((tmp_path / "log").read_text().splitlines())

@@ -95,6 +95,7 @@ def test_the_archive_keeps_the_newest_successes():
         assert archive.valid.sum() == len(kept)
 
 
+@pytest.mark.slow
 def test_without_preselection_it_is_the_strategy_it_wraps():
     base = get("cmaes")
     plain, wrapped = (

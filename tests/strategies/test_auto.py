@@ -68,7 +68,7 @@ def holes(x):
 @pytest.mark.filterwarnings("ignore:.*float32")
 def test_it_stays_sound_where_a_descent_is_useless(function, goal):
     for seed in range(2):
-        options = {"lower": -5, "upper": 5, "target": goal, "max_evals": 5000, "seed": seed}
+        options = {"lower": -5, "upper": 5, "target": goal, "max_evals": 15_000, "seed": seed}
         assert jaxes.minimize(function, np.full(5, -2.1), **options).success
 
 

@@ -107,6 +107,7 @@ def test_a_warm_start_trains_it_and_its_failures_are_avoided():
     assert result.trials.x[:, 0].min() > 0.3
 
 
+@pytest.mark.slow
 def test_it_runs_in_a_sweep_and_in_solve():
     def objective(x):
         return loss(x, jnp)

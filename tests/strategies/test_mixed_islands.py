@@ -28,6 +28,7 @@ def after_one_generation(strategy, fitness):
 @pytest.mark.parametrize(
     ("base", "options"), [("es", {"migrants": 2}), ("es", {"exchange": "move"}), ("cmaes", {})]
 )
+@pytest.mark.slow
 def test_a_list_of_equal_bases_makes_the_runs_of_one_base(base, options):
     same, listed = (
         jaxes.sweep(RASTRIGIN, strategy=get("islands", interval=3, **options, **own), seeds=2, max_evals=1500)

@@ -339,6 +339,7 @@ def test_7_float32_works(sampled):
 
 
 @pytest.mark.parametrize("tuning", ["gpu", "tpu"])
+@pytest.mark.slow
 def test_the_code_for_accelerators_keeps_the_promises(sampled, tuning, monkeypatch):
     kind, limit, space = (
         (BOWL, budget(sampled, 60, 3), None) if sampled != DESCENDS else (HOLES, 30, {"start": 1.3})

@@ -88,6 +88,7 @@ def test_only_sweeps_and_solve_refit_rarely_by_default(monkeypatch, name, period
     assert refit_of(monkeypatch, jaxes.minimize, name) is None
 
 
+@pytest.mark.slow
 def test_rare_refits_cost_few_evaluations():
     problem, grid = jaxes.problems.get("rosenbrock", 5), {"refit": [1, None]}
     runs = jaxes.sweep(problem, strategy="lq-cmaes", grid=grid, seeds=32, max_evals=1000, target=1e-8)

@@ -47,6 +47,7 @@ def looped(strategy, space, replace, steps, objective=bowl):
         for name in [*jaxes.strategies.names(), "mixed"]
     ],
 )
+@pytest.mark.slow
 def test_every_strategy_learns_from_the_points_that_were_evaluated(name):
     """All candidates are replaced by their halfway points to the optimum, and the values are no guide."""
     strategy, space = STRATEGIES.get(name) or get(name), jaxes.Space(np.zeros(DIM), sigma0=0.3, lower=-9)

@@ -57,6 +57,7 @@ def run_script(text, folder):
 
 
 @pytest.mark.parametrize("kind", ["workers", "executor"])
+@pytest.mark.slow
 def test_random_generators_repeat_neither_within_a_run_nor_in_the_next(kind, tmp_path):
     generators = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
 
@@ -121,6 +122,7 @@ def test_a_worker_that_loads_much_data_is_kept_and_claims_no_gpu_memory(tmp_path
     assert line.endswith(" false")
 
 
+@pytest.mark.slow
 def test_an_objective_may_be_parallel_itself(tmp_path):
     script = """
 import multiprocessing, joblib, psutil
@@ -147,6 +149,7 @@ if __name__ == "__main__":
     assert run_script(script, tmp_path) == ["0", "0", "0"]
 
 
+@pytest.mark.slow
 def test_one_time_out_costs_one_evaluation_on_dask(tmp_path):
     script = """
 import os, time, distributed, jaxes

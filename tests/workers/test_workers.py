@@ -150,6 +150,7 @@ def test_a_broken_executor_ends_the_run_with_the_best_so_far(tmp_path):
     assert result.fun == result.x @ result.x
 
 
+@pytest.mark.slow
 def test_a_dask_cluster():
     program = """
 import distributed, jaxes
