@@ -57,7 +57,7 @@ SMALL = {
 def assert_agree(split, whole):
     for field in ("nfev", "stop", "failures", "evals_to_target"):
         np.testing.assert_array_equal(getattr(split, field), getattr(whole, field))
-    np.testing.assert_allclose(split.x, whole.x, atol=1e-5)
+    jax.tree.map(lambda ours, theirs: np.testing.assert_allclose(ours, theirs, atol=1e-5), split.x, whole.x)
     for name, values in whole.history.items():
         np.testing.assert_allclose(split.history[name], values, rtol=1e-3)
 
