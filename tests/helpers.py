@@ -62,6 +62,11 @@ def assert_agree(split, whole):
         np.testing.assert_allclose(split.history[name], values, rtol=1e-3)
 
 
+def flax_nnx():
+    """It reads JAX's private names, so its newest release may not import with JAX's."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def gone(pid):
     for _ in range(100):
         try:

@@ -3,7 +3,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, program
+from helpers import ROOT, flax_nnx, program
 
 import jaxes
 from jaxes.cli.app import main
@@ -39,7 +39,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)
     assert examples
-    for example in examples:
+    for example in sorted(examples, key=lambda example: "import nnx" in example):
+        if "import nnx" in example:
+            flax_nnx()
         exec(compile(example, page, "exec"), {})
 
 

@@ -22,9 +22,9 @@ def rows():
 
 def save(table, delimiter=",", commas=False, encoding="utf-8", title="", between=""):
     cells = [list(table[0]), *([str(cell) for cell in row.values()] for row in table)]
-    writer = csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\r\n" + between)
+    writer = csv.writer(text := io.StringIO(), delimiter=delimiter)
     writer.writerows([[cell.replace(".", ",") if commas else cell for cell in row] for row in cells])
-    SHEET.write_bytes((title + text.getvalue()).encode(encoding))
+    SHEET.write_bytes((title + text.getvalue().replace("\r\n", "\r\n" + between)).encode(encoding))
 
 
 def crop(row):

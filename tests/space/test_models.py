@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
+from helpers import flax_nnx
 
 import jaxes
 
@@ -51,6 +51,7 @@ def test_a_saved_optimizer_gives_modules_again(tmp_path):
 
 
 def test_a_flax_state_keeps_its_random_streams():
+    nnx = flax_nnx()
     rngs = nnx.Rngs(0)
     graph, state = nnx.split(nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.0, rngs=rngs)))
 
