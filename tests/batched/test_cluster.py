@@ -67,7 +67,7 @@ def test_the_cluster_matches_a_heapq_event_loop(speeds, durations, x64):
     "strategy",
     [
         pytest.param(MEDIAN, marks=pytest.mark.optimized),
-        pytest.param("mass", marks=pytest.mark.full),
+        pytest.param(jaxes.strategies.get("mass", refit=1), marks=pytest.mark.full),
         "cmaes",
     ],
 )

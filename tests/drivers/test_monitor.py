@@ -156,8 +156,9 @@ def test_each_seed_starts_where_its_key_says():
     for place, seed in enumerate([7, 2]):
         for cell, sigma0 in enumerate([None, 0.01]):
             alone = jaxes.minimize(loss, start(jax.random.key(seed)), sigma0=sigma0, seed=seed, **options)
-            np.testing.assert_allclose(runs.x["w"][cell, place], alone.x["w"], rtol=1e-9)
-            np.testing.assert_allclose(runs.history["sigma"][cell, place], alone.history["sigma"], rtol=1e-9)
+            # The start is in float32, whose last digit depends on how it is compiled.
+            np.testing.assert_allclose(runs.x["w"][cell, place], alone.x["w"], rtol=1e-5)
+            np.testing.assert_allclose(runs.history["sigma"][cell, place], alone.history["sigma"], rtol=1e-5)
 
 
 def test_the_problems_of_a_suite_share_the_start_of_a_seed():
