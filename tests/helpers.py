@@ -78,12 +78,10 @@ def gone(pid):
     return False
 
 
-def task_and_job(objective, x0, dtype, **arguments):
+def task_and_job(objective, x0, dtype, kind=OptimizerRequest, **arguments):
     """As the drivers read them."""
     given = dict.fromkeys(("sigma0", "lower", "upper", "warm_start", "strategy", "max_evals", "target"))
-    request = OptimizerRequest(
-        Objective.of(objective), x0, **given | arguments, maximize=False, dtype=dtype, noise=False
-    )
+    request = kind(Objective.of(objective), x0, **given | arguments, maximize=False, dtype=dtype, noise=False)
     plan = planner.plan(request)
     return plan.task, job_of(plan.task, plan.algorithms, np.dtype(dtype)), plan.algorithms[0]
 

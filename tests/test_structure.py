@@ -5,6 +5,7 @@ import collections
 import re
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -74,6 +75,12 @@ def test_only_numerics_and_programs_know_about_backends():
         "numerics",
         "programs",
     }
+
+
+def test_what_is_taken_from_xp_is_in_numpy_and_in_jax():
+    names = {name for text in SOURCES.values() for name in re.findall(r"\bxp\.(\w+)", text)} - {"is_numpy"}
+    assert len(names) > 50
+    assert not [name for name in names if not (hasattr(np, name) and hasattr(jnp, name))]
 
 
 def test_no_folder_is_crowded():

@@ -8,16 +8,20 @@ import pytest
 from helpers import SIBLINGS, task_and_job
 
 import jaxes
+from jaxes.batched import placement
 from jaxes.batched.inputs import LaneInputs
 from jaxes.numerics import backend
 from jaxes.numerics.random import seed_words
 from jaxes.objectives.tracing import trace
+from jaxes.planning.requests import SweepRequest
 from jaxes.run import loop, step
 
 
 def lowered_sweep(objective, name, platform, dtype):
     """The program that `sweep` runs, as StableHLO for `platform`."""
-    task, job, algorithm = task_and_job(objective, np.ones(3), dtype, lower=-3, strategy=name, target=0.0)
+    options = {"lower": -3, "strategy": name, "target": 0.0, "seeds": 4, "grid": {}, "split": False}
+    options |= {"data": None, "simulate": None, "placement": placement.read(None, None, False)}
+    task, job, algorithm = task_and_job(objective, np.ones(3), dtype, SweepRequest, **options)
     seeds, flags, count = seed_words(range(4)), np.ones(4, bool), np.int32(1)
     with job.precision(), backend.targeting(SimpleNamespace(platform=platform)):
         traced = trace(task.objective, job.layout, job.region.dtype, "")

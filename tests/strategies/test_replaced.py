@@ -59,8 +59,9 @@ def test_every_strategy_learns_from_the_points_that_were_evaluated(name):
         def unrelated(x):
             return jnp.sin(1e4 * x.sum(axis=1))
 
-        # Leagues step as far as their populations are apart, so without a guide they soon scatter.
-        steps = {"auto": 400, "lq-cmaes": 400, "median": 400, "leagues": 4}.get(name, 60)
+        # Without a guide, the step sizes of these soon scatter.
+        brief = dict.fromkeys(["plus-es", "model-assisted", "selection-event", "adaptive-lattice"], 8)
+        steps = (brief | {"auto": 400, "lq-cmaes": 400, "median": 400, "leagues": 4}).get(name, 60)
         asked = looped(strategy, space, replace, steps, unrelated)[1]
         return jnp.median(jnp.sqrt(bowl(asked[-10:].reshape(-1, DIM))))
 
