@@ -46,9 +46,10 @@ def in_turns(works: Sequence[Callable[[], Any]], turns: int) -> list[tuple[float
 
 def peak_megabytes() -> float:
     """The largest resident size that this process has had."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    with open("/proc/self/status", encoding="utf-8") as status:  # There `ru_maxrss` starts at the parent's.
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
 
 
 def in_fresh_process(script: str, *arguments: Any) -> dict[str, float]:
