@@ -1,11 +1,10 @@
 """How values are warped for a Gaussian process, and what a point promises under one."""
 
+import importlib
 import math
 from typing import NamedTuple
 
-import jax.scipy.special
 import numpy as np
-import scipy.special
 from jax import Array
 
 from jaxes.numerics.arrays import xp
@@ -55,7 +54,8 @@ def compressed(limits: Array, valid: Array) -> Array:
 
 def log_chance(score: Array) -> Array:
     """That a standard normal number lies below `score`."""
-    return (scipy.special if xp.is_numpy else jax.scipy.special).log_ndtr(score)
+    # SciPy's takes a tenth of a second to import, and most runs never need it.
+    return importlib.import_module("scipy.special" if xp.is_numpy else "jax.scipy.special").log_ndtr(score)
 
 
 def log_improvement(mean: Array, deviation: Array, best: Array) -> Array:
