@@ -37,7 +37,7 @@ def numbers(quick, count):
         return range(int(first), int(last))
     return [
         pytest.param(
-            number, marks=[pytest.mark.slow] * (number >= quick // 3) + [pytest.mark.full] * (number >= quick)
+            number, marks=[pytest.mark.slow] * (number >= quick // 5) + [pytest.mark.full] * (number >= quick)
         )
         for number in range(count)
     ]

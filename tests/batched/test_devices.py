@@ -54,6 +54,7 @@ def rough(x, key):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_split_run_is_the_whole_run(name, devices, tmp_path):
     options = {"lower": [-5] * 3, "upper": 5, "strategy": SMALL[name], "seeds": 6, "target": 1e-3}
     budget = 18 * algorithm_of(SMALL[name]).batch_size(3) + 2

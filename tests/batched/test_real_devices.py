@@ -66,6 +66,7 @@ def coarse(request):
             yield
 
 
+@pytest.mark.slow
 def test_the_objectives_products_are_exact_unless_the_user_has_chosen(coarse):
     assert jaxes.sweep(least_squares(), **FIT, seeds=4).success.all()
     assert jaxes.minimize(least_squares(), **FIT).success

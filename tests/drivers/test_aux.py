@@ -46,6 +46,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_it_belongs_to_the_point_in_every_way_of_minimize_and_through_a_checkpoint(way, tmp_path):
     def run(budget):
         options = {"max_evals": budget, "checkpoint": tmp_path / "run", **WAYS[way]}

@@ -100,6 +100,7 @@ def test_a_checkpoint_resumes_and_refuses_changed_data(tmp_path):
 @pytest.mark.parametrize(
     "options", [{"devices": 2}, {"devices": 2, "split": True}, {"simulate": jaxes.SimulatedCluster(2)}]
 )
+@pytest.mark.slow
 def test_on_devices_split_and_on_a_simulated_cluster(options):
     runs = jaxes.sweep(distance, lambda center: center + 1, data=CENTERS, target=1e-10, **options)
     np.testing.assert_allclose(runs.best().x, CENTERS, atol=1e-4)

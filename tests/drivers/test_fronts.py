@@ -112,6 +112,7 @@ def test_nsga2_sorts_and_crowds_as_its_paper_says():
 
 
 @pytest.mark.parametrize("count", [2, 3, 5])
+@pytest.mark.slow
 def test_neither_a_scale_nor_a_sign_changes_the_front(count):
     corners, factors = np.eye(5)[:count], np.array([2.0**20, -1, 2.0**-20, 1, -8])[:count]
 

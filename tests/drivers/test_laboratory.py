@@ -73,6 +73,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_the_result_is_of_what_was_really_run(name):
     """Now and then the instrument is off by one."""
     optimizer, told = jaxes.Optimizer(**BOX, **CALLS[name], record=True), []
@@ -92,6 +93,7 @@ def test_the_result_is_of_what_was_really_run(name):
 
 @pytest.mark.parametrize("more", [{}, {"constraints": lambda x: x["ph"] - 8.9}, {"noise": True}])
 @pytest.mark.parametrize(("strategy", "count"), [(None, 30), ("gp", 30), ("cmaes", 300)])
+@pytest.mark.slow
 def test_the_search_learns_from_it_with_choices_too(strategy, count, more):
     """What is run has nothing to do with what was asked for, and yet the questions get better."""
     space, generator = {"a": SPACE["salt"]} | SPACE, np.random.default_rng(0)

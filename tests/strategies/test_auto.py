@@ -101,6 +101,7 @@ def test_it_keeps_more_workers_busy_than_its_population():
 
 
 @pytest.mark.xdist_group("auto")
+@pytest.mark.slow
 def test_uneven_simulated_workers_are_busy_and_solve_rosenbrock():
     cluster = jaxes.SimulatedCluster(32, "log-normal")
     problem = jaxes.problems.get("rosenbrock", 3)

@@ -23,6 +23,7 @@ def test_one_plus_one_is_near_the_optimal_progress_on_the_sphere():
 
 
 @pytest.mark.parametrize("mutation", sorted(MUTATIONS.keys() - {"additive"}))
+@pytest.mark.slow
 def test_every_step_control_converges_on_the_sphere(mutation):
     strategy = jaxes.strategies.get("es", mutation=mutation, parents=3, popsize=30, mates=2)
     runs = jaxes.sweep(jaxes.problems.get("sphere", 6, shift=True), strategy=strategy, seeds=16, target=1e-20)

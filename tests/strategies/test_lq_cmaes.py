@@ -90,6 +90,7 @@ def test_it_beats_generations_on_one_worker_and_on_sixteen(kind, share):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_the_step_size_does_not_drift_under_random_fitness():
     """Over 100 generations, by less than a factor of 1.8; a single run's varies by a factor of 4."""
     runs = simulated(1, "lq-cmaes", seeds=128, max_evals=800, grid={"workers": [1, 16]})
