@@ -49,18 +49,18 @@ def _is_done(state: PortfolioState) -> bool:
 
 def _beginning(state: PortfolioState, region: Region, kind: int, phase: Any) -> PortfolioState:
     return state._replace(
-        schedule=state.schedule.begun((np.True_, kind, lambda _: phase)).with_next_round(region)
+        schedule=state.schedule.begun((xp.bool_(True), kind, lambda _: phase)).with_next_round(region)
     )
 
 
 def _with_another_descent(key: Any, state: PortfolioState, region: Region) -> PortfolioState:
     """Such descents are made on credit, which so counts them."""
-    state = state._replace(best=state.best._replace(stationary=np.True_))
+    state = state._replace(best=state.best._replace(stationary=xp.bool_(True)))
     x, (lower, upper) = region.mirror(state.best.x[None])[0], region.sides
     draws = 2 * random.uniform(key, x.shape, x.dtype) - 1
     step = xp.where(upper - lower < 4.5, _ASIDE_IN_A_BOX, _ASIDE) * (draws + np.sign(draws) / 2)
     start = xp.where((x + step < lower) | (x + step > upper), x - step, x + step)
-    descent = Descent.at(start, state.stretch, brief=np.False_)
+    descent = Descent.at(start, state.stretch, brief=xp.bool_(False))
     agenda = state.agenda._replace(credit=state.agenda.credit - 1)
     return _beginning(state._replace(agenda=agenda, descents=state.descents + 1), region, DESCENT, descent)
 
@@ -70,17 +70,22 @@ def _before_the_check(key: Any, state: PortfolioState, region: Region) -> Portfo
     # One that fails after such slight gains has met the objective's noise.
     faded = idle and descent.steps > 2 and descent.gain < _FADED * _scale(descent, descent.value)
     if _is_done(state) or (faded and descent.value - state.best.value < _margin(descent.value, region)):
-        state = state._replace(best=state.best._replace(stationary=np.True_))
+        state = state._replace(best=state.best._replace(stationary=xp.bool_(True)))
     elif state.schedule.kind != NONE or not state.best.stationary:
         return state
     if (value := state.best.value) >= state.probed:
         return _with_another_descent(key, state, region)
-    probes = Probes.around(region.mirror(state.best.x[None])[0], value, _margin(value, region), np.True_)
+    probes = Probes.around(
+        region.mirror(state.best.x[None])[0], value, _margin(value, region), xp.bool_(True)
+    )
     return _beginning(state._replace(probed=value), region, PROBES, probes)
 
 
 def _finished(state: PortfolioState) -> PortfolioState:
-    runs, schedule = state.inner._replace(converged=np.True_), state.schedule._replace(kind=xp.int32(NONE))
+    runs, schedule = (
+        state.inner._replace(converged=xp.bool_(True)),
+        state.schedule._replace(kind=xp.int32(NONE)),
+    )
     return state._replace(inner=runs, schedule=schedule, verdict=xp.int32(Stop.FTOL))
 
 
