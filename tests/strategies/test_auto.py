@@ -66,9 +66,11 @@ def holes(x):
     ids=["rugged", "rough", "stepped", "kinked", "few digits", "badly scaled", "failing"],
 )
 @pytest.mark.filterwarnings("ignore:.*float32")
-def test_it_stays_sound_where_a_descent_is_useless(function, goal):
+def test_it_stays_sound_where_a_descent_is_useless(function, goal, request):
+    # On the rough function, rounding decides between 1,000 evaluations and over 6,000.
+    limit = 15_000 if request.node.callspec.id == "rough" else 5000
     for seed in range(2):
-        options = {"lower": -5, "upper": 5, "target": goal, "max_evals": 15_000, "seed": seed}
+        options = {"lower": -5, "upper": 5, "target": goal, "max_evals": limit, "seed": seed}
         assert jaxes.minimize(function, np.full(5, -2.1), **options).success
 
 

@@ -47,9 +47,8 @@ class Opening(Opened, Relays, RunsInNumPy, TakesGuests):
 
     def start(self, key: Any, region: Region) -> OpeningState:
         row = (process := self.process.start(key, region)).drawn
-        x = with_x0_first(self.process.in_units(row, region)[None], self.process.x0, xp.bool_(True), region)[
-            0
-        ]
+        drawn = self.process.in_units(row, region)[None]
+        x = with_x0_first(drawn, self.process.x0, xp.bool_(True), region)[0]
         local = TrustRegion.at(row[list(self.reals)], self.process.count) if self.reals else None
         return OpeningState(
             *(self.base.start(key, region), process if self.expensive else None, local, self.first, Turn()),
