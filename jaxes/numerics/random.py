@@ -24,7 +24,7 @@ from jaxes.numerics.backend import materialized, target
 
 _SHORT_STREAM = 32
 _FEW_DRAWS = 64
-_IN_ONE_KERNEL = 128  # Pairs of draws. More are slower to unpack than to compute in several kernels.
+_IN_ONE_KERNEL = 96  # Pairs of draws. More are slower to unpack than to compute in several kernels.
 _U32 = np.uint32
 _F32 = np.float32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
