@@ -1,5 +1,6 @@
 """What a GPU or a TPU would do, emulated or mocked."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -199,3 +200,5 @@ def test_check_tells_the_same_runs_from_others():
     runs, same, others = (jaxes.sweep(objective, **FIT, seeds=seeds) for seeds in (16, 12, range(20, 32)))
     assert machine.compared(runs, same)[1]
     assert not machine.compared(runs, others)[1]
+    shorter = dataclasses.replace(same, history={name: rows[:, :-5] for name, rows in same.history.items()})
+    assert machine.compared(runs, shorter)[1]

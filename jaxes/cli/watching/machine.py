@@ -109,8 +109,9 @@ def _sweeps() -> Iterator[tuple[str, Finding]]:
 
 def compared(runs: jaxes.Result, others: jaxes.Result) -> Finding:
     """With the first of the same runs, on another device."""
-    early = others.history["nfev"][0] <= _FIRST_EVALS
-    ours, theirs = (each.history["fun"][: len(others.fun), early] for each in (runs, others))
+    # A history is as long as its sweep's longest run needs.
+    early = min(np.sum(each.history["nfev"][0] <= _FIRST_EVALS) for each in (runs, others))
+    ours, theirs = (each.history["fun"][: len(others.fun), :early] for each in (runs, others))
     gap, ratio = np.median(abs(ours / theirs - 1)), np.median(runs.nfev) / np.median(others.nfev)
     text = f"the first values differ by {gap:.0e}, and the runs take {ratio:.2f} times the evaluations"
     return text, bool(gap < 1e-4 and 0.9 < ratio < 1.1)
