@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxes.core.capabilities import Ragged
 from jaxes.numerics.ticks import Ticks
 from jaxes.planning.evaluated import Evaluated
 from jaxes.planning.planner import Plan
 from jaxes.run.job import Job
 
-# The search ends after this many batches in a row without a new point. With real variables, it ends once such
-# batches have outnumbered the others by the second, for the usual criteria to come first.
+# The search ends after this many generations in a row without a new point. With real variables, it ends once
+# such batches have outnumbered the others by the second, for the usual criteria to come first.
 _PATIENCE, _PATIENCE_WITH_REALS = 500, 2000
+_PATIENCE_PER_INTEGER = 200  # Points. A scan of `auto` comes upon the same whole numbers again and again.
 _PATIENCE_WITHOUT_END = 20  # A run that may not end so evaluates such a batch after all.
 # With real variables, the older half is forgotten at this many, so that memory does not grow with the budget.
 _MOST = 2**15
@@ -45,10 +47,21 @@ def count_of_points(job: Job) -> float:
     return math.prod(round(min((high - low) / step, 1e18)) + 1 for low, high, step in ends)
 
 
+def _patience(plan: Plan, finite: bool) -> int:
+    """In batches. That of a ragged search is mostly a single point."""
+    (algorithm,), region = plan.algorithms, plan.job.region
+    generations = _PATIENCE if finite else _PATIENCE_WITH_REALS
+    if not (isinstance(algorithm, Ragged) and region.has_integers):
+        return generations
+    scans = _PATIENCE_PER_INTEGER * int(np.sum(region.integer))
+    return max(generations, _PATIENCE * algorithm.generation_size(region.dim)) + scans
+
+
 class KnownValues:
     """Points go by their keys, and values as `Outcome.as_row` gives them."""
 
-    def __init__(self, job: Job, warm_start: Evaluated | None) -> None:
+    def __init__(self, plan: Plan, warm_start: Evaluated | None) -> None:
+        job = plan.job
         self._points, self._dtype, self._limits = count_of_points(job), job.region.dtype, job.region.limits
         self._ticks = _ticks(job)
         self._hashes = job.layout.size * self._dtype.itemsize > 8 * _DIGEST_BYTES
@@ -57,6 +70,7 @@ class KnownValues:
         self.pending: set[bytes] = set()  # Those that have a trial, and no value yet.
         self._goes_on = job.tolerances is not None and job.tolerances.never_stagnates
         self._idle, self._is_finite = 0, self._points < math.inf
+        self._patience = _patience(plan, self._is_finite)
         if warm_start is not None:
             count = 0 if job.blank.constraints is None else len(job.blank.constraints)
             rows = warm_start.outcome(count).as_row()
@@ -67,7 +81,7 @@ class KnownValues:
     def _judge(self) -> None:
         """These are read several times for each evaluation."""
         self.exhausted = self._is_finite and self.left <= 0 and not self.pending
-        self.stuck = self._idle >= (_PATIENCE if self._is_finite else _PATIENCE_WITH_REALS)
+        self.stuck = self._idle >= self._patience
 
     def keys(self, x: np.ndarray) -> list[bytes]:
         rows = np.asarray(x, self._dtype) + 0  # Adding zero turns -0 into 0.
@@ -161,10 +175,10 @@ def known_values(plan: Plan) -> KnownValues | None:
     if task.noise or task.objective.takes_key or plan.descends:
         return None
     if plan.defaults.format_2:
-        return KnownValues(job, None) if job.layout.is_discrete else None
+        return KnownValues(plan, None) if job.layout.is_discrete else None
     # Among real variables, a vectorized objective may count on whole generations.
     return (
         None
         if task.objective.vectorized and count_of_points(job) == math.inf
-        else KnownValues(job, task.warm_start)
+        else KnownValues(plan, task.warm_start)
     )

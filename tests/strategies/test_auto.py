@@ -181,3 +181,12 @@ def test_a_resumed_run_is_the_uninterrupted_one(tmp_path):
         resumed = jaxes.minimize(rastrigin, np.zeros(3), max_evals=budget, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.x, whole.x)
     assert resumed.message == whole.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "reals"), [(20, 0), (60, 1)])
+def test_it_spends_its_budget_though_a_scan_of_integers_meets_only_known_points(bits, reals):
+    weights = np.random.default_rng(0).normal(size=bits)
+    space = [jaxes.Integer(np.zeros(bits, int), np.ones(bits, int)), *[jaxes.Real(-1, 1)] * reals]
+    result = jaxes.minimize(lambda x: weights @ x[0] + sum(np.square(x[1:])), space, max_evals=400)
+    assert (result.stop, result.nfev) == ("max_evals", 400)
