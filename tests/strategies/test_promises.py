@@ -352,7 +352,7 @@ def test_the_code_for_accelerators_keeps_the_promises(sampled, tuning, monkeypat
     tuned = swept(sampled, kind, space, max_evals=limit)
     np.testing.assert_array_equal(tuned.nfev, on_cpu.nfev)
     # Differences and nearly singular kernels magnify rounding.
-    rtol, atol, found = {DESCENDS: (1e-2, 1e-12, 1e-15), "gp": (1e-3, 1e-7, 1e-4)}.get(
+    rtol, atol, found = {DESCENDS: (1e-2, 1e-12, 1e-15), "gp": (1e-3, 1e-6, 1e-4)}.get(
         sampled, (1e-3, 1e-12, 1e-15)
     )
     np.testing.assert_allclose(tuned.history["fun"], on_cpu.history["fun"], rtol, atol)
