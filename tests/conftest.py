@@ -11,6 +11,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxes.numerics.traces import trace_caches
 from jaxes.programs import compiling, mappings
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -86,6 +87,7 @@ def compilations(monkeypatch):
     """A context manager whose list receives the name of everything that XLA compiles within it."""
     # What earlier tests have left must not make jaxes free this test's code.
     monkeypatch.setattr(mappings, "running_out", lambda: False)
+    monkeypatch.setattr(trace_caches, "_equations", 0)
 
     @contextlib.contextmanager
     def record():
