@@ -105,7 +105,7 @@ class Checkpoint:
         """Those appended since the last write `without_records`."""
         with self._transaction() as database:
             try:
-                return records.read(database)
+                return records.within(records.blobs(database))
             except ValueError as error:
                 raise self._damaged(str(error)) from None
 

@@ -41,16 +41,27 @@ def _is_writing(file: Path) -> bool:
         return False
 
 
-def _contents(file: Path, options: str, with_trials: bool) -> tuple[dict[str, bytes], list[bytes]]:
+def _open(file: Path, options: str) -> contextlib.closing[sqlite3.Connection]:
+    return contextlib.closing(sqlite3.connect(f"{file.as_uri()}?{options}", uri=True))
+
+
+def _parts(file: Path, options: str, with_trials: bool) -> dict[str, bytes]:
     parts: dict[str, bytes] = {}
     query = "SELECT name, data FROM parts WHERE ? OR name NOT LIKE 'trials/%' ORDER BY name, piece"
-    with contextlib.closing(sqlite3.connect(f"{file.as_uri()}?{options}", uri=True)) as database:
+    with _open(file, options) as database:
         for name, data in database.execute(query, (with_trials,)):
             parts[name] = parts.get(name, b"") + data
-        return parts, records.read(database)
+    return parts
 
 
-def _rolled_back(file: Path, with_trials: bool) -> tuple[dict[str, bytes], list[bytes]]:
+def _contents(file: Path, options: str, with_trials: bool) -> tuple[dict[str, bytes], list[Any]]:
+    parts = _parts(file, options, with_trials)
+    # A connection takes pages that were added after it began for damage, and records add them all the time.
+    with _open(file, options) as database:
+        return parts, records.blobs(database)
+
+
+def _rolled_back(file: Path, with_trials: bool) -> tuple[dict[str, bytes], list[Any]]:
     """Of a run that was killed as it wrote."""
     with tempfile.TemporaryDirectory() as folder:
         for suffix in ("-journal", ""):
@@ -58,15 +69,15 @@ def _rolled_back(file: Path, with_trials: bool) -> tuple[dict[str, bytes], list[
         return _contents(Path(folder, "copy"), "nolock=1", with_trials)
 
 
-def _attempt(file: Path, running: bool, with_trials: bool) -> tuple[dict[str, bytes], list[bytes]] | None:
+def _attempt(file: Path, running: bool, with_trials: bool) -> tuple[dict[str, bytes], list[Any]] | None:
     if _is_writing(file):
         return None if running else _rolled_back(file, with_trials)
-    parts, found = _contents(file, "immutable=1", with_trials)
+    parts, blobs = _contents(file, "immutable=1", with_trials)
     if _is_writing(file):
         return None
-    again = _contents(file, "immutable=1", False)[0]  # Trials are only written together with a state.
+    again = _parts(file, "immutable=1", False)  # Trials are only written together with a state.
     same = again == {name: data for name, data in parts.items() if not name.startswith("trials/")}
-    return (parts, found) if same and not _is_writing(file) else None
+    return (parts, blobs) if same and not _is_writing(file) else None
 
 
 def snapshot(path: Path, with_trials: bool) -> Snapshot:
@@ -75,7 +86,8 @@ def snapshot(path: Path, with_trials: bool) -> Snapshot:
         running, cause = locks.is_held(file), "it changes too often"
         try:
             if (contents := _attempt(file, running, with_trials)) is not None:
-                return Snapshot(path, *contents, running, file.stat().st_mtime)
+                parts, blobs = contents
+                return Snapshot(path, parts, records.within(blobs), running, file.stat().st_mtime)
         except (sqlite3.Error, TypeError, ValueError) as error:
             cause = str(error)
         if time.monotonic() > deadline or not (running or locks.is_held(file)):

@@ -7,6 +7,7 @@ changes nothing of the database's structure, and needs no journal: a write that 
 import sqlite3
 import struct
 import zlib
+from typing import Any
 
 _FRAME = struct.Struct("<QI")  # The length of a record, and its checksum.
 _RECORDS_PER_BLOB, _LEAST_BYTES, _MOST_BYTES = 256, 2**15, 2**20
@@ -39,10 +40,16 @@ def _record_at(blob: bytes, start: int) -> bytes | None:
     return record if length and len(record) == length and zlib.crc32(record) == checksum else None
 
 
-def read(database: sqlite3.Connection) -> list[bytes]:
+def blobs(database: sqlite3.Connection) -> list[Any]:
+    """Those that there are as it begins, since a run may be adding more."""
+    query = "SELECT data FROM records WHERE rowid <= (SELECT max(rowid) FROM records) ORDER BY rowid"
+    return [blob for (blob,) in database.execute(query)] if exist(database) else []
+
+
+def within(blobs: list[Any]) -> list[bytes]:
     """The last may have been cut by a crash, and is then left out. Damage to any other raises."""
     records, broken = [], False
-    for (blob,) in database.execute("SELECT data FROM records ORDER BY rowid") if exist(database) else ():
+    for blob in blobs:
         if broken or not isinstance(blob, bytes):
             raise ValueError("a record's checksum does not match")
         start = 0

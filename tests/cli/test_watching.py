@@ -20,6 +20,7 @@ from jaxes.cli.watching import report
 from jaxes.cli.watching.results import of_result
 from jaxes.cli.watching.status import read_account
 from jaxes.core.trials import Trials
+from jaxes.storage import checkpoint, live
 
 pytestmark = pytest.mark.xdist_group("watching")
 HOSTILE = "<script>document.title = 'run'</script>"
@@ -94,6 +95,37 @@ jaxes.minimize(lambda x: x @ x, [1.0] * 9, max_evals=10**6, record=True, checkpo
         assert run.poll() is None
         run.kill()
     assert not read_account(path, False).running
+
+
+@pytest.mark.parametrize("with_trials", [False, True])
+def test_a_file_that_grows_with_every_row_read_is_read(tmp_path, monkeypatch, with_trials):
+    written, connect = [], sqlite3.connect
+    with checkpoint._open(tmp_path / "run") as file:
+
+        def grow():
+            written.append(str(len(written)).encode().ljust(600_000, b"."))  # Each needs a blob of its own.
+            file.append(written[-1:])
+
+        def fetched(_, row):
+            if isinstance(row[-1], bytes):
+                grow()
+            return row
+
+        def outrun(*arguments, **options):
+            database = connect(*arguments, **options)
+            database.row_factory = fetched
+            return database
+
+        file.write({"run": {"step": 1}, "trials/0": {"count": 2}})
+        for _ in range(3):
+            grow()
+        monkeypatch.setattr(sqlite3, "connect", outrun)
+        monkeypatch.setattr(live, "_PATIENCE", 0.0)
+        seen = live.snapshot(tmp_path / "run", with_trials)
+    assert seen.running
+    assert (seen.read("run"), seen.read("trials/0")) == ({"step": 1}, {"count": 2} if with_trials else None)
+    assert 3 <= len(seen.records) < len(written)
+    assert seen.records == written[: len(seen.records)]
 
 
 def test_a_write_that_a_kill_has_cut_is_left_out_and_left_alone(tmp_path):
