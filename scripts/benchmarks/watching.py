@@ -18,6 +18,8 @@ jaxes.minimize(
     strategy="ipop-cmaes", max_evals=10**7, record=True, checkpoint="run.checkpoint",
 )
 """
+# The last reads no file, and so shows what any busy process costs the run.
+BESIDE = (), ("status", "run.checkpoint"), ("status", "--help")
 
 
 def command(folder: Path, *words: str) -> tuple[float, str]:
@@ -37,19 +39,19 @@ def status(folder: Path) -> tuple[float, int]:
     return seconds, int(found[1].replace(",", ""))
 
 
-def pace(folder: Path, seconds: float, watched: bool) -> tuple[float, list[float]]:
-    """Evaluations per second, and the time of each call in between."""
+def pace(folder: Path, seconds: float, beside: tuple[str, ...]) -> tuple[float, list[float]]:
+    """Evaluations per second while a command is called over and over, and the time of each call."""
     first, start, times = status(folder)[1], time.perf_counter(), []
-    while watched and time.perf_counter() < start + seconds:
-        times.append(status(folder)[0])
-    time.sleep(0 if watched else seconds)
+    while beside and time.perf_counter() < start + seconds:
+        times.append(command(folder, *beside)[0])
+    time.sleep(0 if beside else seconds)
     return (status(folder)[1] - first) / (time.perf_counter() - start), times
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--evaluations", type=int, default=100_000)
-    parser.add_argument("--seconds", type=float, default=10)
+    parser.add_argument("--seconds", type=float, default=4)
     given = parser.parse_args()
     print_machine()
     with (
@@ -64,16 +66,18 @@ def main() -> None:
             while (count := status(folder)[1]) < given.evaluations:
                 time.sleep(2)
             reporting = command(folder, "report", "run.checkpoint", "-o", "page.html")[0]
-            turns = [pace(folder, given.seconds, watched) for watched in (False, True) * 3]
+            turns = [pace(folder, given.seconds, beside) for beside in BESIDE * 5]
         finally:
             run.kill()
-        size, times = (folder / "page.html").stat().st_size, np.concatenate([own for _, own in turns])
-    ratio = np.median([own for own, _ in turns[1::2]]) / np.median([own for own, _ in turns[::2]])
-    print_row(["evaluations", "status, s", "at most", "pace while watched", "report, s", "MB"], header=True)
+        size, times = (folder / "page.html").stat().st_size, np.concatenate([own for _, own in turns[1::3]])
+    alone, watched, busy = (np.median([own for own, _ in turns[first::3]]) for first in range(3))
+    paces = "pace while watched", "beside --help"
+    print_row(["evaluations", "status, s", "at most", *paces, "report, s", "MB"], header=True)
     cells = [
         f"{np.median(times):.2f}",
         f"{times.max():.2f}",
-        f"{ratio:.2f}×",
+        f"{watched / alone:.2f}×",
+        f"{busy / alone:.2f}×",
         f"{reporting:.1f}",
         f"{size / 1e6:.2f}",
     ]
