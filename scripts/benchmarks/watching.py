@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measuring import print_machine, print_row
@@ -18,8 +20,6 @@ jaxes.minimize(
     strategy="ipop-cmaes", max_evals=10**7, record=True, checkpoint="run.checkpoint",
 )
 """
-# The last reads no file, and so shows what any busy process costs the run.
-BESIDE = (), ("status", "run.checkpoint"), ("status", "--help")
 
 
 def command(folder: Path, *words: str) -> tuple[float, str]:
@@ -39,11 +39,18 @@ def status(folder: Path) -> tuple[float, int]:
     return seconds, int(found[1].replace(",", ""))
 
 
-def pace(folder: Path, seconds: float, beside: tuple[str, ...]) -> tuple[float, list[float]]:
+def usage(folder: Path) -> tuple[float, str]:
+    """It reads no file, and so shows what any busy process costs the run."""
+    return command(folder, "status", "--help")
+
+
+def pace(
+    folder: Path, seconds: float, beside: Callable[[Path], tuple[float, Any]] | None
+) -> tuple[float, list[float]]:
     """Evaluations per second while a command is called over and over, and the time of each call."""
     first, start, times = status(folder)[1], time.perf_counter(), []
     while beside and time.perf_counter() < start + seconds:
-        times.append(command(folder, *beside)[0])
+        times.append(beside(folder)[0])
     time.sleep(0 if beside else seconds)
     return (status(folder)[1] - first) / (time.perf_counter() - start), times
 
@@ -66,11 +73,12 @@ def main() -> None:
             while (count := status(folder)[1]) < given.evaluations:
                 time.sleep(2)
             reporting = command(folder, "report", "run.checkpoint", "-o", "page.html")[0]
-            turns = [pace(folder, given.seconds, beside) for beside in BESIDE * 5]
+            turns = [[pace(folder, given.seconds, each) for each in (None, status, usage)] for _ in range(5)]
         finally:
             run.kill()
-        size, times = (folder / "page.html").stat().st_size, np.concatenate([own for _, own in turns[1::3]])
-    alone, watched, busy = (np.median([own for own, _ in turns[first::3]]) for first in range(3))
+        size = (folder / "page.html").stat().st_size
+    times = np.concatenate([own for _, (_, own), _ in turns])
+    alone, watched, busy = np.median([[own for own, _ in turn] for turn in turns], axis=0)
     paces = "pace while watched", "beside --help"
     print_row(["evaluations", "status, s", "at most", *paces, "report, s", "MB"], header=True)
     cells = [
