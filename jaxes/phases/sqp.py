@@ -19,7 +19,7 @@ _DIFFERENCE, _SHORTER = 3e-8, 0.3
 # Beside a slope of length 1.
 _PRICE = 1e5
 # A margin for which the constraints leave no room shrinks by this factor, until it fits.
-_NARROWER = 0.03
+_NARROWER, _MOST_TRIES = 0.03, 16
 _MOST_FAILURES, _MOST_IDLE = 6, 3
 
 
@@ -147,12 +147,13 @@ def _curvature(old: SQP, moved: Array, slopes: Array) -> Array:
 class _Trial(NamedTuple):
     step: Array
     multipliers: Array  # For slopes of length 1.
-    share: Array  # Of the margin, for the next try.
+    margins: Array  # By which it has aimed inside each constraint.
+    tries: Array
 
     @property
-    def contradictory(self) -> Array:
-        """A multiplier near the price only says that the linearised constraints contradict each other."""
-        return ~xp.all(self.multipliers < 0.1 * _PRICE)
+    def cramped(self) -> Array:
+        """A multiplier near the price only says that the others leave its constraint no room."""
+        return ~(self.multipliers < 0.1 * _PRICE)
 
 
 def _planned(descent: SQP, region: Region, last: Array) -> SQP:
@@ -162,27 +163,30 @@ def _planned(descent: SQP, region: Region, last: Array) -> SQP:
     walls = xp.maximum(xp.concatenate([point - upper, lower - point]), -descent.radius)
     # The bounds weigh more than any constraint.
     normals = xp.concatenate([slopes[1:], 30 * axes, -30 * axes])
+    levels = xp.maximum(descent.values[1:] / lengths[1:], -1e3 * descent.radius)
     # The steps aim just inside, since a point that misses by rounding does not count.
-    margin, rounding = xp.minimum(1e-3 * last**2, 1e-5), 1e-13 * (1 + xp.abs(point).max())
+    rounding = 1e-13 * (1 + xp.abs(point).max())
+    margins = xp.full_like(levels, xp.minimum(1e-3 * last**2, 1e-5) + rounding)
 
     def tried(plan: _Trial) -> _Trial:
-        inside = margin * plan.share + rounding
-        levels = xp.maximum(descent.values[1:] / lengths[1:] + inside, -1e3 * descent.radius)
+        narrower = xp.where(plan.margins > 2 * rounding, xp.maximum(_NARROWER * plan.margins, rounding), 0)
+        margins = xp.where(plan.cramped, narrower, plan.margins)
+        aims = xp.concatenate([levels + margins, 30 * walls])
         step, multipliers = quadratic_program.solve(
-            descent.curvature / lengths[0], slopes[0], normals, xp.concatenate([levels, 30 * walls]), _PRICE
+            descent.curvature / lengths[0], slopes[0], normals, aims, _PRICE
         )
-        return _Trial(step, multipliers[:count], plan.share * _NARROWER)
+        return _Trial(step, multipliers[:count], margins, plan.tries + 1)
 
-    def cramped(plan: _Trial) -> Array:
-        """There may be no room for the margin, as between the two sides of an equality."""
-        return plan.contradictory & (margin * plan.share > _NARROWER * rounding)
+    def going(plan: _Trial) -> Array:
+        """There may be no room for a margin, as between the two sides of an equality, or beside a bound."""
+        return (plan.tries == 0) | (xp.any(plan.cramped & (plan.margins > 0)) & (plan.tries < _MOST_TRIES))
 
-    untried = _Trial(0 * point, descent.weights, xp.ones_like(margin))
-    plan = lazy.as_long_as(lambda plan: (plan.share == 1) | cramped(plan), tried, untried)
+    plan = lazy.as_long_as(going, tried, _Trial(0 * point, 0 * margins, margins, xp.int32(0)))
     multipliers = plan.multipliers * lengths[0] / lengths[1:]
+    contradictory = xp.any(plan.cramped & ~(levels + matmul(slopes[1:], plan.step) < rounding))
     return descent._replace(
         step=plan.step,
         planned=xp.abs(plan.step).max(),
-        multipliers=multipliers * ~plan.contradictory,
+        multipliers=xp.where(plan.cramped | contradictory, 0, multipliers),
         weights=xp.maximum(1.5 * multipliers, (descent.weights + multipliers) / 2),
     )

@@ -228,6 +228,35 @@ def test_an_optimum_that_is_feasible_only_on_a_bound_is_not_lost_to_rounding(see
     assert (result.violation, result.fun) == (0, pytest.approx(0.125))
 
 
+def pinched(x):
+    """Two constraints hold x[0] at zero."""
+    limits = [x[0] * (1 + x[1] ** 2), -x[0] * (2 + x[2]), x[1:] @ x[1:] - 1]
+    return (x[0] - 1) ** 2 + np.sum((x[1:] - 2) ** 2), limits
+
+
+def switched_off(x):
+    """A constraint and a bound hold x[2] at zero."""
+    return (x[2] + 1) ** 2 - x[0] - 2 * x[1], [x[2] * x[0], x[:2] @ x[:2] - 1, x[0] - 5]
+
+
+@pytest.mark.parametrize(
+    ("function", "dim", "lower", "least"),
+    [(pinched, 4, None, 1 + (12**0.5 - 1) ** 2), (switched_off, 3, 0, 1 - 5**0.5)],
+)
+def test_a_constraint_without_room_does_not_keep_a_descent_outside_the_others(function, dim, lower, least):
+    result = jaxes.minimize(function, np.ones(dim), lower=lower, constraints=3, max_evals=1000)
+    assert (result.violation, result.fun, result.success) == (0, pytest.approx(least, rel=1e-8), True)
+
+
+def test_restarts_reach_beyond_the_valley_of_the_first_guess():
+    def two_valleys(x):
+        return (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + x[1] ** 2, [0.5 - x[1]]
+
+    for seed in range(3):
+        result = jaxes.minimize(two_valleys, [1.0, 1.0], constraints=1, max_evals=4000, seed=seed)
+        assert result.x == pytest.approx([np.roots([4, 0, -4, 0.3]).min(), 0.5], abs=1e-5)
+
+
 def test_a_value_near_zero_counts_as_converged():
     result = jaxes.minimize(
         lambda x: np.sum((x - 0.3) ** 2), [2.0, -1.0], constraints=lambda x: x.sum() - 5, max_evals=300

@@ -23,6 +23,8 @@ _START = 11  # A key stream that no strategy uses.
 # A descent has at most this many rounds, and a few more for each variable.
 _ROUNDS, _ROUNDS_PER_VARIABLE = 40, 6
 _LEAST_TURN = 15
+_BESIDE = 1.0  # In first steps.
+_DOUBLINGS = 3  # Of the usual reach of a restart.
 
 
 @stored_as("inner descent values told turn descents best value gained settled")
@@ -141,18 +143,24 @@ class WithSQP(AroundBase, Decodes, Insists, ManagesRuns, Positional):
         state = state._replace(inner=self.base.learn(key, state.inner, region, memo.inner, feedback))
         if not self.repeats:
             return state._replace(turn=xp.maximum(state.turn - 1, -_LEAST_TURN))
-        # Descents start in turn from the best point, from CMA-ES's mean and from somewhere new.
-        center = self.base.spread(state.inner).center
-        elsewhere = region.widened(center).sample(random.fold(key, _START))
-        starts = xp.concatenate([state.best[None], region.fold(xp.stack([center, elsewhere]))])
-        fresh = sqp.SQP.at(
-            starts[xp.where(state.gained & (state.descents % 2 == 0), 0, 1 + state.descents // 2 % 2)],
-            self.count,
-        )
+        fresh = sqp.SQP.at(self._next_start(key, state, region), self.count)
         begun = state._replace(
             descent=fresh, told=xp.int32(0), descents=state.descents + 1, gained=xp.zeros((), bool)
         )
         return lazy.either(state.turn == 1, begun, state)._replace(turn=state.turn - 1)
+
+    def _next_start(self, key: Array, state: WithSQPState, region: Region) -> Array:
+        """In turn the best point, CMA-ES's mean and somewhere new.
+
+        A descent from beside a settled point would only come back to it. New starts then reach further too.
+        """
+        center, number = self.base.spread(state.inner).center, state.descents
+        reach = xp.where(state.settled, 2 ** (1 + number % _DOUBLINGS), 1).astype(region.dtype)
+        elsewhere = region.widened(center, reach).sample(random.fold(key, _START))
+        center, elsewhere = region.fold(xp.stack([center, elsewhere]))
+        beside = state.settled & (xp.abs(center - state.best).max() < _BESIDE)
+        other = xp.where(beside | (number // 2 % 2 == 1), elsewhere, center)
+        return xp.where(state.gained & (number % 2 == 0), state.best, other)
 
     def metrics(self, state: WithSQPState) -> dict[str, Array]:
         metrics = self.base.metrics(state.inner)
