@@ -23,6 +23,7 @@ _START = 11  # A key stream that no strategy uses.
 # A descent has at most this many rounds, and a few more for each variable.
 _ROUNDS, _ROUNDS_PER_VARIABLE = 40, 6
 _LEAST_TURN = 15
+_CLEARLY = 1e-9  # A lesser relative gain is none.
 _BESIDE = 1.0  # In first steps.
 _DOUBLINGS = 3  # Of the usual reach of a restart.
 
@@ -96,7 +97,7 @@ class WithSQP(AroundBase, Decodes, Insists, ManagesRuns, Positional):
         self, key: Array, state: WithSQPState, region: Region, memo: Any, feedback: Feedback
     ) -> WithSQPState:
         fitness = feedback.fitness
-        clearly = fitness.min() < state.value - 1e-9 * xp.abs(fitness.min())
+        clearly = fitness.min() < state.value - _CLEARLY * xp.abs(fitness.min())
         # Near a value of zero, any gain is large by comparison.
         elsewhere = ~_is_at(memo.points[fitness.argmin()], state.best)
         state = state._replace(
@@ -122,14 +123,21 @@ class WithSQP(AroundBase, Decodes, Insists, ManagesRuns, Positional):
             lambda old: sqp.after(old, region, values.reshape(-1, self.count + 1)),
             state.descent,
         )
-        ended = descent.ended | (told >= batches * (_ROUNDS + _ROUNDS_PER_VARIABLE * region.dim))
+        # The last digits of an optimum that is no better are not worth their rounds.
+        outdone = (
+            state.settled
+            & descent.stationary
+            & ~state.gained
+            & (descent.values[0] > state.value - _CLEARLY * xp.abs(state.value))
+        )
+        ended = descent.ended | outdone | (told >= batches * (_ROUNDS + _ROUNDS_PER_VARIABLE * region.dim))
         state = state._replace(descent=descent, values=values, told=told)
         at_best = _is_at(descent.point, state.best)
         state = state._replace(
             settled=state.settled | (ended & descent.stationary & at_best & (state.value < xp.inf))
         )
-        if self.repeats:  # A descent that has gained nothing earns CMA-ES a longer turn.
-            turn = xp.maximum(xp.where(state.gained, 0, told), _LEAST_TURN)
+        if self.repeats:  # A descent that has neither gained nor come to rest earns CMA-ES a longer turn.
+            turn = xp.maximum(xp.where(state.gained | outdone, 0, told), _LEAST_TURN)
             return state._replace(turn=xp.where(ended, turn, 0))
         there = xp.where(state.value < xp.inf, state.best, descent.point)
         inner = lazy.when(
