@@ -15,7 +15,7 @@ from jaxes.space import bounds
 from jaxes.support.pytree import Setting
 
 # After a run from x0, a restart begins anywhere in a box that is at most `_WIDEST`. Else it begins
-# within `reach` times `_NEARBY` of the middle between x0 and the end of that run.
+# within `_NEARBY`, or a multiple of that, of the middle between x0 and the end of that run.
 _WIDEST, _NEARBY = 100.0, 2.0
 _ASIDE = 0.01
 # The usual `Region.resolution`.
@@ -101,10 +101,10 @@ class Region(NamedTuple):
         step = (_ASIDE * np.cos(1.0 + np.arange(self.dim))).astype(self.dtype) * (self.low == self.high)
         return self._replace(low=self.low + step, high=self.high + step)
 
-    def widened(self, last: Array, reach: Array | float = 1.0) -> "Region":
+    def widened(self, last: Array, multiple: Array | float = 1.0) -> "Region":
         """The region for a restart after a run that ended at `last`. It is random even if x0 was given."""
         middle = self.low / 2 + self.mirror(last[None])[0] / 2
-        low, high = middle - reach * _NEARBY, middle + reach * _NEARBY
+        low, high = middle - multiple * _NEARBY, middle + multiple * _NEARBY
         if self.box is not None:
             narrow = self.box.upper - self.box.lower <= _WIDEST
             low, high = xp.where(narrow, self.box.lower, low), xp.where(narrow, self.box.upper, high)

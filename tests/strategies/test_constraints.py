@@ -248,13 +248,22 @@ def test_a_constraint_without_room_does_not_keep_a_descent_outside_the_others(fu
     assert (result.violation, result.fun, result.success) == (0, pytest.approx(least, rel=1e-8), True)
 
 
-def test_restarts_reach_beyond_the_valley_of_the_first_guess():
+@pytest.mark.parametrize("seed", range(2))
+def test_restarts_reach_beyond_the_valley_of_the_first_guess(seed):
     def two_valleys(x):
-        return (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + x[1] ** 2, [0.5 - x[1]]
+        return ((x[0] - 1) ** 2 - 1) ** 2 - 0.3 * x[0] + x[1] ** 2, [0.5 - x[1]]
 
-    for seed in range(3):
-        result = jaxes.minimize(two_valleys, [1.0, 1.0], constraints=1, max_evals=4000, seed=seed)
-        assert result.x == pytest.approx([np.roots([4, 0, -4, 0.3]).min(), 0.5], abs=1e-5)
+    result = jaxes.minimize(two_valleys, [0.0, 1.0], constraints=1, max_evals=2000, seed=seed)
+    assert result.x == pytest.approx([1 + np.roots([4, 0, -4, -0.3]).max(), 0.5], abs=1e-5)
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+def test_restarts_keep_a_positive_variable_away_from_zero(lower):
+    def loss(x):
+        return sum((math.log(each) - 0.3) ** 2 for each in x), [x.sum() - 2.4]
+
+    result = jaxes.minimize(loss, [1.0, 1.0], lower=lower, constraints=1, max_evals=500)
+    assert result.x == pytest.approx([1.2, 1.2], abs=1e-5)
 
 
 def test_a_value_near_zero_counts_as_converged():

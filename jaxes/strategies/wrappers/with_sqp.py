@@ -163,8 +163,10 @@ class WithSQP(AroundBase, Decodes, Insists, ManagesRuns, Positional):
         A descent from beside a settled point would only come back to it. New starts then reach further too.
         """
         center, number = self.base.spread(state.inner).center, state.descents
-        reach = xp.where(state.settled, 2 ** (1 + number % _DOUBLINGS), 1).astype(region.dtype)
-        elsewhere = region.widened(center, reach).sample(random.fold(key, _START))
+        # Not in a variable that has kept the sign of x0: at zero and beyond, the objective may raise.
+        further = state.settled & (region.low * state.best <= 0)
+        multiple = xp.where(further, 2 ** (1 + number % _DOUBLINGS), 1).astype(region.dtype)
+        elsewhere = region.widened(center, multiple).sample(random.fold(key, _START))
         center, elsewhere = region.fold(xp.stack([center, elsewhere]))
         beside = state.settled & (xp.abs(center - state.best).max() < _BESIDE)
         other = xp.where(beside | (number // 2 % 2 == 1), elsewhere, center)
