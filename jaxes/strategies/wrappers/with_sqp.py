@@ -151,11 +151,14 @@ class WithSQP(AroundBase, Decodes, Insists, ManagesRuns, Positional):
         state = state._replace(inner=self.base.learn(key, state.inner, region, memo.inner, feedback))
         if not self.repeats:
             return state._replace(turn=xp.maximum(state.turn - 1, -_LEAST_TURN))
-        fresh = sqp.SQP.at(self._next_start(key, state, region), self.count)
-        begun = state._replace(
-            descent=fresh, told=xp.int32(0), descents=state.descents + 1, gained=xp.zeros((), bool)
-        )
-        return lazy.either(state.turn == 1, begun, state)._replace(turn=state.turn - 1)
+
+        def begun(state: WithSQPState) -> WithSQPState:
+            fresh = sqp.SQP.at(self._next_start(key, state, region), self.count)
+            return state._replace(
+                descent=fresh, told=xp.int32(0), descents=state.descents + 1, gained=xp.zeros((), bool)
+            )
+
+        return lazy.when(state.turn == 1, begun, state)._replace(turn=state.turn - 1)
 
     def _next_start(self, key: Array, state: WithSQPState, region: Region) -> Array:
         """In turn the best point, CMA-ES's mean and somewhere new.
