@@ -1,4 +1,5 @@
 import io
+import itertools
 import math
 from concurrent import futures
 
@@ -255,6 +256,21 @@ def test_restarts_reach_beyond_the_valley_of_the_first_guess(seed):
 
     result = jaxes.minimize(two_valleys, [0.0, 1.0], constraints=1, max_evals=2000, seed=seed)
     assert result.x == pytest.approx([1 + np.roots([4, 0, -4, -0.3]).max(), 0.5], abs=1e-5)
+
+
+def test_a_descent_that_returns_to_a_known_optimum_does_not_linger_there():
+    points = []
+
+    def loss(x):
+        points.append(x.copy())
+        return (x - 2) ** 2 @ [1, 3, 9], [x @ x - 1]
+
+    result = jaxes.minimize(loss, np.ones(3), constraints=1, max_evals=400)
+    near = np.abs(np.array(points) - result.x).max(axis=1) < 1e-4
+    stays = [len(list(stay)) for is_near, stay in itertools.groupby(near) if is_near]
+    # A round has 7 points. Going on to the last digits takes 6 rounds or more.
+    assert len(stays) >= 4
+    assert max(stays) <= 3 * 7
 
 
 @pytest.mark.parametrize("lower", [None, 0])
