@@ -169,6 +169,7 @@ def test_calls_that_differ_end_both_hosts(hosts, arguments, cause):
     assert cause in hosts(f"jaxes.sweep(PROBLEM, max_evals=50, {arguments})", succeeds=False)[1][1]
 
 
+@pytest.mark.slow
 def test_on_the_command_line_the_first_host_prints_and_writes(hosts, tmp_path):
     line = "sweep sphere --dim 3 --seeds 5 --max-evals 70 --distributed --save runs.npz"
     (first, _), (second, _) = hosts(f"from jaxes.cli.app import main\nmain({line.split()})")

@@ -158,6 +158,7 @@ def test_numbers_may_be_typed_in_the_usual_ways(text):
     assert parsing.numbers("--x0", text) == [1, -2.5]
 
 
+@pytest.mark.slow
 def test_a_second_command_compiles_nothing_and_prints_the_same(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

@@ -30,6 +30,7 @@ def test_args_reach_the_objective(options):
     np.testing.assert_allclose(result.x, [3, 4], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_compiled_args_are_traced_unless_they_decide_a_shape(compilations):
     def run(center, count):
         return jaxes.minimize(shifted, X0, args=(center, count), jit=True, target=1e-8).x
@@ -148,6 +149,7 @@ def test_record_keeps_every_evaluation_through_a_checkpoint_and_a_file(tmp_path)
     assert jaxes.minimize(sphere, X0, max_evals=6).trials is None
 
 
+@pytest.mark.slow
 def test_errors_and_time_outs_on_workers_are_recorded(tmp_path):
     def objective(x):
         count = len(list(tmp_path.glob("call*")))

@@ -131,6 +131,7 @@ def test_errors_are_in_tables_and_files(many, tmp_path):
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.slow
 def test_a_variable_that_is_free_or_on_its_bound_is_named(jit):
     def model(x):
         return decay([x["gain"] * x["height"], x["rate"], x["offset"] + x["fixed"]], jnp if jit else np) - Y

@@ -130,6 +130,7 @@ def test_neither_a_scale_nor_a_sign_changes_the_front(count):
 
 
 @pytest.mark.parametrize("way", ["python", "sweep", "nsga2"])
+@pytest.mark.slow
 def test_constraints_failures_integers_and_choices(way):
     def objective(x):
         first, second = mixed(x)
@@ -236,6 +237,7 @@ def test_what_cannot_work_is_named(more, message):
         jaxes.minimize(bowls, **BOX | more)
 
 
+@pytest.mark.slow
 def test_the_command_line_writes_and_shows_a_front(jaxes_says):
     program = """awk 'BEGIN {{ printf "mass = %.9f\\nstiffness = %.9f\\n", {w}^2 + {n}, {w} }}'"""
     line = (

@@ -107,6 +107,7 @@ def test_the_search_learns_from_it_with_choices_too(strategy, count, more):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_mistyped_value_leaves_no_trace_once_it_is_corrected(name):
     optimizer, values, told = jaxes.Optimizer(**BOX, **CALLS[name]), [], []
     wrong = optimizer.add([-4.0, 4.0, -4.0], -50.0)

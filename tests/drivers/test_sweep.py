@@ -117,6 +117,7 @@ def test_the_objectives_own_memory_counts():
         jaxes.sweep(lambda x: jnp.outer(*[x[0] + jnp.arange(10**6)] * 2).sum(), [0.0])
 
 
+@pytest.mark.slow
 def test_an_objective_that_decomposes_matrices_does_not_deadlock():
     program = """
 import jax.numpy as jnp, jaxes

@@ -28,6 +28,7 @@ LINE = Line(jnp.zeros(2), jnp.array([1, 0]), jax.random.key(3), jnp.square, 2.0,
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.slow
 def test_only_a_modules_floating_arrays_are_searched(jit, tmp_path):
     result = jaxes.minimize(lambda model: model(), LINE, jit=jit, dtype="float32", target=1e-8, record=True)
     result.save(tmp_path / "saved")
@@ -50,6 +51,7 @@ def test_a_saved_optimizer_gives_modules_again(tmp_path):
     assert jaxes.Optimizer.load(tmp_path / "saved", like=LINE).ask().x() == LINE()
 
 
+@pytest.mark.slow
 def test_a_flax_state_keeps_its_random_streams():
     nnx = flax_nnx()
     rngs = nnx.Rngs(0)

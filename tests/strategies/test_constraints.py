@@ -92,6 +92,7 @@ def test_without_a_feasible_point_the_least_violating_is_given_and_the_message_s
 
 
 @pytest.mark.parametrize("options", [{}, {"workers": 1}, {"jit": True}, {"vectorized": True}])
+@pytest.mark.slow
 def test_a_simulator_gives_both_from_one_run_and_a_checkpoint_goes_on(options, tmp_path):
     def simulator(x):
         return (x**2).sum(axis=-1), 1 - x
@@ -202,6 +203,7 @@ def test_they_lead_the_search_where_the_objective_is_undefined(strategy):
     assert (result.violation, result.fun < 0.02) == (0, True)
 
 
+@pytest.mark.slow
 def test_also_where_it_raises_on_a_worker():
     def loss(x):
         return np.sum((x - 0.05) ** 2) + 0 * math.log(1 - x.sum())
